@@ -1,0 +1,101 @@
+"""The forward solve, by SNES."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hesspetsc._errors import NotConverged
+from hesspetsc._linalg.factorisation import set_solver_defaults
+from hesspetsc._linalg.solver import reason_name
+from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.options import default_options, is_set
+
+Residual = Callable[["PETSc.Vec", "PETSc.Vec"], None]
+
+RESIDUAL_TOLERANCE = 1e-12
+# Newton's convergence is quadratic, so a step this small leaves only rounding errors.
+STEP_TOLERANCE = 1e-8
+
+
+def _energy_minimum(slope: Callable[[float], float], initial: float) -> float:
+    """The length at which a convex energy's slope along a step is about zero.
+
+    Slopes come from the residual. The energy itself would drown in rounding near the solution.
+    """
+    low, high = (0.0, initial), None
+    length = 1.0
+    for _ in range(30):
+        value = slope(length)
+        if abs(value) <= 0.1 * abs(initial):
+            return length
+        if value < 0:
+            low = (length, value)
+        else:
+            high = (length, value)
+        if high is None:
+            length *= 2
+        elif high[0] - low[0] < 0.02 * high[0]:
+            break
+        else:
+            secant = low[1] / (low[1] - high[1]) if np.isfinite(high[1]) else 0.0
+            length = low[0] + (high[0] - low[0]) * min(max(secant, 0.1), 0.9)
+    return low[0] or length
+
+
+def solve_newton(
+    state: PETSc.Vec,
+    residual: Residual,
+    jacobian: Callable[[PETSc.Vec], None],
+    matrix: PETSc.Mat,
+    convex: bool,
+    scale: float,
+    options_prefix: str,
+) -> int:
+    """Collective. Solve for `state` in place, and return the number of steps.
+
+    `jacobian(u)` fills `matrix`. `convex` says that the residual is the gradient of a convex
+    energy. `scale` is the size of the residual at a cold start, so that a warm one is held to
+    the same accuracy.
+    """
+    snes = PETSc.SNES().create(state.getComm())
+    work, trial, force = (state.duplicate() for _ in range(3))
+
+    def shorten(point: PETSc.Vec, step: PETSc.Vec) -> bool:
+        def slope(length: float) -> float:
+            trial.waxpy(-length, step, point)
+            residual(trial, force)
+            return -force.dot(step)
+
+        if step.norm() > STEP_TOLERANCE * point.norm():
+            step.scale(_energy_minimum(slope, -work.dot(step)))
+        return True
+
+    try:
+        snes.setOptionsPrefix(options_prefix or None)
+        snes.setFunction(lambda _, u, f: residual(u, f), work)
+        snes.setJacobian(lambda _, u, *__: jacobian(u), matrix)
+        snes.setTolerances(0.0, RESIDUAL_TOLERANCE * scale, STEP_TOLERANCE, max_it=100)
+        set_solver_defaults(snes.getKSP(), matrix, convex)
+        # petsc4py 3.18 has no line-search objects.
+        defaults: dict[str, object] = {"snes_divergence_tolerance": 1e30}
+        if convex and not is_set(options_prefix, "snes_linesearch_type"):
+            defaults["snes_linesearch_type"] = "basic"
+            snes.setLineSearchPreCheck(shorten)
+        if is_set(options_prefix, "snes_rtol"):
+            snes.setTolerances(atol=0.0)
+        with default_options(options_prefix, defaults):
+            snes.setFromOptions()
+        snes.solve(None, state)
+        if snes.getConvergedReason() < 0:
+            raise NotConverged(
+                f"The forward solve stopped with {reason_name(snes)} after "
+                f"{snes.getIterationNumber()} Newton steps, at a residual of "
+                f"{snes.getFunctionNorm():.1e}. Watch it with -{options_prefix}snes_monitor, raise "
+                f"-{options_prefix}snes_max_it, or check that the model has a solution."
+            )
+        return snes.getIterationNumber()
+    finally:
+        for each in (snes, work, trial, force):
+            each.destroy()

@@ -1,0 +1,1 @@
+"""DMDA patches and halos, and JAX kernels on them as distributed operators."""

@@ -1,0 +1,117 @@
+"""Linear operators on a grid, as a coefficient for each cell and neighbour."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hesspetsc._grid.kernels import constant, kernel
+from hesspetsc._grid.patch import Patch, aligned_zeros
+from hesspetsc._linalg.blocks import Block
+from hesspetsc._runtime.profiling import logged
+
+# Kernels are compiled for one vector and for this many, so no block's width recompiles them.
+BATCH = 8
+
+
+class Term(NamedTuple):
+    """Takes component `column` of the cell at offset (dy, dx) to component `row`."""
+
+    row: int
+    dy: int
+    dx: int
+    column: int
+
+
+def shifted(haloed: np.ndarray, halo: int, dy: int, dx: int) -> np.ndarray:
+    """For each owned cell, the value at this offset from it. The last two axes are y and x."""
+    rows, columns = haloed.shape[-2:]
+    return haloed[..., halo + dy : rows - halo + dy, halo + dx : columns - halo + dx]
+
+
+@kernel("terms", "rows", "halo", hot=True)
+def _apply(
+    terms: tuple[Term, ...], rows: int, halo: int, coefficients: jax.Array, haloed: jax.Array
+) -> jax.Array:
+    totals = [jnp.zeros((len(haloed), *coefficients.shape[1:]))] * rows
+    for index, term in enumerate(terms):
+        neighbour = shifted(haloed[..., term.column], halo, term.dy, term.dx)  # type: ignore[arg-type]
+        totals[term.row] = totals[term.row] + coefficients[index] * neighbour
+    return jnp.stack(totals, axis=-1).reshape(len(haloed), -1)
+
+
+class Stencil:
+    """An operator from `columns` components a cell to `rows`. Every rank has the same terms.
+
+    All that depends on the linearisation point is in the coefficients, so a product is one
+    multiply-add for each term and cell.
+    """
+
+    def __init__(
+        self, patch: Patch, rows: int, columns: int, coefficients: dict[Term, np.ndarray]
+    ) -> None:
+        self.patch, self.rows, self.columns = patch, rows, columns
+        self.terms = tuple(sorted(coefficients))
+        self.halo = max((max(abs(term.dy), abs(term.dx)) for term in self.terms), default=0)
+        self._planes = aligned_zeros((len(self.terms), *patch.shape))
+        self.coefficients = dict(zip(self.terms, self._planes, strict=True))
+        for term, plane in self.coefficients.items():
+            plane[...] = coefficients[term]
+        self._inputs: dict[int, np.ndarray] = {}
+
+    @functools.cached_property
+    def _constants(self) -> jax.Array:
+        return constant(self._planes)
+
+    def __add__(self, other: Stencil) -> Stencil:
+        total = dict(self.coefficients)
+        for term, plane in other.coefficients.items():
+            total[term] = total.get(term, 0.0) + plane
+        return Stencil(self.patch, self.rows, self.columns, total)
+
+    def part(self, rows: range, columns: range) -> Stencil | None:
+        """The operator between these components, or None if it is zero."""
+        kept = {
+            term._replace(row=term.row - rows.start, column=term.column - columns.start): plane
+            for term, plane in self.coefficients.items()
+            if term.row in rows and term.column in columns
+        }
+        return Stencil(self.patch, len(rows), len(columns), kept) if kept else None
+
+    def transposed(self) -> Stencil:
+        """Collective."""
+        moved = {
+            Term(term.column, -term.dy, -term.dx, term.row): shifted(
+                self.patch.with_halo(plane, self.halo), self.halo, -term.dy, -term.dx
+            )
+            for term, plane in self.coefficients.items()
+        }
+        return Stencil(self.patch, self.columns, self.rows, moved)
+
+    def apply(self, block: Block) -> Block:
+        """Collective."""
+        if len(block) == 1:
+            return self._apply_batch(block)
+        result = np.empty((len(block), self.rows * self.patch.shape[0] * self.patch.shape[1]))
+        start = 0
+        while start < len(block):
+            end = start + (BATCH if len(block) - start >= BATCH else 1)
+            result[start:end] = self._apply_batch(block[start:end])
+            start = end
+        return result
+
+    def _apply_batch(self, block: Block) -> Block:
+        if len(block) not in self._inputs:
+            shape = (len(block), *self.patch.haloed_shape(self.halo), self.columns)
+            self._inputs[len(block)] = aligned_zeros(shape)
+        haloed = self._inputs[len(block)]
+        if self.halo:
+            self.patch.fill_halos(block, haloed)
+        else:
+            haloed.reshape(block.shape)[...] = block
+        with logged("HessKernel"):
+            return _apply(self.terms, self.rows, self.halo, self._constants, haloed)

@@ -1,0 +1,1 @@
+"""The shallow-shelf equations and the built-in domains. No PETSc and no MPI."""

@@ -1,0 +1,124 @@
+"""A glacier on a regular grid: its geometry, its observations and its constants."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hesspetsc._errors import InputError
+from hesspetsc._ice.physics import Physics
+
+FIELD_UNITS = {
+    "thickness": "m",
+    "bed": "m",
+    "surface": "m",
+    "mask": "1",
+    "friction": "Pa yr m-1",
+    "rate_factor": "Pa-3 yr-1",
+    "vx": "m yr-1",
+    "vy": "m yr-1",
+    "speed": "m yr-1",
+    "vx_error": "m yr-1",
+    "vy_error": "m yr-1",
+    "speed_error": "m yr-1",
+    "weight": "1",
+    "vx_fixed": "m yr-1",
+    "vy_fixed": "m yr-1",
+    "log_stiffness": "1",
+    "log_friction": "1",
+}
+
+
+class Cover(enum.IntEnum):
+    """The values of a case's `mask`. Flotation decides the state of plain ICE."""
+
+    ICE_FREE = 0
+    GROUNDED = 1
+    FLOATING = 2
+    ICE = 3
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Case:
+    """Axes are evenly spaced cell centres, ascending. Fields are (y, x), with NaN for gaps.
+
+    Units are m, yr and Pa. With `periodic_x`, the surface falls by `surface_drop` from one
+    period to the next. `observation_area` is that of one independent observation, by default a
+    cell's. `projection` holds the attributes of a CF grid mapping.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    thickness: np.ndarray
+    bed: np.ndarray
+    surface: np.ndarray | None = None
+    mask: np.ndarray | None = None
+    friction: np.ndarray | None = None
+    rate_factor: np.ndarray | None = None
+    vx: np.ndarray | None = None
+    vy: np.ndarray | None = None
+    speed: np.ndarray | None = None
+    vx_error: np.ndarray | None = None
+    vy_error: np.ndarray | None = None
+    speed_error: np.ndarray | None = None
+    weight: np.ndarray | None = None
+    vx_fixed: np.ndarray | None = None
+    vy_fixed: np.ndarray | None = None
+    log_stiffness: np.ndarray | None = None
+    log_friction: np.ndarray | None = None
+    name: str = "case"
+    physics: Physics = field(default_factory=Physics)
+    periodic_x: bool = False
+    surface_drop: float = 0.0
+    friction_when_afloat: bool = False
+    observation_area: float | None = None
+    projection: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("x", "y"):
+            axis = np.asarray(getattr(self, name), dtype=float)
+            steps = np.diff(axis) if axis.ndim == 1 else np.empty(0)
+            if len(steps) < 2 or not (steps[0] > 0 and np.allclose(steps, steps[0], 1e-6, 0)):
+                raise InputError(f"{name} must be 3 or more evenly spaced, ascending values.")
+            object.__setattr__(self, name, axis)
+        for name, values in self.fields().items():
+            if np.shape(values) not in ((), self.shape):
+                raise InputError(f"{name} has shape {np.shape(values)}; (y, x) is {self.shape}.")
+            floats = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+            object.__setattr__(self, name, np.broadcast_to(floats, self.shape))
+        if (self.vx is None) != (self.vy is None):
+            raise InputError("Observed vx and vy go together, and only one was given.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.y), len(self.x)
+
+    @property
+    def spacing(self) -> tuple[float, float]:
+        """(dx, dy)."""
+        dx, dy = (float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in (self.x, self.y))
+        return dx, dy
+
+    def fields(self) -> dict[str, np.ndarray]:
+        """The fields that the case has, by name."""
+        return {name: values for name in FIELD_UNITS if (values := getattr(self, name)) is not None}
+
+    def with_physics(self, **changes: Any) -> Case:
+        """A copy in which these constants of `physics` are changed, and the others kept."""
+        return dataclasses.replace(self, physics=dataclasses.replace(self.physics, **changes))
+
+
+def place(case: Case, row: int, column: int) -> str:
+    return f"x = {case.x[column] / 1e3:,.6g} km, y = {case.y[row] / 1e3:,.6g} km"
+
+
+def refuse_cells(case: Case, wrong: np.ndarray, what: str, remedy: str) -> None:
+    """Raise if any cell is wrong. `what` has a {} for their number."""
+    if wrong.any():
+        first = place(case, *np.argwhere(wrong)[0])
+        raise InputError(f"{what.format(f'{wrong.sum():,}')}, the first at {first}. {remedy}")

@@ -1,0 +1,179 @@
+"""Which cells of a case hold ice that can be solved, and what holds that ice."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hesspetsc._errors import InputError, warn
+from hesspetsc._ice.case import Case, Cover, refuse_cells
+
+_FILL = "Fill them, or crop them out with --bounds."
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Whole-grid arrays without gaps. `fixed` and `fixed_velocity` are (y, x, 2)."""
+
+    ice: np.ndarray
+    floating: np.ndarray
+    thickness: np.ndarray
+    surface: np.ndarray
+    draft: np.ndarray
+    friction: np.ndarray
+    rate_factor: np.ndarray
+    fixed: np.ndarray
+    fixed_velocity: np.ndarray
+
+    @property
+    def cover(self) -> np.ndarray:
+        return np.where(self.floating, Cover.FLOATING, self.ice * Cover.GROUNDED)
+
+
+def neighbours(values: np.ndarray, axis: int, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The next and the previous cell's values along x (0) or y (1); zero beyond an edge."""
+    ahead, behind = np.roll(values, -1, 1 - axis), np.roll(values, 1, 1 - axis)
+    if not (periodic and axis == 0):
+        np.moveaxis(ahead, 1 - axis, 0)[-1] = 0
+        np.moveaxis(behind, 1 - axis, 0)[0] = 0
+    return ahead, behind
+
+
+def find_geometry(case: Case) -> Geometry:
+    """Check the case, and drop the ice that would make the equations singular."""
+    physics = case.physics
+    ice = _find_ice(case)
+    thickness, bed = np.where(ice, case.thickness, 0.0), np.where(ice, case.bed, 0.0)
+    afloat_draft = thickness * physics.ice_density / physics.water_density
+    floating = afloat_draft < -bed
+    if case.mask is not None:
+        floating = ice & (case.mask != Cover.GROUNDED) & (floating | (case.mask == Cover.FLOATING))
+    base = np.where(floating, -afloat_draft, bed)
+    surface = base + thickness
+    if case.surface is not None:
+        surface = np.where(ice & np.isfinite(case.surface), case.surface, surface)
+
+    gaps = np.full(case.shape, np.nan)
+    given = np.stack([gaps if v is None else v for v in (case.vx_fixed, case.vy_fixed)], axis=-1)
+    fixed = np.isfinite(given) & ice[..., np.newaxis]
+    sliding = (ice if case.friction_when_afloat else ice & ~floating) & ~fixed.all(axis=-1)
+    friction = _find_friction(case, sliding)
+    ice = _drop_loose_ice(ice, anchored=(friction > 0) | fixed.any(axis=-1))
+    fixed &= ice[..., np.newaxis]
+    return Geometry(
+        ice=ice,
+        floating=floating & ice,
+        thickness=thickness * ice,
+        surface=surface * ice,
+        draft=np.clip(-base, 0.0, afloat_draft) * ice,
+        friction=friction * ice,
+        rate_factor=_find_rate_factor(case, ice),
+        fixed=fixed | ~ice[..., np.newaxis],
+        fixed_velocity=np.where(fixed, given, 0.0),
+    )
+
+
+def _find_ice(case: Case) -> np.ndarray:
+    allowed = np.ones(case.shape, bool) if case.mask is None else case.mask > Cover.ICE_FREE
+    present = allowed & (case.thickness > 0)
+    gaps = ~np.isfinite(case.thickness)
+    if case.mask is not None:
+        refuse_cells(
+            case, gaps & allowed, "thickness has {} missing values where mask says ice", _FILL
+        )
+    elif gaps.any():
+        refuse_cells(
+            case,
+            _enclosed(gaps, present) | np.isinf(case.thickness),
+            "thickness has {} missing values in the midst of ice",
+            "Fill them (with 0 where there is no ice), give a mask, or use --bounds.",
+        )
+        warn(f"thickness is missing in {gaps.sum():,} cells outside the ice: taken as ice-free.")
+    refuse_cells(
+        case,
+        allowed & (case.thickness < -case.physics.min_thickness),
+        "thickness is negative in {} cells",
+        "If that value marks gaps, declare it as the _FillValue.",
+    )
+    ice = present & (case.thickness >= case.physics.min_thickness)
+    if not ice.any():
+        raise InputError(
+            f"There is no ice of {case.physics.min_thickness:g} m or more. Check thickness and "
+            "its units, mask, and --bounds."
+        )
+    if thin := int((present & ~ice).sum()):
+        warn(
+            f"Dropped {thin:,} cells of ice thinner than {case.physics.min_thickness:g} m "
+            "(--min-thickness)."
+        )
+    refuse_cells(case, ice & ~np.isfinite(case.bed), "bed has {} missing values under ice", _FILL)
+    return ice
+
+
+def _pieces(cells: np.ndarray) -> np.ndarray:
+    """A number from 1 for each set of cells that are joined through faces, and 0 elsewhere."""
+    from scipy import ndimage  # Slow to import, and the built-in Twisty Stream does without it.
+
+    return ndimage.label(cells)[0]
+
+
+def _enclosed(gaps: np.ndarray, ice: np.ndarray) -> np.ndarray:
+    """The gaps that reach neither the grid's edge nor a cell known to be ice-free."""
+    holes = _pieces(~ice)
+    outside = ~ice & ~gaps
+    outside[[0, -1]] = outside[:, [0, -1]] = True
+    return gaps & ~np.isin(holes, holes[outside])
+
+
+def _find_friction(case: Case, sliding: np.ndarray) -> np.ndarray:
+    if case.friction is None:
+        refuse_cells(
+            case,
+            sliding & (not case.friction_when_afloat),
+            "The case has no friction, and {} cells of grounded ice",
+            "Give a uniform one, such as --friction 2000, or name a field: --var friction=NAME.",
+        )
+        return np.zeros(case.shape)
+    refuse_cells(
+        case,
+        sliding & ~np.isfinite(case.friction),
+        "friction has {} missing values under grounded ice",
+        "Fill them, or replace the field with a uniform --friction.",
+    )
+    refuse_cells(
+        case, sliding & (case.friction < 0), "friction is negative in {} cells", "Make it 0 or more."
+    )
+    return np.where(sliding, case.friction, 0.0)
+
+
+def _find_rate_factor(case: Case, ice: np.ndarray) -> np.ndarray:
+    uniform = case.physics.uniform_rate_factor
+    if case.rate_factor is None or case.physics.rate_factor is not None:
+        return np.broadcast_to(uniform, case.shape)
+    refuse_cells(
+        case,
+        ice & ~((case.rate_factor > 0) & np.isfinite(case.rate_factor)),
+        "rate_factor is missing or not positive in {} cells of ice",
+        "Fill them, or replace the field with a uniform --rate-factor.",
+    )
+    return np.where(ice, case.rate_factor, uniform)
+
+
+def _drop_loose_ice(ice: np.ndarray, anchored: np.ndarray) -> np.ndarray:
+    """Ice held at fewer than two cells can drift or turn at no cost."""
+    pieces = ice.astype(int) if ice.all() else _pieces(ice)
+    held = np.bincount(pieces[anchored], minlength=pieces.max() + 1) >= 2
+    kept = ice & held[pieces]
+    if not kept.any():
+        raise InputError(
+            "Nothing holds the ice: no piece has two cells with friction or a prescribed "
+            "velocity. Include grounded ice in --bounds, give a --friction above 0, or "
+            "prescribe vx_fixed and vy_fixed."
+        )
+    if loose := int((ice & ~kept).sum()):
+        warn(
+            f"Dropped {loose:,} cells of ice, in {int((~held[1:]).sum()):,} pieces, that are not "
+            "joined to two cells with friction or a prescribed velocity."
+        )
+    return kept

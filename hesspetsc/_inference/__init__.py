@@ -1,0 +1,1 @@
+"""The prior, the most probable control and the Laplace posterior, for any problem."""

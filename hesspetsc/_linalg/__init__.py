@@ -1,0 +1,1 @@
+"""Blocks of distributed vectors, and the linear solves that act on them."""

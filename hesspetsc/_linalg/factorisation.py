@@ -1,0 +1,61 @@
+"""The choice of a direct solver, among those that this PETSc has."""
+
+from __future__ import annotations
+
+import math
+
+from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.options import is_set
+
+ITERATIVE_TOLERANCE = 1e-11
+_EXTERNAL = {"cholmod": "suitesparse"}
+
+
+def has_solver(package: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(_EXTERNAL.get(package, package)))
+
+
+def fastest_factorisation(
+    unknowns: int, ranks: int, definite: bool, single_solves: int
+) -> tuple[str, str | None]:
+    """The preconditioner's type and its package, by the timings in docs/performance.md."""
+    kind = "cholesky" if definite else "lu"
+    if ranks > 1:
+        if has_solver("mumps"):
+            return kind, "mumps"
+        return ("lu", "superlu_dist") if has_solver("superlu_dist") else ("redundant", None)
+    # PETSc's own factor is the slowest to make (n^1.5) and the fastest on one vector (n).
+    if definite and single_solves > 2 * math.sqrt(unknowns):
+        return kind, "petsc"
+    candidates = ("cholmod", "mumps") if definite else ("mumps",)
+    return kind, next(filter(has_solver, candidates), "petsc")
+
+
+def is_direct(ksp: PETSc.KSP) -> bool:
+    return ksp.getType() == "preonly" and ksp.getPC().getType() in ("cholesky", "lu")
+
+
+def set_solver_defaults(
+    ksp: PETSc.KSP, mat: PETSc.Mat, definite: bool, single_solves: int = 0
+) -> None:
+    """Choose a solver for `mat` that the user's options then override. Collective."""
+    prefix = ksp.getOptionsPrefix()
+    kind, package = "none", None
+    if mat.getType().endswith("aij"):
+        kind, package = fastest_factorisation(
+            mat.getSize()[0], mpi_comm(mat).size, definite, single_solves
+        )
+    chosen = PETSc.Options(prefix).getString("pc_type", kind)
+    pc = ksp.getPC()
+    pc.setType(chosen)
+    if chosen == kind and package is not None:
+        pc.setFactorSolverType(package)
+    if PETSc.Options(prefix).getString("pc_factor_mat_solver_type", package or "") == "petsc":
+        pc.setFactorOrdering("nd")
+    # One application of anything but a factor would be a wrong answer, given quietly.
+    if chosen in ("cholesky", "lu", "redundant"):
+        ksp.setType("preonly")
+    else:
+        ksp.setType("cg" if definite else "gmres")
+    if not is_set(prefix, "ksp_rtol"):
+        ksp.setTolerances(rtol=ITERATIVE_TOLERANCE)

@@ -1,0 +1,1 @@
+"""Providers of linearisations: any JAX model, and the ice model."""

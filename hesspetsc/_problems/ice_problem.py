@@ -1,0 +1,224 @@
+"""The shallow-shelf model of a case, on a DMDA."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from hesspetsc._errors import InputError, require_choice, require_positive
+from hesspetsc._grid.probing import jacobian_stencil
+from hesspetsc._grid.stencil import Stencil, Term
+from hesspetsc._ice import functionals
+from hesspetsc._ice import observations as _observations
+from hesspetsc._ice.case import Case
+from hesspetsc._ice.coefficients import flow_fields
+from hesspetsc._ice.geometry import find_geometry
+from hesspetsc._ice.physics import CONTROLS, FUNCTIONALS
+from hesspetsc._ice.shallow_shelf import ShallowShelf
+from hesspetsc._linalg.blocks import as_vec
+from hesspetsc._problems import model
+from hesspetsc._problems.jax_problem import JaxProblem, Point
+from hesspetsc._runtime.libraries import MPI, PETSc
+
+# Second derivatives of a user's functional reach two cells, so a patch must be that wide.
+_NARROWEST_PATCH = 2
+
+
+def process_grid(shape: tuple[int, int], ranks: int) -> tuple[int, int]:
+    """Ranks along x and y, for the shortest cuts."""
+    rows, columns = shape
+    fitting = [
+        (across, ranks // across)
+        for across in range(1, ranks + 1)
+        if ranks % across == 0
+        and min(columns // across, rows // (ranks // across)) >= _NARROWEST_PATCH
+    ]
+    if not fitting and ranks > 1:
+        raise InputError(
+            f"A grid of {columns} by {rows} cells cannot be shared among {ranks} ranks. Use "
+            "fewer ranks or more cells."
+        )
+    return min(fitting, key=lambda split: split[0] * rows + split[1] * columns, default=(1, 1))
+
+
+class IceProblem(JaxProblem):
+    """The shallow-shelf equations of a case, and a functional. All methods are collective.
+
+    `state` is the velocity in m/yr. `control` starts at zero, and holds the logarithm of a factor
+    on the stiffness, on the friction, or both. `functional` and the arguments after it are those
+    of `set_functional`. Every rank of `comm` passes the same case.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        functional: str | model.PatchFunction = "speed-misfit",
+        *,
+        control: str = "stiffness",
+        observations: str | None = None,
+        observation_error: float | None = None,
+        comm: MPI.Comm | PETSc.Comm | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        if not isinstance(case, Case):
+            raise InputError("case must be a Case, such as hesspetsc.load_case returns.")
+        require_choice("control", control, tuple(CONTROLS))
+        self.case = case
+        self._geometry = geometry = find_geometry(case)
+        if "friction" in CONTROLS[control] and not geometry.friction.any():
+            raise InputError("The case has no friction to vary. Use --control stiffness.")
+        self._shelf = ShallowShelf(case.physics, case.spacing, CONTROLS[control])
+        comm = PETSc.COMM_WORLD if comm is None else comm
+        da = PETSc.DMDA().create(
+            sizes=case.shape[::-1],
+            proc_sizes=process_grid(case.shape, comm.size),
+            dof=2,
+            stencil_width=1,
+            boundary_type=("periodic" if case.periodic_x else "ghosted", "ghosted"),
+            comm=comm,
+        )
+        super().__init__(
+            da,
+            self._shelf,
+            functionals.velocity_misfit,
+            fields=flow_fields(case, geometry),
+            controls=len(CONTROLS[control]),
+            convex=True,
+            cell_area=float(np.prod(case.spacing)),
+            options_prefix=options_prefix,
+        )
+        da.destroy()
+        # An energy's third derivatives reach no further than its second.
+        self._equations = dataclasses.replace(self._equations, curvature_reach=1)
+        self._coupled = ~geometry.fixed[self._patch.window].all(axis=-1)
+        self.state.array[:] = geometry.fixed_velocity[self._patch.window].ravel()
+        self.set_functional(
+            functional, observations=observations, observation_error=observation_error
+        )
+
+    @property
+    def ice(self) -> np.ndarray:
+        """(y, x): whether each cell of the whole grid holds ice that the model solves for."""
+        return self._geometry.ice
+
+    def set_functional(
+        self,
+        functional: str | model.PatchFunction,
+        *,
+        observations: str | None = None,
+        observation_error: float | None = None,
+    ) -> None:
+        """Choose J: by name, or as a function like a JaxProblem's, with the case's fields.
+
+        Misfits are against `observations` of "file" or "model", by default the first that exists.
+        The model's are its solution at the present control. `observation_error`, in m/yr,
+        replaces the case's errors in the "likelihood".
+        """
+        require_choice("observations", observations or "file", ("file", "model"))
+        require_positive("observation_error (--observation-error)", observation_error)
+        case, floor = self.case, self.case.physics.speed_floor
+        function: model.PatchFunction
+        squared, reach = False, 0
+        if callable(functional):
+            function, reach = functional, 2
+            x, y = np.meshgrid(case.x, case.y)
+            fields = {f"case_{name}": values for name, values in case.fields().items()}
+            self._set_fields({**fields, "x": x, "y": y})
+        elif functional == "speed":
+            function = functionals.Speed(floor)
+        elif functional == "grounding-line-flux":
+            function, weights = (
+                functionals.grounding_line_flux,
+                _observations.flux_weights(case, self._geometry),
+            )
+            if not weights.any():
+                raise InputError("The case has no grounding line. Choose another functional.")
+            self._set_fields({"flux_weight": weights})
+        else:
+            require_choice("functional", functional, FUNCTIONALS)
+            of_speed = self._observe(functional, observations, observation_error)
+            squared = functional != "absolute-misfit"
+            if not squared:
+                function = functionals.AbsoluteMisfit(floor)
+            else:
+                function = functionals.SpeedMisfit(floor) if of_speed else functionals.velocity_misfit
+        self._functional = model.Functional(function, squared, 1, reach)
+
+    def _observe(self, misfit: str, source: str | None, error: float | None) -> bool:
+        """Set a misfit's fields, and return whether it compares speeds."""
+        case = self.case
+        from_file = source != "model" and _observations.has_observations(case)
+        if source == "file" and not from_file:
+            raise InputError("The case has no observed vx and vy or speed. Name them with --var.")
+        of_speed = misfit == "speed-misfit" or (
+            misfit == "likelihood" and from_file and case.vx is None
+        )
+        if from_file:
+            observed = _observations.observed_velocity(case, of_speed)
+            roots = _observations.root_weights(case, self.ice, observed)
+        else:
+            case = dataclasses.replace(case, vx_error=None, vy_error=None, speed_error=None)
+            roots = _observations.root_weights(case, self.ice, np.zeros((*case.shape, 2)))
+        if misfit == "likelihood":
+            errors = _observations.observation_errors(case, of_speed, error)
+            roots = _observations.likelihood_weights(case, roots, errors)
+        target = np.where(np.isfinite(observed), observed, 0.0) if from_file else self.solve()
+        self._set_fields({"observed": target, "root_weight": roots})
+        return of_speed
+
+    def _freeze(self) -> None:
+        """Hold viscosity and effective friction at the solution: the model that SOSA is exact for."""
+        self._set_fields({"frozen_velocity": self.solve()})
+
+    def _new_matrix(self) -> PETSc.Mat:
+        """With the rigid-body modes, which algebraic multigrid needs."""
+        mat = super()._new_matrix()
+        rows, columns = self._patch.window
+        x, y = np.meshgrid(self.case.x[columns], self.case.y[rows])
+        x, y = x - self.case.x.mean(), y - self.case.y.mean()
+        motions = ((x * 0 + 1, x * 0), (x * 0, x * 0 + 1), (-y, x))
+        modes = [as_vec(np.stack(motion, axis=-1), self.state) for motion in motions]
+        for mode in modes:
+            mode.normalize()
+        space = PETSc.NullSpace().create(vectors=modes, comm=mat.getComm())
+        mat.setNearNullSpace(space)
+        for each in (space, *modes):
+            each.destroy()
+        return mat
+
+    def _sosa_forcing(self, carrier: np.ndarray, point: Point) -> Stencil:
+        rest = (carrier, point.state, point.control, point.fields)
+        return jacobian_stencil(
+            self._patch, ShallowShelf.sosa_forcing, self._shelf, 1, point.control, *rest
+        )
+
+    def _jacobians(self, kind: str, point: Point) -> tuple[Stencil, Stencil]:
+        if kind != "sosa":
+            return super()._jacobians(kind, point)
+        rest = (point.state, point.control, point.fields)
+        operator = jacobian_stencil(
+            self._patch, ShallowShelf.sosa_operator, self._shelf, 1, point.state, *rest
+        )
+        return operator, self._sosa_forcing(point.state, point)
+
+    def _constraint_curvature(
+        self, kind: str, point: Point, joint: np.ndarray, adjoint: np.ndarray
+    ) -> Stencil:
+        """For SOSA: -div(phi dq H(lambda)) in beta's equation, dq grad lambda : phi H(u) in H dq.
+
+        The frozen model is linear in u, so no term has two u-derivatives.
+        """
+        if kind != "sosa":
+            return super()._constraint_curvature(kind, point, joint, adjoint)
+        patch = self._patch
+        adjoint = np.where(self._geometry.fixed[patch.window], 0.0, adjoint)
+        mixed = self._sosa_forcing(patch.with_halo(adjoint), point)
+        terms = {
+            term._replace(column=2 + term.column): plane
+            for term, plane in mixed.coefficients.items()
+        }
+        work = self._sosa_forcing(point.state, point).transposed().apply(adjoint.reshape(1, -1))
+        for index, plane in enumerate(np.moveaxis(work.reshape(*patch.shape, -1), -1, 0), start=2):
+            terms[Term(index, 0, 0, index)] = plane
+        return Stencil(patch, joint.shape[-1], joint.shape[-1], terms)

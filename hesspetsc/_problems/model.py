@@ -1,0 +1,112 @@
+"""A model as functions of one patch, and the derivatives that JAX takes of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hesspetsc._errors import InputError
+from hesspetsc._grid.kernels import kernel
+
+Fields = Mapping[str, Array]
+PatchFunction = Callable[[Array, Array, Fields], Array]
+
+
+@dataclass(frozen=True)
+class Equations:
+    """`curvature_reach` is how many cells apart second derivatives can couple."""
+
+    residual: PatchFunction
+    halo: int
+    curvature_reach: int
+
+
+@dataclass(frozen=True)
+class Functional:
+    """J per unit area is `function`, or if `squared` the sum of its squares."""
+
+    function: PatchFunction
+    squared: bool
+    halo: int
+    curvature_reach: int
+
+
+def _owned_shape(state: Array, halo: int) -> tuple[int, int]:
+    return state.shape[0] - 2 * halo, state.shape[1] - 2 * halo
+
+
+def residual(equations: Equations, state: Array, control: Array, fields: Fields) -> Array:
+    values = equations.residual(state, control, fields)
+    wanted = (*_owned_shape(state, equations.halo), state.shape[2])
+    if jnp.shape(values) != wanted and jnp.shape(values) + (1,) != wanted:
+        raise InputError(
+            f"The residual has shape {jnp.shape(values)}. It must cover the owned cells, without "
+            f"the halo: {wanted}."
+        )
+    return values.reshape(wanted)
+
+
+def residual_of_control(
+    equations: Equations, control: Array, state: Array, fields: Fields
+) -> Array:
+    return residual(equations, state, control, fields)
+
+
+def _terms(functional: Functional, state: Array, control: Array, fields: Fields) -> Array:
+    terms = functional.function(state, control, fields)
+    wanted = _owned_shape(state, functional.halo)
+    if jnp.shape(terms)[:2] != wanted:
+        raise InputError(
+            f"The functional has shape {jnp.shape(terms)}. It must give a value for each owned "
+            f"cell, without the halo: {wanted}."
+        )
+    return terms
+
+
+def _total(functional: Functional, state: Array, control: Array, fields: Fields) -> Array:
+    terms = _terms(functional, state, control, fields)
+    return (terms**2 if functional.squared else terms).sum()
+
+
+evaluate_residual = kernel("equations")(residual)
+
+
+@kernel("functional")
+def value_and_gradients(
+    functional: Functional, state: Array, control: Array, fields: Fields
+) -> tuple[Array, tuple[Array, Array]]:
+    return jax.value_and_grad(_total, (1, 2))(functional, state, control, fields)
+
+
+# The next three take state and control as one array, `joint`. Their Jacobians are the curvature.
+
+
+def _split(joint: Array, state: Array) -> tuple[Array, Array]:
+    return joint[..., : state.shape[-1]], joint[..., state.shape[-1] :]
+
+
+def functional_gradient(functional: Functional, joint: Array, state: Array, fields: Fields) -> Array:
+    return jax.grad(lambda z: _total(functional, *_split(z, state), fields))(joint)
+
+
+def gauss_newton_gradient(
+    functional: Functional, joint: Array, state: Array, fields: Fields
+) -> Array:
+    """2 r'^T r with r' held still, so that its Jacobian is 2 r'^T r'."""
+
+    def terms(z: Array) -> Array:
+        return _terms(functional, *_split(z, state), fields)
+
+    _, pull_back = jax.vjp(terms, jax.lax.stop_gradient(joint))
+    return pull_back(2 * terms(joint))[0]
+
+
+def constraint_gradient(equations: Equations, joint: Array, adjoint: Array, fields: Fields) -> Array:
+    """The gradient of <adjoint, G>."""
+    return jax.grad(lambda z: jnp.vdot(adjoint, residual(equations, *_split(z, adjoint), fields)))(
+        joint
+    )

@@ -1,0 +1,1 @@
+"""PETSc, SLEPc and MPI themselves: loading, options, logging, and errors across ranks."""

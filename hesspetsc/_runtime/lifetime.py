@@ -1,0 +1,48 @@
+"""Destroying PETSc objects at a known point, since destruction is collective."""
+
+from __future__ import annotations
+
+import atexit
+import ctypes
+import sys
+from typing import Any, TypeVar
+
+from hesspetsc._runtime.libraries import PETSc
+
+Owner = TypeVar("Owner", bound="Destroyable")
+
+
+class Destroyable:
+    """Makes a class that has `destroy` a context manager."""
+
+    def destroy(self) -> Any:
+        raise NotImplementedError
+
+    def __enter__(self: Owner) -> Owner:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()
+
+
+def collect_dropped_objects(owner: PETSc.Object) -> None:
+    """Collective. Free the parallel objects that Python has dropped on every rank.
+
+    petsc4py only queues them, because ranks may drop them at different times.
+    """
+    PETSc.garbage_cleanup(owner.getComm())
+
+
+# The handles of the Python shell matrices that PETSc has not destroyed yet.
+living_shells: set[int] = set()
+
+
+@atexit.register
+def _pin_living_shells() -> None:
+    """PETSc empties its queue after Python has ended, when destroying a shell would crash.
+
+    One more reference prevents that. A dropped shell has no Python object left to hold it.
+    """
+    for handle in living_shells:
+        library = ctypes.CDLL(sys.modules["petsc4py.PETSc"].__file__)
+        library.PetscObjectReference(ctypes.c_void_p(handle))

@@ -1,0 +1,1 @@
+"""Eigenpairs, residuals and principal angles of any symmetric matrix."""

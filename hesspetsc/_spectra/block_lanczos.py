@@ -1,0 +1,197 @@
+"""Block Lanczos with full reorthogonalisation, thick restart and locking."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hesspetsc._errors import InputError, NotConverged
+from hesspetsc._linalg.blocks import Block, basis_block, new_basis, python_context
+from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.profiling import logged
+from hesspetsc._spectra.search import Search
+from hesspetsc._spectra.spectrum import ROUNDING
+
+# Normalising a block magnifies rounding errors; past this loss of size it is projected again.
+_TOLERABLE_LOSS = 0.03
+_ROTATION_ROWS = 4096
+_DEFAULT_RESTARTS = 1000
+
+
+def block_width(wanted: int, groups: int = 1) -> int:
+    """Wider blocks are cheaper by the column, and take more columns to converge."""
+    return max(8 if wanted < 64 else 16 if wanted < 256 else 32, 8 * groups)
+
+
+def basis_size(wanted: int, width: int, local_rows: int) -> int:
+    """Columns of the basis: enough for no restart while that takes under 1 GB a rank."""
+    roomy = min(3 * wanted + 8 * width, 2**27 // max(local_rows, 1))
+    return max(roomy, 3 * wanted // 2 + 4 * width)
+
+
+class _Lanczos:
+    """Keeps B^-1 A V = V T + (next block) coupling, V being the first `size` basis vectors."""
+
+    def __init__(self, search: Search, wanted: int) -> None:
+        self.search, self.pencil = search, search.pencil
+        groups = getattr(python_context(self.pencil.mat), "group_count", 1)
+        width = search.options.getInt("eps_block_size", block_width(wanted, groups))
+        if width < 1:
+            raise InputError(f"-eps_block_size must be at least 1, not {width}.")
+        mean_rows = self.pencil.size // self.pencil.comm.size
+        columns = search.options.getInt("eps_ncv", basis_size(wanted, width, mean_rows))
+        room = self.pencil.size - len(search.values)
+        self.capacity = min(max(columns, 3), room)
+        if self.capacity < room:
+            width = min(width, max((self.capacity - wanted) // 2, self.capacity // 8, 1))
+        self.width = min(width, room)
+        self.storage = new_basis(self.pencil.template, self.capacity + self.width)
+        self.basis = basis_block(self.storage)
+        self.projection = np.zeros((self.capacity, self.capacity))
+        self.size = self.coupled_from = 0
+        self.coupling = np.empty((self.width, 0))
+        self.basis[: self.width] = self._orthonormalise(self.pencil.random(self.width))[0]
+
+    @property
+    def is_full(self) -> bool:
+        return self.width == 0 or self.size + self.width > self.capacity
+
+    def step(self) -> None:
+        """Take the next block into the basis, and make the one after it."""
+        newest = slice(self.size, self.size + self.width)
+        block = self.pencil.unweigh(self.search.multiply(self.basis[newest]))
+        block = np.require(block, requirements="CW")
+        self.size = newest.stop
+        with logged("HessOrthog"):
+            # In exact arithmetic only these vectors overlap the block. Taking them out first
+            # leaves so little along the others that one pass over the whole basis is enough.
+            coupled = slice(self.coupled_from, self.size)
+            self.projection[:, newest] = 0.0
+            self.projection[coupled, newest] = self.pencil.project_out(block, self.basis[coupled])
+            self.width = min(self.width, self.pencil.size - len(self.search.values) - self.size)
+            following, parts = self._orthonormalise(block)
+            self.projection[: self.size, newest] += parts
+            self.coupling = self.pencil.inner(following, block)
+            self.basis[self.size : self.size + self.width] = following
+            self.coupled_from = newest.start
+
+    def _project(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Project in place. Returns the parts along the basis, and each vector's lost square."""
+        locked = self.pencil.project_out(block, self.search.vectors)
+        parts = self.pencil.project_out(block, self.basis[: self.size])
+        return parts, (locked**2).sum(axis=0) + (parts**2).sum(axis=0)
+
+    def _orthonormalise(self, block: Block) -> tuple[Block, np.ndarray]:
+        """Project the block in place, and give `width` orthonormal vectors that span it.
+
+        Where it has lost rank, new directions make up the number.
+        """
+        parts, removed = self._project(block)
+        if self.width < len(block):  # All that is left of the space, which any vectors span.
+            block = self.pencil.random(self.width)
+            if self.width == 0:
+                return block, parts
+            _, removed = self._project(block)
+        for attempt in range(12):
+            gram = self.pencil.inner(block, block)
+            if gram.diagonal().min() < 0:
+                raise InputError("B is not positive definite.")
+            lengths = np.sqrt(gram.diagonal() + removed)
+            lengths[lengths == 0] = 1.0
+            squares, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
+            block = (axes / np.sqrt(np.maximum(squares, 1e-15)) / lengths[:, np.newaxis]).T @ block
+            if squares[0] > _TOLERABLE_LOSS**2:
+                return block, parts
+            lost = squares < 1e-15
+            if attempt >= 2 and lost.any():  # Magnified twice and still nothing: not rounding.
+                block[lost] = self.pencil.random(int(lost.sum()))
+            _, removed = self._project(block)
+        raise NotConverged("the basis could not be kept orthogonal. Check the conditioning of B")
+
+    def ritz_pairs(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """Ritz values by falling magnitude, their coordinates, and how many lead converged."""
+        with logged("HessRitz"):
+            # One rank's answer, since the ranks must agree to the last bit.
+            values, axes = np.empty(self.size), np.empty((self.size, self.size))
+            if self.pencil.comm.rank == 0:
+                values, axes = np.linalg.eigh(self.projection[: self.size, : self.size], "U")
+                order = np.argsort(-np.abs(values), kind="stable")
+                values, axes = values[order], axes.T[order]
+            self.pencil.comm.Bcast(values)
+            self.pencil.comm.Bcast(axes)
+        errors = np.linalg.norm(axes[:, self.coupled_from :] @ self.coupling.T, axis=1)
+        sizes = np.abs(values)
+        zero = ROUNDING * max(self.search.largest, sizes[0])
+        limits = np.where(sizes <= zero, zero, np.maximum(self.search.tolerance * sizes, zero / 100))
+        return values, axes, int(np.argmin(np.append(errors <= limits, False)))
+
+    def restart(self, values: np.ndarray, axes: np.ndarray, locked: int, kept: int) -> None:
+        """Hand the first Ritz pairs to the search, and keep the next ones as the new basis."""
+        with logged("HessRitz"):
+            following = self.basis[self.size : self.size + self.width].copy()
+            for start in range(0, self.basis.shape[1], _ROTATION_ROWS):
+                rows = self.basis[:, start : start + _ROTATION_ROWS]
+                rows[: locked + kept] = axes[: locked + kept] @ rows[: self.size]
+        self.search.add(values[:locked], self.basis[:locked])
+        for place in range(kept):
+            self.basis[place] = self.basis[locked + place]
+        self.basis[kept : kept + self.width] = following
+        self.projection[:kept, :kept] = np.diag(values[locked : locked + kept])
+        self.size, self.coupled_from = kept, 0
+
+
+def block_lanczos(search: Search, wanted: int) -> int:
+    """Collective. Add the `wanted` largest pairs that remain. Returns the block's width."""
+    lanczos = _Lanczos(search, wanted)
+    width = lanczos.width
+    try:
+        if search.options.hasName("eps_view"):
+            _say(
+                search,
+                f"EPS Object: block Lanczos with thick restart\n  block size: {width}\n"
+                f"  number of eigenvalues (nev): {wanted}\n  number of column vectors (ncv): "
+                f"{lanczos.capacity}\n  tolerance: {search.tolerance:g}",
+            )
+        _iterate(search, lanczos, wanted)
+    finally:
+        lanczos.storage.destroy()
+    return width
+
+
+def _iterate(search: Search, lanczos: _Lanczos, wanted: int) -> None:
+    limit = search.options.getInt("eps_max_it", _DEFAULT_RESTARTS)
+    iteration = 1
+    # The projected problem costs m^3, so it is solved only where convergence is plausible.
+    next_test = 4 * lanczos.width if search.threshold else 3 * wanted // 2
+    last_test = 0
+    while True:
+        lanczos.step()
+        saving = search.save_requested and lanczos.size >= 1.1 * last_test
+        if not (lanczos.size >= next_test or lanczos.is_full or search.stop_requested or saving):
+            continue
+        values, axes, converged = lanczos.ritz_pairs()
+        last_test = lanczos.size
+        search.converging = converged = min(converged, wanted)
+        if search.options.hasName("eps_monitor"):
+            _say(search, f"{iteration:3d} EPS nconv={len(search.values) + converged} "
+                 f"after {search.products} products")
+        if converged == wanted or (np.abs(values[:converged]) < search.threshold).any():
+            lanczos.restart(values, axes, converged, kept=0)
+            return
+        out_of_iterations = lanczos.is_full and iteration >= limit
+        if search.stop_requested or out_of_iterations:
+            lanczos.restart(values, axes, converged, kept=0)
+            search.raise_if_stopped()
+            raise search.out_of_iterations()
+        ahead = 5 * (wanted - converged) // 4
+        if lanczos.is_full or (saving and converged):
+            iteration += lanczos.is_full
+            wanted -= converged
+            spare = lanczos.capacity - lanczos.width
+            kept = min((wanted + lanczos.capacity) // 2, 2 * wanted + 4 * lanczos.width, spare)
+            lanczos.restart(values, axes, converged, min(kept, lanczos.size - converged))
+            last_test = lanczos.size
+        next_test = lanczos.size + (min(ahead, lanczos.size // 4) if search.threshold else ahead)
+
+
+def _say(search: Search, text: str) -> None:
+    PETSc.Sys.Print(text, comm=search.pencil.mat.getComm())

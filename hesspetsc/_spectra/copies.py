@@ -1,0 +1,67 @@
+"""The check for copies of a repeated eigenvalue, which a Krylov method can miss."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hesspetsc._runtime.profiling import logged
+from hesspetsc._spectra.search import Search
+from hesspetsc._spectra.spectrum import ROUNDING
+
+# About the chance that a missed copy goes unseen.
+_OVERSIGHT = 1e-4
+
+
+def _margin(search: Search) -> float:
+    """Eigenvalues closer than this, relatively, count as equal."""
+    return max(10 * search.tolerance, 1e-10)
+
+
+def longest_repeat(search: Search) -> int:
+    """The most copies of any one magnitude among the pairs found."""
+    sizes = np.sort(np.abs(search.values))
+    ends = np.searchsorted(sizes, sizes * (1 + _margin(search)), side="right")
+    return int((ends - np.arange(len(sizes))).max(initial=0))
+
+
+def has_missed_copy(search: Search) -> bool:
+    """Collective. Whether the rest of the space holds an eigenvalue that belongs in the result.
+
+    Runs Lanczos from a random vector, away from the pairs found, and follows its orthonormal
+    polynomials p_j at a bound t. A change of sign means a Ritz value beyond t. Until then,
+    the start's part along any eigenvector beyond t is at most (sum of p_j(t)^2)^(-1/2), and
+    a random start is unlikely to have a part much under n^(-1/2).
+    """
+    pencil, sizes = search.pencil, np.abs(search.values[search.leading()])
+    last = sizes[-1] if len(sizes) == search.wanted else search.threshold
+    # Another copy of the last eigenvalue would change nothing.
+    above = sizes[sizes > max(last * (1 + _margin(search)), 100 * ROUNDING * search.largest)]
+    if not len(above) or len(search.values) == pencil.size:
+        return False
+    signs = np.array([1.0, -1.0])
+    bound = above[-1] * (1 - _margin(search) / 2)
+    with logged("HessCopyCheck"):
+        current = pencil.random(1)
+        for _ in range(2):
+            pencil.project_out(current, search.vectors)
+        current /= np.sqrt(pencil.inner(current, current))
+        previous, beta = np.zeros_like(current), 0.0
+        # The polynomials of A and of -A, for the two ends of the spectrum.
+        earlier, polynomial, squares = np.zeros(2), np.ones(2), np.ones(2)
+        while squares.min() < pencil.size / _OVERSIGHT**2:
+            following = pencil.unweigh(search.multiply(current)) - beta * previous
+            search.raise_if_stopped()
+            alpha = pencil.project_out(following, current).item()
+            pencil.project_out(following, search.vectors)
+            unscaled = (bound - signs * alpha) * polynomial - beta * earlier
+            if (unscaled <= 0).any():
+                return True
+            beta = np.sqrt(max(pencil.inner(following, following).item(), 0.0))
+            if beta <= ROUNDING * search.largest:
+                return False
+            # An end that is settled is scaled down, so that it cannot overflow.
+            scale = np.where(polynomial > 1e100, 1e-50, 1.0)
+            earlier, polynomial = polynomial * scale, unscaled / beta * scale
+            squares += polynomial**2
+            previous, current = current, following / beta
+    return False

@@ -1,0 +1,107 @@
+"""The leading eigenpairs of a symmetric matrix."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from hesspetsc._errors import InputError, NotConverged, require_choice, require_positive
+from hesspetsc._linalg.blocks import basis_block, python_context
+from hesspetsc._runtime.collective import fail_together
+from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.lifetime import collect_dropped_objects
+from hesspetsc._spectra.block_lanczos import block_lanczos
+from hesspetsc._spectra.copies import has_missed_copy, longest_repeat
+from hesspetsc._spectra.krylov_schur import krylov_schur
+from hesspetsc._spectra.pencil import Pencil
+from hesspetsc._spectra.residuals import require_layout
+from hesspetsc._spectra.search import Search, Watcher
+from hesspetsc._spectra.spectrum import Spectrum
+
+SOLVERS = ("krylov-schur", "block")
+
+
+def eigenpairs(
+    mat: PETSc.Mat,
+    k: int,
+    B: PETSc.Mat | None = None,
+    options_prefix: str | None = None,
+    *,
+    solver: str = "krylov-schur",
+    min_eigenvalue: float | None = None,
+    start: Spectrum | None = None,
+) -> Spectrum:
+    """Collective. The k pairs of `mat x = lambda B x` that are largest in magnitude.
+
+    `mat` is symmetric and `B` positive definite. The solver answers to `-<prefix>eps_*`. Pairs
+    below `min_eigenvalue` in magnitude are left out, and those in `start` are not computed
+    again. If fewer converge, the NotConverged that is raised has them as its `partial`.
+    """
+    with open_search(mat, k, B, options_prefix, min_eigenvalue, Watcher()) as search:
+        if start is not None and start.eigenvectors is not None:
+            vectors = basis_block(start.eigenvectors)
+            require_layout(search.pencil, vectors)
+            search.add(start.eigenvalues, vectors)
+        try:
+            complete(search, solver)
+        except NotConverged as error:
+            error.partial = search.spectrum()
+            raise
+        return search.spectrum()
+
+
+@contextmanager
+def open_search(
+    mat: PETSc.Mat,
+    k: int,
+    B: PETSc.Mat | None,
+    options_prefix: str | None,
+    min_eigenvalue: float | None,
+    watcher: Watcher,
+) -> Iterator[Search]:
+    """Collective. An empty search, its arguments checked."""
+    pencil = Pencil(mat, B, options_prefix or "")
+    collect_dropped_objects(mat)
+    try:
+        with fail_together(pencil.comm):
+            if not isinstance(k, numbers.Integral) or not 1 <= k <= pencil.size:
+                raise InputError(
+                    f"{k} eigenpairs were asked for, and the matrix's dimension is "
+                    f"{pencil.size}. Ask for a whole number from 1 to {pencil.size}."
+                )
+            require_positive("min_eigenvalue", min_eigenvalue)
+            yield Search(pencil, int(k), min_eigenvalue, watcher)
+    finally:
+        pencil.destroy()
+
+
+def complete(search: Search, solver: str) -> None:
+    """Collective. Find the pairs that the search still lacks, or raise NotConverged."""
+    require_choice("solver", solver, SOLVERS)
+    if not 0 < search.tolerance < 1:
+        raise InputError(f"-eps_tol must lie between 0 and 1, not {search.tolerance}.")
+    match_tolerance = getattr(python_context(search.pencil.mat), "match_tolerance", None)
+    if match_tolerance is not None:
+        match_tolerance(search.tolerance)
+    try:
+        search.pencil.require_symmetric(max(1e-6, 100 * search.tolerance))
+        _find(search, solver)
+    except NotConverged as error:
+        cause = str(error).rstrip(".")
+        raise NotConverged(
+            f"Stopped with {len(search.leading())} of {search.wanted} eigenpairs: {cause}."
+        ) from None
+
+
+def _find(search: Search, solver: str) -> None:
+    if solver == "krylov-schur" and search.missing and not krylov_schur(search):
+        return
+    from_nothing = not len(search.values)
+    if search.missing:
+        # Also after Krylov-Schur, whose relative test cannot pass an eigenvalue of zero.
+        width = block_lanczos(search, search.missing)
+        if from_nothing and longest_repeat(search) < width:
+            return  # A block finds as many copies as it is wide.
+    while has_missed_copy(search):
+        block_lanczos(search, 1)

@@ -1,0 +1,64 @@
+"""The eigenvalue and orthogonality residuals of Surawy-Stepney and Cornford."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hesspetsc._errors import InputError
+from hesspetsc._linalg.blocks import Block, basis_block, block_multiplier, summed
+from hesspetsc._runtime.collective import fail_together
+from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._spectra.pencil import Pencil
+from hesspetsc._spectra.spectrum import ROUNDING, Spectrum
+
+BLOCK_WIDTH = 32
+
+
+def relative_residuals(
+    pencil: Pencil, values: np.ndarray, vectors: Block, places: np.ndarray
+) -> np.ndarray:
+    """Collective. The residuals of the pairs at these places."""
+    norms = np.empty((2, len(places)))
+    for start in range(0, len(places), BLOCK_WIDTH):
+        batch = slice(start, start + BLOCK_WIDTH)
+        block = vectors[places[batch]]
+        weighted = pencil.weigh(block)
+        error = pencil.multiply(block) - values[places[batch], np.newaxis] * weighted
+        norms[:, batch] = np.abs(error).sum(axis=1), np.abs(weighted).sum(axis=1)
+    errors, lengths = summed(pencil.comm, norms)
+    sizes, largest = np.abs(values[places]), np.abs(values).max(initial=0.0)
+    return errors / (np.where(sizes > ROUNDING * largest, sizes, largest or 1.0) * lengths)
+
+
+def eigen_residuals(mat: PETSc.Mat, spectrum: Spectrum, B: PETSc.Mat | None = None) -> np.ndarray:
+    """Collective. |A x - lambda B x|_1 / |lambda B x|_1 for each pair, from fresh products.
+
+    Where an eigenvalue is zero to rounding, the largest one takes its place in the denominator.
+    """
+    if spectrum.eigenvectors is None:
+        return np.empty(0)
+    pencil = Pencil(mat, B)
+    vectors = basis_block(spectrum.eigenvectors)
+    with fail_together(pencil.comm):
+        require_layout(pencil, vectors)
+        residuals = relative_residuals(
+            pencil, spectrum.eigenvalues, vectors, np.arange(len(vectors))
+        )
+    pencil.destroy()
+    return residuals
+
+
+def require_layout(pencil: Pencil, vectors: Block) -> None:
+    if pencil.comm.allreduce(int(vectors.shape[1] != len(pencil.rows))):
+        raise InputError("The eigenvectors must have the matrix's size and its layout on ranks.")
+
+
+def orthogonality_residuals(spectrum: Spectrum, B: PETSc.Mat | None = None) -> np.ndarray:
+    """Collective. The matrix 1-norm of S^T B S - I, S being the first k vectors, for each k."""
+    if spectrum.eigenvectors is None:
+        return np.empty(0)
+    comm, vectors = mpi_comm(spectrum.eigenvectors), basis_block(spectrum.eigenvectors)
+    with fail_together(comm):
+        weighted = vectors if B is None else block_multiplier(B)(vectors)
+    error = np.abs(summed(comm, vectors @ weighted.T) - np.eye(len(vectors)))
+    return np.tril(error.cumsum(axis=0)).max(axis=1)

@@ -1,0 +1,126 @@
+"""The state that the eigensolvers share: the goal, the limits, and the pairs found so far."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hesspetsc._errors import NotConverged
+from hesspetsc._linalg.blocks import Block, basis_block, new_basis, summed
+from hesspetsc._linalg.noise import gaussian_noise
+from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._spectra.pencil import Pencil
+from hesspetsc._spectra.residuals import relative_residuals
+from hesspetsc._spectra.spectrum import Spectrum
+
+DEFAULT_TOLERANCE = 1e-8
+# Pairs kept beyond those wanted: they widen the gap, which shortens the check for missed copies.
+SPARE_PAIRS = 32
+
+
+class Watcher:
+    """Follows a search. This one does nothing; the command line's saves and shows progress."""
+
+    def progress(self, products: int, converged: int) -> None:
+        """Called after each product."""
+
+    def wants_stop(self) -> bool:
+        """True on any rank stops the search."""
+        return False
+
+    def wants_save(self) -> bool:
+        """True on any rank has `save` called as soon as new pairs have converged."""
+        return False
+
+    def save(self, search: Search) -> None:
+        """Collective."""
+
+
+class Search:
+    """Converged pairs, in the order found. All methods that touch vectors are collective."""
+
+    def __init__(
+        self, pencil: Pencil, wanted: int, threshold: float | None, watcher: Watcher
+    ) -> None:
+        self.pencil, self.wanted, self.watcher = pencil, wanted, watcher
+        self.threshold = threshold or 0.0
+        self.options = PETSc.Options(pencil.options_prefix or None)
+        self.tolerance = self.options.getReal("eps_tol", DEFAULT_TOLERANCE)
+        self.products = 0
+        self.converging = 0  # Pairs that a solver knows to have converged, but has not added.
+        self.stop_requested = self.save_requested = False
+        self.values = np.empty(0)
+        self._residuals = np.empty(0)
+        self._vectors = np.empty((wanted + SPARE_PAIRS, len(pencil.rows)))
+
+    @property
+    def vectors(self) -> Block:
+        return self._vectors[: len(self.values)]
+
+    @property
+    def largest(self) -> float:
+        return float(np.abs(self.values).max(initial=0.0))
+
+    @property
+    def missing(self) -> int:
+        """How many more pairs are needed."""
+        if (np.abs(self.values) < self.threshold).any():
+            return 0
+        return max(self.wanted - len(self.values), 0)
+
+    def multiply(self, block: Block) -> Block:
+        """A x, counted, and the moment at which the ranks agree on the watcher's wishes."""
+        product = self.pencil.multiply(block)
+        self.products += len(block)
+        self.watcher.progress(self.products, min(len(self.values) + self.converging, self.wanted))
+        wishes = np.array([self.watcher.wants_stop(), self.watcher.wants_save()], dtype=float)
+        self.stop_requested, self.save_requested = summed(self.pencil.comm, wishes) > 0
+        return product
+
+    def add(self, values: np.ndarray, vectors: Block, residuals: np.ndarray | None = None) -> None:
+        start, end = len(self.values), len(self.values) + len(values)
+        if end > len(self._vectors):
+            room = np.empty((end + SPARE_PAIRS - start, vectors.shape[1]))
+            self._vectors = np.concatenate([self.vectors, room])
+        self._vectors[start:end] = vectors
+        self.values = np.append(self.values, values)
+        unknown = np.full(len(values), np.nan)
+        self._residuals = np.append(self._residuals, unknown if residuals is None else residuals)
+        self.converging = 0
+        if self.save_requested and len(values) and self.missing:
+            self.watcher.save(self)
+
+    def leading(self) -> np.ndarray:
+        """The places of the pairs that belong in the result, in its order."""
+        order = np.argsort(-np.abs(self.values), kind="stable")[: self.wanted]
+        return order[np.abs(self.values[order]) >= self.threshold]
+
+    def residuals(self) -> np.ndarray:
+        """The leading pairs' residuals from fresh products, each measured only once."""
+        order = self.leading()
+        unknown = order[np.isnan(self._residuals[order])]
+        self._residuals[unknown] = relative_residuals(
+            self.pencil, self.values, self.vectors, unknown
+        )
+        return self._residuals[order]
+
+    def spectrum(self) -> Spectrum:
+        order = self.leading()
+        if not len(order):
+            return Spectrum(np.empty(0), None, self.products)
+        # A fixed random vector settles each sign; a largest entry ties on symmetric domains.
+        reference = gaussian_noise(self.pencil.rows, [0])[0]
+        signs = np.where(summed(self.pencil.comm, self.vectors @ reference) < 0, -1.0, 1.0)
+        basis = new_basis(self.pencil.template, len(order))
+        for column, place in zip(basis_block(basis), order, strict=True):
+            np.multiply(self.vectors[place], signs[place], out=column)
+        return Spectrum(self.values[order], basis, self.products)
+
+    def out_of_iterations(self) -> NotConverged:
+        prefix = self.pencil.options_prefix
+        return NotConverged(
+            f"the iteration limit was reached. Raise -{prefix}eps_max_it or -{prefix}eps_ncv"
+        )
+
+    def raise_if_stopped(self) -> None:
+        if self.stop_requested:
+            raise NotConverged("the run was told to stop")
