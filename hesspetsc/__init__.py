@@ -20,6 +20,12 @@ if TYPE_CHECKING:
     from hesspetsc._errors import InputWarning as InputWarning
     from hesspetsc._errors import NotConverged as NotConverged
     from hesspetsc._ice.case import Case as Case
+    from hesspetsc._inference.inversion import Inversion as Inversion
+    from hesspetsc._inference.inversion import invert as invert
+    from hesspetsc._inference.posterior import Posterior as Posterior
+    from hesspetsc._inference.posterior import laplace as laplace
+    from hesspetsc._inference.prior import Prior as Prior
+    from hesspetsc._inference.prior import matern_prior as matern_prior
     from hesspetsc._io.cases import load_case as load_case
     from hesspetsc._problems.ice_problem import IceProblem as IceProblem
     from hesspetsc._problems.jax_problem import JaxProblem as JaxProblem
@@ -36,15 +42,21 @@ _HOMES = {
     "IceProblem": "_problems.ice_problem",
     "InputError": "_errors",
     "InputWarning": "_errors",
+    "Inversion": "_inference.inversion",
     "JaxProblem": "_problems.jax_problem",
     "Linearisation": "_adjoint.linearisation",
     "NotConverged": "_errors",
+    "Posterior": "_inference.posterior",
+    "Prior": "_inference.prior",
     "Spectrum": "_spectra.spectrum",
     "eigen_residuals": "_spectra.residuals",
     "eigenpairs": "_spectra.leading",
     "gradient": "_adjoint.shell",
     "hessian": "_adjoint.shell",
+    "invert": "_inference.inversion",
+    "laplace": "_inference.posterior",
     "load_case": "_io.cases",
+    "matern_prior": "_inference.prior",
     "orthogonality_residuals": "_spectra.residuals",
     "principal_angles": "_spectra.angles",
     "principal_angles_by_rank": "_spectra.angles",

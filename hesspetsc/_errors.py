@@ -22,6 +22,10 @@ class InstallationError(RuntimeError):
     """PETSc, SLEPc or MPI is missing, or is a build that the package cannot use."""
 
 
+class WriteError(OSError):
+    """A result could not be written."""
+
+
 class InputWarning(UserWarning):
     """The input was usable, but something in it or in the result deserves a look."""
 

@@ -11,11 +11,11 @@ from hesspetsc._errors import InputError, require_choice
 from hesspetsc._linalg.blocks import Block, as_block, python_context
 from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
-from hesspetsc._runtime.lifetime import Destroyable, collect_dropped_objects, living_shells
+from hesspetsc._runtime.lifetime import Destroyable, ShellContext, collect_dropped_objects
 from hesspetsc._runtime.profiling import logged
 
 
-class _HessianContext:
+class _HessianContext(ShellContext):
     """The methods that PETSc calls, and `multiply_block` for the package's own solvers."""
 
     def __init__(self, derivatives: Derivatives) -> None:
@@ -74,11 +74,8 @@ class _HessianContext:
         product.getDenseArray()[...] = self.multiply_block(block).T
         product.assemble()
 
-    def create(self, mat: PETSc.Mat) -> None:
-        living_shells.add(mat.handle)
-
     def destroy(self, mat: PETSc.Mat) -> None:
-        living_shells.discard(mat.handle)
+        super().destroy(mat)
         self._release()
 
     def _release(self) -> None:
@@ -137,7 +134,7 @@ def hessian(
     if result is not None and not isinstance(python_context(result), _HessianContext):
         raise InputError("result must be a matrix that hesspetsc.hessian returned.")
     collect_dropped_objects(layout)
-    with fail_together(mpi_comm(layout)):
+    with fail_together(mpi_comm(layout)), logged("Linearise"):
         derivatives = Derivatives(
             _linearise(problem, kind), _prefix(problem, options_prefix), groups, expected_products
         )
@@ -163,7 +160,7 @@ def gradient(
     """Collective. The gradient of J with respect to the control. Gauss-Newton's is AD's."""
     layout = _layout(problem, kind)
     collect_dropped_objects(layout)
-    with fail_together(mpi_comm(layout)):
+    with fail_together(mpi_comm(layout)), logged("Linearise"):
         derivatives = Derivatives(_linearise(problem, kind), _prefix(problem, options_prefix))
     derivatives.destroy()
     return derivatives.gradient

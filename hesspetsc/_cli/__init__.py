@@ -1,1 +1,1 @@
-"""The command line: arguments, progress and exit codes."""
+"""The command line: arguments, progress, exit codes, and a module for each command."""

@@ -96,11 +96,14 @@ class Patch:
         da.localToGlobal(local, owned, addv=PETSc.InsertMode.ADD_VALUES)
         return owned.array_r.reshape(*self.shape, *haloed.shape[2:]).copy()
 
-    def cell_numbers(self) -> np.ndarray:
-        """PETSc's number for each cell of the patch and its halo, or -1 beyond an edge."""
+    def owned_numbers(self) -> np.ndarray:
+        """PETSc's number for each cell of the patch."""
         first = self.comm.exscan(self.shape[0] * self.shape[1]) or 0
-        owned = first + np.arange(self.shape[0] * self.shape[1]).reshape(self.shape)
-        return self.with_halo(owned + 1.0).astype(PETSc.IntType) - 1
+        return first + np.arange(self.shape[0] * self.shape[1]).reshape(self.shape)
+
+    def cell_numbers(self) -> np.ndarray:
+        """The same with the halo, and -1 beyond an edge."""
+        return self.with_halo(self.owned_numbers() + 1.0).astype(PETSc.IntType) - 1
 
     def collect(self, values: np.ndarray, everywhere: bool = False) -> np.ndarray | None:
         """The whole grid's array (..., y, x) on rank 0, or on all ranks. For output only."""
@@ -114,6 +117,10 @@ class Patch:
         for window, part in parts:
             whole[(..., *window)] = part
         return whole
+
+    def collect_block(self, block: Block) -> np.ndarray | None:
+        """A block as (vector, component, y, x) on rank 0. For output only."""
+        return self.collect(np.moveaxis(block.reshape(len(block), *self.shape, -1), -1, 1))
 
     def destroy(self) -> None:
         for objects in self._grids.values():

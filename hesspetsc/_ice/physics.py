@@ -9,14 +9,16 @@ from hesspetsc._errors import InputError, require_choice, require_positive
 YEAR = 31_557_600.0
 SLIDING_LAWS = ("linear", "weertman", "coulomb")
 CONTROLS = {"stiffness": ("stiffness",), "friction": ("friction",), "both": ("stiffness", "friction")}
-FUNCTIONALS = (
-    "speed",
-    "speed-misfit",
-    "velocity-misfit",
-    "absolute-misfit",
-    "grounding-line-flux",
-    "likelihood",
-)
+# Of each functional per unit area, and so of its gradient and its eigenvalues.
+DENSITY_UNITS = {
+    "speed": "m yr-1",
+    "speed-misfit": "m2 yr-2",
+    "velocity-misfit": "m2 yr-2",
+    "absolute-misfit": "m yr-1",
+    "grounding-line-flux": "m yr-1",
+    "likelihood": "m-2",
+}
+FUNCTIONALS = tuple(DENSITY_UNITS)
 
 _RATE_FACTOR = 3.5e-25 * YEAR
 _TYPICAL_STRESS = 1e5

@@ -1,1 +1,1 @@
-"""The prior, the most probable control and the Laplace posterior, for any problem."""
+"""The prior, the most probable control, and the Laplace posterior, for any problem."""

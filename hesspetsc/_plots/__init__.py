@@ -1,1 +1,1 @@
-"""Figures, drawn from result files alone."""
+"""Figures of stored results. Nothing here solves anything."""

@@ -10,10 +10,10 @@ from hesspetsc._errors import InputError, require_choice, require_positive
 from hesspetsc._grid.probing import jacobian_stencil
 from hesspetsc._grid.stencil import Stencil, Term
 from hesspetsc._ice import functionals
-from hesspetsc._ice import observations as _observations
 from hesspetsc._ice.case import Case
 from hesspetsc._ice.coefficients import flow_fields
 from hesspetsc._ice.geometry import find_geometry
+from hesspetsc._ice.observations import flux_weights, has_observations, likelihood_weights, observation_errors, observed_velocity, root_weights
 from hesspetsc._ice.physics import CONTROLS, FUNCTIONALS
 from hesspetsc._ice.shallow_shelf import ShallowShelf
 from hesspetsc._linalg.blocks import as_vec
@@ -130,7 +130,7 @@ class IceProblem(JaxProblem):
         elif functional == "grounding-line-flux":
             function, weights = (
                 functionals.grounding_line_flux,
-                _observations.flux_weights(case, self._geometry),
+                flux_weights(case, self._geometry),
             )
             if not weights.any():
                 raise InputError("The case has no grounding line. Choose another functional.")
@@ -148,21 +148,21 @@ class IceProblem(JaxProblem):
     def _observe(self, misfit: str, source: str | None, error: float | None) -> bool:
         """Set a misfit's fields, and return whether it compares speeds."""
         case = self.case
-        from_file = source != "model" and _observations.has_observations(case)
+        from_file = source != "model" and has_observations(case)
         if source == "file" and not from_file:
             raise InputError("The case has no observed vx and vy or speed. Name them with --var.")
         of_speed = misfit == "speed-misfit" or (
             misfit == "likelihood" and from_file and case.vx is None
         )
         if from_file:
-            observed = _observations.observed_velocity(case, of_speed)
-            roots = _observations.root_weights(case, self.ice, observed)
+            observed = observed_velocity(case, of_speed)
+            roots = root_weights(case, self.ice, observed)
         else:
             case = dataclasses.replace(case, vx_error=None, vy_error=None, speed_error=None)
-            roots = _observations.root_weights(case, self.ice, np.zeros((*case.shape, 2)))
+            roots = root_weights(case, self.ice, np.zeros((*case.shape, 2)))
         if misfit == "likelihood":
-            errors = _observations.observation_errors(case, of_speed, error)
-            roots = _observations.likelihood_weights(case, roots, errors)
+            errors = observation_errors(case, of_speed, error)
+            roots = likelihood_weights(case, roots, errors)
         target = np.where(np.isfinite(observed), observed, 0.0) if from_file else self.solve()
         self._set_fields({"observed": target, "root_weight": roots})
         return of_speed

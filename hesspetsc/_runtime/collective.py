@@ -61,6 +61,13 @@ def fail_together(comm: MPI.Comm) -> Iterator[None]:
         raise
 
 
+def rest_until_all_arrive(comm: MPI.Comm) -> None:
+    """Collective. A barrier that leaves the core to others, where MPI's own would spin."""
+    arrival = comm.Ibarrier()
+    while not arrival.Test():
+        time.sleep(0.005)
+
+
 def on_root(comm: MPI.Comm, work: Callable[[], Value]) -> Value:
     """Collective. Do `work` on rank 0, and give every rank its value or its exception."""
     value, failure = None, None

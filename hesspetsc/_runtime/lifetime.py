@@ -34,7 +34,17 @@ def collect_dropped_objects(owner: PETSc.Object) -> None:
 
 
 # The handles of the Python shell matrices that PETSc has not destroyed yet.
-living_shells: set[int] = set()
+_living_shells: set[int] = set()
+
+
+class ShellContext:
+    """The base of a shell matrix's context. PETSc calls both methods."""
+
+    def create(self, mat: PETSc.Mat) -> None:
+        _living_shells.add(mat.handle)
+
+    def destroy(self, mat: PETSc.Mat) -> None:
+        _living_shells.discard(mat.handle)
 
 
 @atexit.register
@@ -43,6 +53,6 @@ def _pin_living_shells() -> None:
 
     One more reference prevents that. A dropped shell has no Python object left to hold it.
     """
-    for handle in living_shells:
+    for handle in _living_shells:
         library = ctypes.CDLL(sys.modules["petsc4py.PETSc"].__file__)
         library.PetscObjectReference(ctypes.c_void_p(handle))

@@ -11,8 +11,11 @@ from hesspetsc._linalg.blocks import basis_block, python_context
 from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.lifetime import collect_dropped_objects
-from hesspetsc._spectra.block_lanczos import block_lanczos
+from hesspetsc._runtime.profiling import logged
+from hesspetsc._spectra.block_lanczos import basis_size as block_basis_size
+from hesspetsc._spectra.block_lanczos import block_lanczos, block_width
 from hesspetsc._spectra.copies import has_missed_copy, longest_repeat
+from hesspetsc._spectra.krylov_schur import basis_size as krylov_basis_size
 from hesspetsc._spectra.krylov_schur import krylov_schur
 from hesspetsc._spectra.pencil import Pencil
 from hesspetsc._spectra.residuals import require_layout
@@ -51,6 +54,18 @@ def eigenpairs(
         return search.spectrum()
 
 
+def expected_products(k: int, solver: str) -> int:
+    """About how many products a solver takes one vector at a time, residuals included."""
+    return 3 * k + 40 if solver == "krylov-schur" else 0
+
+
+def basis_vectors(k: int, solver: str, local_rows: int) -> int:
+    """The most vectors that a solver holds at once."""
+    if solver == "krylov-schur":
+        return 2 * k + krylov_basis_size(k)
+    return k + block_basis_size(k, block_width(k), local_rows) + 12 * block_width(k)
+
+
 @contextmanager
 def open_search(
     mat: PETSc.Mat,
@@ -85,8 +100,9 @@ def complete(search: Search, solver: str) -> None:
     if match_tolerance is not None:
         match_tolerance(search.tolerance)
     try:
-        search.pencil.require_symmetric(max(1e-6, 100 * search.tolerance))
-        _find(search, solver)
+        with logged("Eigensolve"):
+            search.pencil.require_symmetric(max(1e-6, 100 * search.tolerance))
+            _find(search, solver)
     except NotConverged as error:
         cause = str(error).rstrip(".")
         raise NotConverged(

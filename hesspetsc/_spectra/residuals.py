@@ -60,5 +60,9 @@ def orthogonality_residuals(spectrum: Spectrum, B: PETSc.Mat | None = None) -> n
     comm, vectors = mpi_comm(spectrum.eigenvectors), basis_block(spectrum.eigenvectors)
     with fail_together(comm):
         weighted = vectors if B is None else block_multiplier(B)(vectors)
-    error = np.abs(summed(comm, vectors @ weighted.T) - np.eye(len(vectors)))
-    return np.tril(error.cumsum(axis=0)).max(axis=1)
+    return departures_from_identity(summed(comm, vectors @ weighted.T))
+
+
+def departures_from_identity(gram: np.ndarray) -> np.ndarray:
+    """The 1-norm of each leading square of the matrix, less the identity."""
+    return np.tril(np.abs(gram - np.eye(len(gram))).cumsum(axis=0)).max(axis=1, initial=0.0)

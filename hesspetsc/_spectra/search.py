@@ -8,8 +8,9 @@ from hesspetsc._errors import NotConverged
 from hesspetsc._linalg.blocks import Block, basis_block, new_basis, summed
 from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.profiling import logged
 from hesspetsc._spectra.pencil import Pencil
-from hesspetsc._spectra.residuals import relative_residuals
+from hesspetsc._spectra.residuals import departures_from_identity, relative_residuals
 from hesspetsc._spectra.spectrum import Spectrum
 
 DEFAULT_TOLERANCE = 1e-8
@@ -98,19 +99,28 @@ class Search:
         """The leading pairs' residuals from fresh products, each measured only once."""
         order = self.leading()
         unknown = order[np.isnan(self._residuals[order])]
-        self._residuals[unknown] = relative_residuals(
-            self.pencil, self.values, self.vectors, unknown
-        )
+        with logged("Residuals"):
+            self._residuals[unknown] = relative_residuals(
+                self.pencil, self.values, self.vectors, unknown
+            )
         return self._residuals[order]
+
+    def orthogonality_residuals(self) -> np.ndarray:
+        order = self.leading()
+        with logged("Residuals"):
+            gram = self.pencil.inner(self.vectors, self.vectors)
+        return departures_from_identity(gram[np.ix_(order, order)])
+
+    def signs(self) -> np.ndarray:
+        """A fixed random vector settles each; a largest entry would tie on symmetric domains."""
+        reference = gaussian_noise(self.pencil.rows, [0])[0]
+        return np.where(summed(self.pencil.comm, self.vectors @ reference) < 0, -1.0, 1.0)
 
     def spectrum(self) -> Spectrum:
         order = self.leading()
         if not len(order):
             return Spectrum(np.empty(0), None, self.products)
-        # A fixed random vector settles each sign; a largest entry ties on symmetric domains.
-        reference = gaussian_noise(self.pencil.rows, [0])[0]
-        signs = np.where(summed(self.pencil.comm, self.vectors @ reference) < 0, -1.0, 1.0)
-        basis = new_basis(self.pencil.template, len(order))
+        signs, basis = self.signs(), new_basis(self.pencil.template, len(order))
         for column, place in zip(basis_block(basis), order, strict=True):
             np.multiply(self.vectors[place], signs[place], out=column)
         return Spectrum(self.values[order], basis, self.products)

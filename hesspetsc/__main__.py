@@ -1,0 +1,5 @@
+"""`python -m hesspetsc`."""
+
+from hesspetsc._cli.main import main
+
+main()

@@ -1,0 +1,105 @@
+"""What `invert` and `uncertainty` assume: the prior's defaults, the errors, and twin data."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hesspetsc._cli import problems
+from hesspetsc._cli.console import say
+from hesspetsc._errors import InputError
+from hesspetsc._ice.case import Case
+from hesspetsc._ice.observations import DEFAULT_ERROR, observed_velocity, root_weights
+from hesspetsc._ice.physics import CONTROLS
+from hesspetsc._inference.prior import Prior
+from hesspetsc._io.results import Variable
+from hesspetsc._linalg.blocks import summed
+from hesspetsc._linalg.noise import gaussian_noise
+
+if TYPE_CHECKING:
+    from hesspetsc._problems.ice_problem import IceProblem
+
+_PRIOR_STD = {"stiffness": 0.5, "friction": 1.0}
+_PRIOR_LENGTH = 20e3
+_ERRORS = ("vx_error", "vy_error", "speed_error")
+_NOISE_STREAM = 2**42
+
+
+def prior_settings(arguments: argparse.Namespace) -> dict[str, np.ndarray]:
+    """A value for each control."""
+    controls = CONTROLS[arguments.control]
+    given = {
+        "prior_std": arguments.prior_std or [_PRIOR_STD[name] for name in controls],
+        "prior_length": arguments.prior_length or [_PRIOR_LENGTH],
+    }
+    for name, values in given.items():
+        if len(values) not in (1, len(controls)):
+            raise InputError(
+                f"--{name.replace('_', '-')} has {len(values)} values. Give one, or one for each "
+                f"control: {', '.join(controls)}."
+            )
+    return {name: np.resize(values, len(controls)) for name, values in given.items()}
+
+
+def announce_assumptions(problem: IceProblem, settings: Mapping[str, Any]) -> None:
+    case = problem.case
+    priors = (np.atleast_1d(settings[name]) for name in ("prior_std", "prior_length"))
+    for name, std, length in zip(problem._shelf.controls, *priors, strict=True):
+        say(f"Prior of log {name}: deviation {std:g} (--prior-std), length {length:g} m (--prior-length)")
+    error = settings.get("observation_error")
+    from_file = error is None and set(_ERRORS) & set(case.fields())
+    area = case.observation_area or np.prod(case.spacing)
+    say(
+        f"Observed {'speed' if case.vx is None else 'velocity'}: errors "
+        f"{'from the file' if from_file else f'of {error or DEFAULT_ERROR:g} m/yr'} "
+        f"(--observation-error), independent every {area / 1e6:.4g} km2"
+    )
+
+
+def twin_case(
+    arguments: argparse.Namespace, problem: IceProblem, prior: Prior
+) -> tuple[Case, dict[str, Variable]]:
+    """Collective. The case with made-up observations, and the maps of the truth behind them.
+
+    A twin's truth is drawn from the prior, and its noise is that of a cell's mean. Else the
+    observations are the model's own solution.
+    """
+    case, truth, noise = problem.case, {}, np.zeros((2, 1, 1))
+    if arguments.observations == "twin":
+        say(f"A twin experiment: the truth is drawn from the prior (--seed {arguments.seed}).")
+        prior.sample(arguments.seed).copy(problem.control)
+        truth = problems.control_maps(problem, problem.control, "true_log_{}")
+        cells = np.arange(case.thickness.size)
+        noise = gaussian_noise(cells, (_NOISE_STREAM, _NOISE_STREAM + 1), arguments.seed)
+        cell_area = np.prod(case.spacing)
+        noise = noise.reshape(2, *case.shape) * (arguments.observation_error or DEFAULT_ERROR)
+        noise *= np.sqrt((case.observation_area or cell_area) / cell_area)
+    vx, vy = np.where(problem.ice, np.moveaxis(problem.to_array(problem.solve()), -1, 0) + noise, np.nan)
+    unused: dict[str, Any] = dict.fromkeys(("speed", "weight", *_ERRORS))
+    return dataclasses.replace(case, vx=vx, vy=vy, **unused), truth
+
+
+def restore_point(problem: IceProblem, stored: Mapping[str, Any]) -> None:
+    """Collective. Take a stored inversion's control, with its velocity as the first guess."""
+    for vec, names in (
+        (problem.control, [f"log_{name}" for name in problem._shelf.controls]),
+        (problem.state, ["vx", "vy"]),
+    ):
+        problem.to_vec(np.stack([stored[name] for name in names], axis=-1)).copy(vec)
+
+
+def rms_misfit(problem: IceProblem) -> float:
+    """Collective. Of the velocity, or of the speed where only that is observed, by weight."""
+    case, patch = problem.case, problem._patch
+    observed = observed_velocity(case, case.vx is None)
+    weight = root_weights(case, problem.ice, observed)[patch.window][..., 0] ** 2
+    modelled = patch.owned(problem.solve())
+    if case.vx is None:
+        modelled = np.linalg.norm(modelled, axis=-1, keepdims=True) * [1.0, 0.0]
+    squares = np.nan_to_num(((modelled - observed[patch.window]) ** 2).sum(axis=-1), posinf=0.0)
+    total, count = summed(patch.comm, np.array([(weight * squares).sum(), weight.sum()]))
+    return float(np.sqrt(total / count))

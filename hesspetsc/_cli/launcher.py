@@ -1,0 +1,43 @@
+"""What the process can learn from its environment, and must set there, before MPI starts."""
+
+from __future__ import annotations
+
+import os
+
+from hesspetsc._errors import InstallationError
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def _first_number(names: tuple[str, ...], default: int) -> int:
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdigit()), default)
+
+
+def launched_rank() -> int:
+    under_srun = "SLURM_STEP_NUM_TASKS" in os.environ
+    return _first_number(_RANK_VARIABLES + ("SLURM_PROCID",) * under_srun, 0)
+
+
+def require_matching_launcher(world_size: int, library: str) -> None:
+    launched = _first_number(_SIZE_VARIABLES, 1)
+    if world_size == 1 and launched > 1:
+        raise InstallationError(
+            f"The launcher started {launched} processes, but each believes that it is rank 0 of "
+            f"1: the launcher belongs to another MPI than mpi4py's {library}. Use that MPI's own "
+            "mpiexec (after ./run, .venv/bin/mpiexec), or srun --mpi=pmix or --mpi=pmi2."
+        )
+
+
+def use_one_thread() -> None:
+    """Ranks fill the cores, so threads would only fight. The user's own settings stand."""
+    if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ):
+        # The limit is for CHOLMOD, which asks OpenMP for four threads whatever the number says.
+        os.environ.setdefault("OMP_THREAD_LIMIT", "1")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    if "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+        os.environ.setdefault("PJRT_NPROC", "1")
+    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")

@@ -1,0 +1,97 @@
+"""The program's entry: start the libraries, run a command, and turn errors into exit codes."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+import time
+import traceback
+from typing import NoReturn
+
+from hesspetsc._cli import launcher
+from hesspetsc._errors import InputError, InstallationError, NotConverged, WriteError
+
+# PETSc's codes for a value out of range, a wrong argument, an unknown type, a missing solver,
+# and a file that cannot be opened: from the command line, these come from a bad option.
+_PETSC_BAD_OPTION = (56, 62, 63, 65, 75, 86, 92)
+
+
+def main() -> NoReturn:
+    started = time.perf_counter()
+    launcher.use_one_thread()
+    # Only now, since NumPy reads the number of threads as it loads.
+    from hesspetsc._cli.parser import HelpRequested, parse
+
+    try:
+        arguments, petsc_words = parse(sys.argv[1:])
+        arguments.started = started
+        _start(petsc_words)
+    except HelpRequested as text:
+        print(text if launcher.launched_rank() == 0 else "", end="")
+        sys.exit(0)
+    except (InputError, InstallationError) as error:
+        message, code = _explain(error)
+        # There is no MPI to agree through, and the first rank to fail ends the others.
+        if launcher.launched_rank() > 0:
+            time.sleep(1 if isinstance(error, InputError) else 3)
+        else:
+            print(message, file=sys.stderr, flush=True)
+        sys.exit(code)
+    sys.exit(_run(arguments, petsc_words))
+
+
+def _start(petsc_words: list[str]) -> None:
+    from hesspetsc._runtime.libraries import MPI, PETSc, initialise
+    from hesspetsc._runtime.versions import mpi_version
+
+    try:
+        initialise(["hesspetsc", *petsc_words])
+    except RuntimeError as error:
+        if isinstance(error, InstallationError):
+            raise
+        raise InputError(f"PETSc could not start with {' '.join(petsc_words)}.") from None
+    launcher.require_matching_launcher(MPI.COMM_WORLD.size, mpi_version())
+    PETSc.Sys.pushErrorHandler("python")
+
+
+def _run(arguments: argparse.Namespace, petsc_words: list[str]) -> int:
+    from hesspetsc._cli import console, signals
+    from hesspetsc._runtime.collective import all_ranks_failed
+    from hesspetsc._runtime.libraries import MPI
+    from hesspetsc._runtime.versions import library_versions
+
+    world = MPI.COMM_WORLD
+    if arguments.version:
+        for name, version in library_versions().items():
+            console.say(f"{name} {version}")
+        return 0
+    console.configure(arguments.quiet)
+    signals.exit_on_signals()
+    try:
+        command = importlib.import_module(f"hesspetsc._cli.commands.{arguments.command}")
+        return command.run(arguments) or 0
+    except Exception as error:
+        message, code = _explain(error, petsc_words)
+        together = world.size == 1 or all_ranks_failed(world)
+        if world.rank == 0 or not together:
+            print(message, file=sys.stderr, flush=True)
+        if not together:
+            time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
+            world.Abort(code)
+        return code
+
+
+def _explain(error: Exception, petsc_words: list[str] | None = None) -> tuple[str, int]:
+    """The message for standard error, and the exit code."""
+    if isinstance(error, NotConverged):
+        return f"hesspetsc: not converged: {error}", 3
+    if isinstance(error, InputError | InstallationError | WriteError):
+        return f"hesspetsc: error: {error}", 2 if isinstance(error, InputError) else 1
+    if isinstance(error, MemoryError):
+        return f"hesspetsc: error: out of memory ({error}). Use fewer cells or modes.", 1
+    if petsc_words and getattr(error, "ierr", None) in _PETSC_BAD_OPTION:
+        lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+        cause = " ".join(line.rstrip(".") + "." for line in lines if "() at " not in line)
+        return f"hesspetsc: error: PETSc refused one of `{' '.join(petsc_words)}`: {cause}", 2
+    return "".join(traceback.format_exception(error)).rstrip(), 1

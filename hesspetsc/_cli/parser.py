@@ -1,0 +1,165 @@
+"""The commands, and the split of a command line between the program and PETSc."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+from pathlib import Path
+from typing import NoReturn
+
+from hesspetsc._cli import options
+from hesspetsc._errors import InputError
+from hesspetsc._ice.domains import EXTENTS
+
+COMMANDS = {
+    "compare": (
+        "the main job: AD and SOSA spectra, residuals, principal angles and figures",
+        "compare twisty-stream --modes 500 --solver block",
+    ),
+    "solve": ("the velocity", "solve glacier.nc --friction 2000 --output velocity.h5"),
+    "hvp": ("both gradients, and both Hessians times the AD gradient", "hvp ice-shelf"),
+    "spectrum": (
+        "leading eigenpairs and their residuals",
+        "spectrum twisty-stream --modes 100 --output ad.h5 --resume -eps_monitor",
+    ),
+    "angles": ("principal angles between two stored spectra", "angles ad.h5 sosa.h5"),
+    "verify": (
+        "Taylor orders of gradient and Hessian, and symmetry",
+        "verify ice-shelf --cells 40 --hessian sosa",
+    ),
+    "invert": (
+        "the most probable control, given the observations",
+        "invert glacier.nc --control both --output inversion.h5",
+    ),
+    "uncertainty": ("the Laplace posterior of an inversion", "uncertainty inversion.h5 --modes 200"),
+    "plot": ("the figures of any result", "plot ad.h5 --output figures"),
+}
+_PETSC_NOTE = (
+    "Every option with one dash goes to PETSc: -eps_* to the eigensolver, -hessian_ksp_* and\n"
+    "-hessian_pc_* to the Hessian's linear solver, -snes_*, -ksp_* and -pc_* to the forward solve,\n"
+    "and -tao_* to the inversion.\n\n"
+    "Exit codes: 0 done, 2 bad usage or input, 3 not converged, 1 anything else."
+)
+_NEGATIVE_NUMBER = re.compile(r"-(\.?\d.*|inf(inity)?|nan)", re.IGNORECASE)
+
+
+class HelpRequested(Exception):
+    """Carries the text, which only one rank prints."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+    def print_help(self, file: object = None) -> NoReturn:
+        raise HelpRequested(self.format_help())
+
+
+def _settings(description: str, example: str) -> dict:
+    return {
+        "description": description,
+        "epilog": f"Example:\n  mpiexec -n 2 hesspetsc {example}\n\n{_PETSC_NOTE}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+        "add_help": False,
+    }
+
+
+def build_parser() -> argparse.ArgumentParser:
+    about = "Hessians of the shallow-shelf equations and their spectra, on PETSc and SLEPc."
+    parser = _Parser("hesspetsc", **_settings(about, COMMANDS["compare"][1]))
+    parser.add_argument("--version", action="store_true", help="of hesspetsc and its libraries")
+    choice = parser.add_subparsers(dest="command", metavar="COMMAND", prog="hesspetsc")
+    commands = {
+        name: choice.add_parser(name, help=summary, **_settings(f"{name}: {summary}.", example))
+        for name, (summary, example) in COMMANDS.items()
+    }
+    for each in (parser, *commands.values()):
+        each.add_argument("--help", action="help", help="show this text")
+    for name, functional in (
+        ("solve", None),
+        ("hvp", "speed"),
+        ("verify", "speed"),
+        ("spectrum", "speed-misfit"),
+        ("compare", "speed-misfit"),
+        ("invert", "likelihood"),
+    ):
+        commands[name].usage = "%(prog)s CASE [CASE ...] [options] [PETSc options]"
+        options.case(commands[name], functional)
+    commands["angles"].add_argument("spectra", nargs=2, type=Path, metavar="SPECTRUM.h5")
+    commands["angles"].add_argument("--modes", type=options.count, metavar="K", help="at most (all)")
+    commands["uncertainty"].add_argument("inversion", type=Path, metavar="INVERSION.h5")
+    commands["plot"].add_argument("path", type=Path, metavar="PATH", help="a result's file or folder")
+    for name in ("verify", "spectrum", "uncertainty"):
+        options.hessian(commands[name])
+    for name in ("spectrum", "compare", "uncertainty"):
+        options.eigensolver(commands[name])
+    options.hessian(commands["invert"], "gauss-newton")
+    options.inversion(commands["invert"])
+    options.posterior(commands["uncertainty"])
+    for name, each in commands.items():
+        what = {"verify": None, "compare": "folder", "plot": "folder"}.get(name, "file")
+        options.output(each, what, resumable=name in ("spectrum", "compare", "invert"))
+    return parser
+
+
+def own_options(parser: argparse.ArgumentParser) -> set[str]:
+    """Every option of the program and of its commands."""
+    names = set()
+    for action in parser._actions:
+        names.update(action.option_strings)
+        if isinstance(action.choices, dict):
+            names.update(*map(own_options, action.choices.values()))
+    return names
+
+
+def _is_petsc_option(word: str) -> bool:
+    return bool(re.match(r"-[^-\s]", word)) and not _NEGATIVE_NUMBER.fullmatch(word)
+
+
+def _is_ours(word: str) -> bool:
+    """Whether a word after a PETSc option is not its value, as in `-log_view ice-shelf`."""
+    if word.startswith("--") or word in COMMANDS or word in EXTENTS:
+        return True
+    if ":" not in word and word.endswith((".nc", ".h5")):
+        return True
+    if not os.path.isfile(word) or not os.access(word, os.R_OK):
+        return False
+    with open(word, "rb") as stream:
+        return stream.read(4).startswith((b"CDF", b"\x89HDF"))
+
+
+def split_arguments(words: list[str]) -> tuple[list[str], list[str]]:
+    """The program's words, and PETSc's."""
+    ours: list[str] = []
+    theirs: list[str] = []
+    takes_value = False
+    for index, word in enumerate(words):
+        if word == "--":
+            return ours + words[index:], theirs
+        if _is_petsc_option(word):
+            theirs.append(word)
+        elif takes_value and not _is_ours(word):
+            theirs.append(word)
+        else:
+            # argparse takes -1.7e6 for an option, unless it starts with a space.
+            ours.append(" " + word if _NEGATIVE_NUMBER.fullmatch(word) else word)
+        takes_value = _is_petsc_option(word)
+    return ours, theirs
+
+
+def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
+    """The program's arguments, and the words for PETSc."""
+    ours, theirs = split_arguments(words)
+    parser = build_parser()
+    if slips := [word for word in theirs if f"-{word}" in own_options(parser) - {"--help", "--version"}]:
+        raise InputError(f"{slips[0]} would go to PETSc. Write -{slips[0]}, with two dashes.")
+    if glued := [word for word in theirs if _is_petsc_option(word) and "=" in word]:
+        raise InputError(f"PETSc would ignore {glued[0]}. Write {glued[0].replace('=', ' ', 1)}.")
+    if {"-h", "-help"} & set(theirs) and len(ours) <= 1:
+        ours.append("--help")
+    arguments = parser.parse_args(ours)
+    if arguments.command is None and not arguments.version:
+        parser.error(f"give a command: {', '.join(COMMANDS)}")
+    return arguments, theirs

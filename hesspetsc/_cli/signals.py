@@ -1,0 +1,44 @@
+"""Ctrl-C, and a scheduler's SIGTERM or SIGUSR1."""
+
+from __future__ import annotations
+
+import os
+import signal
+from collections.abc import Callable
+
+from hesspetsc._runtime.libraries import MPI
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_received: list[int] = []
+
+
+def _handle_with(handler: Callable[[int, object], None]) -> None:
+    for number in _SIGNALS:
+        signal.signal(number, handler)
+
+
+def _exit(number: int, _frame: object) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        os.write(2, b"hesspetsc: interrupted.\n")
+    os._exit(128 + number)
+
+
+def exit_on_signals() -> None:
+    """In place of PETSc's handler, which reports a crash."""
+    _handle_with(_exit)
+
+
+def stop_on_signals() -> None:
+    """From here on a signal only asks the work to save and stop. A second Ctrl-C ends it."""
+
+    def note(number: int, frame: object) -> None:
+        if number == signal.SIGINT and number in _received:
+            _exit(number, frame)
+        _received.append(number)
+
+    _handle_with(note)
+
+
+def stop_requested() -> bool:
+    """On this rank. Others may not have heard yet."""
+    return bool(_received)

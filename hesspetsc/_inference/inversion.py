@@ -1,0 +1,166 @@
+"""The most probable control, by TAO."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hesspetsc._adjoint.linearisation import KINDS, Problem
+from hesspetsc._errors import NotConverged, require_choice, require_positive
+from hesspetsc._inference.objective import Objective
+from hesspetsc._inference.prior import Prior
+from hesspetsc._linalg.solver import reason_name
+from hesspetsc._runtime.collective import fail_together
+from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.options import default_options, is_set
+from hesspetsc._runtime.profiling import logged
+
+METHODS = ("newton", "lbfgs")
+_ITERATION_LIMITS = {"newton": 100, "lbfgs": 1000}
+# petsc4py 3.18 reaches neither the line search nor the methods' own settings from Python.
+_DEFAULTS = {
+    # It backs off from a step that has an infinite cost.
+    "tao_ls_type": "armijo",
+    "tao_nls_init_type": "constant",
+    "tao_nls_pc_type": "none",
+    "tao_ntr_init_type": "constant",
+    "tao_ntr_pc_type": "none",
+    "tao_ntl_init_type": "constant",
+    "tao_ntl_pc_type": "none",
+    "tao_lmvm_mat_lmvm_hist_size": 30,
+    "tao_lmvm_mat_lmvm_scale_type": "scalar",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Inversion:
+    """The history of an inversion, with an entry for the start and for each step.
+
+    `gradient_norm` is in the prior's covariance. `solves` counts the linear solves with K so
+    far, and `seconds` the time.
+    """
+
+    cost: np.ndarray
+    gradient_norm: np.ndarray
+    solves: np.ndarray
+    seconds: np.ndarray
+
+
+class _Progress:
+    """TAO's convergence test, which sees every iterate, and so keeps the history too."""
+
+    def __init__(
+        self, objective: Objective, tolerance: float, monitor: Callable[[Inversion], object] | None
+    ) -> None:
+        self._objective, self._tolerance, self._monitor = objective, tolerance, monitor
+        self._started = time.perf_counter()
+        self._rows: list[tuple[float, float, int, float]] = []
+        self._next_check = 0
+        self.stopped = False
+
+    @property
+    def history(self) -> Inversion:
+        return Inversion(*map(np.array, zip(*self._rows, strict=True)))
+
+    def is_converged(self) -> bool:
+        return self._objective.promises_less_than(self._tolerance)
+
+    def __call__(self, tao: PETSc.TAO) -> None:
+        objective = self._objective
+        cost, gradient_norm = objective.accept(tao.getSolution())
+        step = len(self._rows)
+        fall = self._rows[-1][0] - cost if step else np.inf
+        self._rows.append(
+            (cost, gradient_norm, objective.solves, time.perf_counter() - self._started)
+        )
+        wish = self._monitor is not None and bool(self._monitor(self.history))
+        self.stopped = bool(mpi_comm(tao).allreduce(int(wish)))
+        # The check costs as much as a Newton step, so it waits until the cost levels off.
+        plausible = fall < 5 * self._tolerance and step >= self._next_check
+        if plausible:
+            self._next_check = step + 1 + step // 20
+        gatol, grtol, gttol = tao.getTolerances()
+        small = max(gatol, grtol * abs(cost), gttol * self._rows[0][1], np.sqrt(2 * self._tolerance))
+        if gradient_norm <= small or (plausible and not self.stopped and self.is_converged()):
+            tao.setConvergedReason(tao.Reason.CONVERGED_USER)
+        elif self.stopped:
+            tao.setConvergedReason(tao.Reason.DIVERGED_USER)
+        elif step >= tao.getMaximumIterations():
+            tao.setConvergedReason(tao.Reason.DIVERGED_MAXITS)
+        elif (ksp := tao.getKSP()) and not is_set(ksp.getOptionsPrefix(), "ksp_rtol"):
+            ksp.setTolerances(rtol=_forcing(fall, cost))
+
+
+def _forcing(fall: float, cost: float) -> float:
+    """CG's tolerance: rough while the cost is still falling fast, where the model is poor."""
+    return 0.1 if fall > 0.05 * abs(cost) else 0.03
+
+
+def invert(
+    problem: Problem,
+    prior: Prior,
+    *,
+    hessian: str = "gauss-newton",
+    method: str = "newton",
+    gradient: str = "ad",
+    hessian_scale: float = 1.0,
+    tolerance: float = 0.1,
+    max_step: float | None = 1.5,
+    monitor: Callable[[Inversion], object] | None = None,
+    options_prefix: str | None = None,
+) -> Inversion:
+    """Collective. Move `problem.control` from where it is to the minimum of J + |R m|^2 / 2.
+
+    It has converged when a Gauss-Newton step on the exact gradient promises less than
+    `tolerance`. No entry changes by more than `max_step` in a step. `monitor` gets the history
+    after each step, and stops the run by returning true on any rank. The solver answers to
+    `-<prefix>tao_*`. On NotConverged the control is the best one reached, and `partial` the
+    history.
+    """
+    require_choice("hessian", hessian, KINDS)
+    require_choice("method", method, METHODS)
+    require_choice("gradient", gradient, ("ad", "sosa"))
+    require_positive("hessian_scale (--hessian-scale)", hessian_scale)
+    require_positive("tolerance (--tolerance)", tolerance)
+    require_positive("max_step (--max-step)", max_step)
+    prior._require_layout(problem.control)
+    prefix = getattr(problem, "options_prefix", "") if options_prefix is None else options_prefix
+    with fail_together(mpi_comm(problem.control)), logged("Inference"):
+        objective = Objective(problem, prior, hessian, gradient, hessian_scale, max_step)
+        progress = _Progress(objective, tolerance, monitor)
+        tao = PETSc.TAO().create(problem.control.getComm())
+        try:
+            tao.setOptionsPrefix(prefix or None)
+            tao.setType("nls" if method == "newton" else "lmvm")
+            objective.attach(tao)
+            tao.setTolerances(0.0, 0.0, 0.0)
+            tao.setMaximumIterations(_ITERATION_LIMITS[method])
+            tao.setConvergenceTest(progress)
+            with default_options(prefix, _DEFAULTS):
+                tao.setFromOptions()
+                tao.solve()
+            objective.return_to_accepted()
+            reason = reason_name(tao)
+            stalled = tao.getConvergedReason() <= 0
+            if stalled and (progress.stopped or not progress.is_converged()):
+                raise NotConverged(_explain(reason, progress, prefix), progress.history)
+            return progress.history
+        finally:
+            tao.destroy()
+            objective.destroy()
+
+
+def _explain(reason: str, progress: _Progress, prefix: str) -> str:
+    history = progress.history
+    cause = f"no step lowers the cost ({reason}). Try --hessian gauss-newton with --gradient ad"
+    if progress.stopped:
+        cause = "the run was told to stop"
+    elif reason == "DIVERGED_MAXITS":
+        cause = f"the iteration limit was reached. Raise -{prefix}tao_max_it"
+    return (
+        f"The inversion stopped after {len(history.cost) - 1} steps, at a cost of "
+        f"{history.cost[-1]:.6g}: {cause}."
+    )

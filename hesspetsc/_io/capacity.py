@@ -1,0 +1,54 @@
+"""Refusing a job that cannot fit, before anything of its size is made."""
+
+from __future__ import annotations
+
+from hesspetsc._errors import InputError
+from hesspetsc._runtime.memory import factor_bytes, node_memory
+
+# Measured: Python with its libraries; a cell of the case, which every rank holds whole; and a
+# cell of a rank's own patch, with its stencils and its rows of K.
+_PROGRAM_BYTES = 0.45e9
+_CASE_BYTES = 160
+_PATCH_BYTES = 3000
+# The dense projected problem, of up to three times as many rows as modes, and its workspace.
+_PROJECTION_BYTES = 200
+_INDEX_LIMIT = 2**31 - 1
+_SMALLER = "Use fewer --cells, tighter --bounds or a larger --spacing"
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB"
+
+
+def require_room_for_case(shape: tuple[int, int]) -> None:
+    cells = float(shape[0]) * shape[1]
+    if _CASE_BYTES * cells > node_memory():
+        raise InputError(
+            f"{shape[1]:,} by {shape[0]:,} cells would need about "
+            f"{_gigabytes(_PATCH_BYTES * cells + factor_bytes(2 * cells))} of memory, and this "
+            f"machine has {_gigabytes(node_memory())}. {_SMALLER}."
+        )
+
+
+def bytes_per_rank(cells: int, ice_cells: int, ranks: int, factors: int, vectors: int, modes: int) -> float:
+    """For a Hessian on these ranks with `factors` copies of its factor, and a basis."""
+    shared = (_PATCH_BYTES + 8 * vectors) * cells + factors * factor_bytes(2 * ice_cells)
+    return _PROGRAM_BYTES + _CASE_BYTES * cells + shared / ranks + _PROJECTION_BYTES * modes**2
+
+
+def require_room(needed: float, available: float, modes: int) -> None:
+    if needed > available:
+        fewer = f", fewer than {modes:,} --modes" * (modes > 0)
+        raise InputError(
+            f"This job would need about {_gigabytes(needed)} of memory a rank, and there is "
+            f"{_gigabytes(available)}. {_SMALLER}{fewer}, or more nodes."
+        )
+
+
+def require_small_indices(cells: int, ranks: int) -> None:
+    """PETSc's usual build counts unknowns, and each rank's 36 entries a cell, in 32 bits."""
+    if max(2 * cells, 36 * cells / ranks) > _INDEX_LIMIT:
+        raise InputError(
+            f"{cells:,} cells on {ranks} ranks pass the limit of this PETSc's 32-bit indices. "
+            f"{_SMALLER}, more ranks, or a PETSc configured --with-64-bit-indices."
+        )

@@ -1,0 +1,77 @@
+"""What a result records of its case and settings, and whether a later run may continue it."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hesspetsc._errors import InputError
+from hesspetsc._ice.case import Case
+
+_FINGERPRINTS = "case_fingerprints"
+_SCALARS = ("periodic_x", "surface_drop", "friction_when_afloat", "observation_area")
+
+
+def _fingerprint(values: np.ndarray) -> list[float]:
+    """A norm, and sums against two waves. Unlike a hash, it survives another machine's rounding."""
+    known = np.isfinite(values).ravel()
+    filled = np.where(known, values.ravel(), 0.0)
+    size = float(np.linalg.norm(filled))
+    filled[~known] = size / np.sqrt(len(filled)) or 1.0
+    phase = np.arange(len(filled)) * (1 + np.sqrt(5.0))
+    return [size, float(filled @ np.cos(phase)), float(filled @ np.sin(phase))]
+
+
+def case_settings(case: Case) -> dict[str, Any]:
+    arrays = {"x": case.x, "y": case.y, **case.fields()}
+    return {
+        "cells_x": len(case.x),
+        "cells_y": len(case.y),
+        _FINGERPRINTS: json.dumps({name: _fingerprint(array) for name, array in arrays.items()}),
+        **dataclasses.asdict(case.physics),
+        **{name: getattr(case, name) for name in _SCALARS},
+    }
+
+
+def _differing_fields(stored: str, present: str) -> list[str]:
+    old, new = json.loads(stored), json.loads(present)
+    return [
+        name
+        for name in {**old, **new}
+        if name not in old
+        or name not in new
+        or not np.allclose(old[name], new[name], rtol=0, atol=1e-11 * new[name][0])
+    ]
+
+
+def require_same_settings(path: Path, stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    differences = []
+    for name, value in now.items():
+        old = stored.get(name)
+        if name == _FINGERPRINTS:
+            if not differences and (fields := _differing_fields(stored[name], value)):
+                differences.append(f"the case differs in {', '.join(fields)}")
+        elif not _same(old, value):
+            label = name.replace("_", "-")
+            label = label.replace("cells-", "the number of cells along ")
+            differences.append(f"{label} is {_shown(old)} there and {_shown(value)} here")
+    if differences:
+        raise InputError(
+            f"{path} cannot be resumed: {'; '.join(differences)}. Repeat its case and settings, "
+            "or choose another --output."
+        )
+
+
+def _same(old: Any, new: Any) -> bool:
+    if old is None or new is None or isinstance(new, str):
+        return bool(old == new)
+    return np.size(old) == np.size(new) and bool(np.allclose(old, new, rtol=1e-12, atol=0))
+
+
+def _shown(value: Any) -> str:
+    return "not set" if value is None else str(value)

@@ -1,0 +1,73 @@
+"""Which figures each kind of result has."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hesspetsc._errors import InputError
+from hesspetsc._ice.observations import observed_velocity
+from hesspetsc._io.inversion_files import stored_case
+from hesspetsc._io.results import read_result
+from hesspetsc._io.safe_files import replacing
+from hesspetsc._plots import inference, spectra
+from hesspetsc._plots.maps import Result, map_figure, product_rows, speed_panel
+
+Figures = dict[str, Callable[[], Figure]]
+
+
+def figures_of(path: Path) -> Figures:
+    """The figures of a result's file, or of the folder of `compare`, by name and not yet drawn."""
+    if os.path.isdir(path):
+        if not (path / "ad.h5").exists():
+            raise InputError(f"{path} is not a folder of `compare`. Name a result's file.")
+        both = [read_result(path / f"{kind}.h5", "spectrum") for kind in ("ad", "sosa")]
+        angles = figures_of(path / "angles.h5") if (path / "angles.h5").exists() else {}
+        return _spectrum_figures(path, both) | angles
+    result = read_result(path)
+    kind, case = result["attributes"]["result"], result["attributes"].get("case")
+    if kind == "solve":
+        return {"speed": partial(map_figure, [[speed_panel(result)]], case)}
+    if kind == "hvp":
+        return {"products": partial(map_figure, product_rows(result), case)}
+    if kind == "spectrum":
+        return _spectrum_figures(path, [result])
+    if kind == "angles":
+        return {"angles": partial(spectra.angle_figure, result)}
+    if kind == "invert":
+        observed = np.linalg.norm(observed_velocity(stored_case(path), True), axis=-1)
+        return {
+            "maps": partial(inference.inversion_maps, result, observed),
+            "convergence": partial(inference.convergence_figure, result),
+        }
+    return {
+        "maps": partial(inference.posterior_maps, result),
+        "spectrum": partial(inference.posterior_spectrum, result),
+    }
+
+
+def _spectrum_figures(path: Path, results: list[Result]) -> Figures:
+    if not all(len(result["eigenvalues"]) for result in results):
+        raise InputError(f"{path} has a spectrum with no eigenpairs. Continue it with --resume.")
+    return {
+        "eigenvalues": partial(spectra.eigenvalue_figure, results),
+        "eigenvectors": partial(spectra.eigenvector_figure, results),
+        "residuals": partial(spectra.residual_figure, results),
+    }
+
+
+def save_figures(
+    figures: Mapping[str, Callable[[], Figure]], folder: Path, prefix: str = ""
+) -> list[Path]:
+    paths = [folder / f"{prefix}{name}.png" for name in figures]
+    for path, draw in zip(paths, figures.values(), strict=True):
+        with replacing(path) as stream, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # From a file's name.
+            draw().savefig(stream, format="png", dpi=100)
+    return paths

@@ -1,0 +1,133 @@
+"""Maps of fields on the ice."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from hesspetsc._ice.case import Cover
+from hesspetsc._ice.physics import DENSITY_UNITS
+
+Result = Mapping[str, Any]
+_OUTLINES = {"ice front": "black", "grounding line": "#00b050"}
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """A field on the grid of `result`. A signed one is centred on zero."""
+
+    result: Result
+    values: np.ndarray
+    title: str
+    label: str
+    signed: bool = False
+    limit: float | None = None
+
+
+def new_figure(width: float, height: float, title: str = "") -> Figure:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    if title:  # It may hold a file's name, in which $ must not start mathematics.
+        figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _faces(result: Result, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The line segments, in km, between cells of one kind and cells of the other."""
+    x, y = result["x"] / 1e3, result["y"] / 1e3
+    half = np.array([x[1] - x[0], y[1] - y[0]]) / 2
+    segments = []
+    for across, ahead, behind in (([1, 0], np.s_[:, 1:], np.s_[:, :-1]), ([0, 1], np.s_[1:], np.s_[:-1])):
+        rows, columns = np.nonzero((one[ahead] & other[behind]) | (other[ahead] & one[behind]))
+        middles = np.column_stack([x[columns], y[rows]]) + half * across
+        along = half * across[::-1]
+        segments.append(np.stack([middles - along, middles + along], axis=1))
+    return np.concatenate(segments)
+
+
+def _outlines(result: Result) -> dict[str, np.ndarray]:
+    mask = result["mask"]
+    return {
+        "ice front": _faces(result, mask != Cover.ICE_FREE, mask == Cover.ICE_FREE),
+        "grounding line": _faces(result, mask == Cover.GROUNDED, mask == Cover.FLOATING),
+    }
+
+
+def _norm(panel: Panel, values: np.ndarray) -> Normalize:
+    """Linear, unless a few cells would take the whole range; then logarithmic towards the ends."""
+    sizes = np.abs(values[np.isfinite(values)])
+    top = panel.limit or sizes.max(initial=0.0) or 1.0
+    bottom = -top if panel.signed else 0.0
+    bulk = np.quantile(sizes, 0.9) if len(sizes) else top
+    if panel.limit is None and bulk < top / 12:
+        return AsinhNorm(max(bulk, top / 300), bottom, top)
+    return Normalize(bottom, top)
+
+
+def draw_map(axes: Axes, panel: Panel) -> set[str]:
+    """Returns the names of the outlines that it drew."""
+    result = panel.result
+    values = np.where(result["mask"] != Cover.ICE_FREE, panel.values, np.nan)
+    x, y = result["x"] / 1e3, result["y"] / 1e3
+    extent = [1.5 * axis[end] - 0.5 * axis[inner] for axis in (x, y) for end, inner in ((0, 1), (-1, -2))]
+    norm = _norm(panel, values)
+    image = axes.imshow(
+        values, "RdBu_r" if panel.signed else "magma", norm, origin="lower", extent=extent, interpolation="nearest"
+    )
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0.0, 0.05, 1.0)), label=panel.label)
+    if isinstance(norm, AsinhNorm):
+        decades = 10.0 ** np.arange(np.ceil(np.log10(norm.linear_width)), np.log10(norm.vmax))
+        ticks = [*-decades[::-1][: len(decades) * panel.signed], 0, *decades]
+        bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
+    axes.set(title=panel.title, xlabel="x (km)", ylabel="y (km)", facecolor="0.8")
+    axes.locator_params(nbins=4)
+    outlines = {name: lines for name, lines in _outlines(result).items() if len(lines)}
+    for name, lines in outlines.items():
+        axes.add_collection(LineCollection(lines, colors=_OUTLINES[name], linewidths=0.6), autolim=False)
+    return set(outlines)
+
+
+def map_figure(rows: Sequence[Sequence[Panel]], title: str = "") -> Figure:
+    columns = max(map(len, rows))
+    shapes = [np.ptp(row[0].result["y"]) / np.ptp(row[0].result["x"]) for row in rows]
+    heights = 2.6 * np.clip(shapes, 0.3, 1.7) + 0.9
+    zoom = 1.7 if columns == 1 else 1.0
+    figure = new_figure(zoom * 4.2 * columns, zoom * heights.sum() + 0.6, title)
+    grid = figure.add_gridspec(len(rows), columns, height_ratios=heights)
+    drawn: set[str] = set()
+    for row, panels in enumerate(rows):
+        for column, panel in enumerate(panels):
+            drawn |= draw_map(figure.add_subplot(grid[row, column]), panel)
+    if drawn:
+        keys = [Line2D([], [], color=_OUTLINES[name], label=name) for name in sorted(drawn)]
+        figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def by_control(result: Result, values: np.ndarray) -> dict[str, np.ndarray]:
+    """A field of one or two controls, as a map for each."""
+    control = result["attributes"]["control"]
+    return {control: values} if values.ndim == 2 else {"stiffness": values[0], "friction": values[1]}
+
+
+def speed_panel(result: Result) -> Panel:
+    return Panel(result, result["speed"], "Speed", "m/yr")
+
+
+def product_rows(result: Result) -> list[list[Panel]]:
+    """The speed, the gradient and both products of an `hvp` result."""
+    titles = {"gradient_ad": "Gradient (AD)", "hvp_ad": "Product (AD)", "hvp_sosa": "Product (SOSA)"}
+    maps = {name: by_control(result, result[name]) for name in titles}
+    units = DENSITY_UNITS[result["attributes"]["functional"]]
+    return [
+        [speed_panel(result)]
+        + [Panel(result, maps[name][control], titles[name], f"{control}: {units}", True) for name in titles]
+        for control in maps["hvp_ad"]
+    ]
