@@ -10,7 +10,7 @@ from hesspetsc._adjoint.linearisation import KINDS, Linearisation, Problem
 from hesspetsc._errors import InputError, require_choice
 from hesspetsc._linalg.blocks import Block, as_block, python_context
 from hesspetsc._runtime.collective import fail_together
-from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.libraries import PETSc, grid_of, mpi_comm
 from hesspetsc._runtime.lifetime import Destroyable, ShellContext, collect_dropped_objects
 from hesspetsc._runtime.profiling import logged
 
@@ -146,7 +146,7 @@ def hessian(
         result.setUp()
         result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         result.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        if dm := layout.getDM():
+        if dm := grid_of(layout):
             result.setDM(dm)
     else:
         result.getPythonContext().move_to(derivatives)

@@ -69,7 +69,9 @@ class Progress:
             self._bar.n = converged
             self._bar.set_postfix_str(f"{products:,} products")
         elif not on_terminal() and waited > _SECONDS_BETWEEN_LINES:
-            say(f"{self._label}: {converged}/{self._total} pairs, {products:,} products", self._comm)
+            say(
+                f"{self._label}: {converged}/{self._total} pairs, {products:,} products", self._comm
+            )
         else:
             return
         self._last = time.monotonic()

@@ -49,7 +49,9 @@ def announce_assumptions(problem: IceProblem, settings: Mapping[str, Any]) -> No
     case = problem.case
     priors = (np.atleast_1d(settings[name]) for name in ("prior_std", "prior_length"))
     for name, std, length in zip(problem._shelf.controls, *priors, strict=True):
-        say(f"Prior of log {name}: deviation {std:g} (--prior-std), length {length:g} m (--prior-length)")
+        say(
+            f"Prior of log {name}: deviation {std:g} (--prior-std), length {length:g} m (--prior-length)"
+        )
     error = settings.get("observation_error")
     from_file = error is None and set(_ERRORS) & set(case.fields())
     area = case.observation_area or np.prod(case.spacing)
@@ -78,7 +80,9 @@ def twin_case(
         cell_area = np.prod(case.spacing)
         noise = noise.reshape(2, *case.shape) * (arguments.observation_error or DEFAULT_ERROR)
         noise *= np.sqrt((case.observation_area or cell_area) / cell_area)
-    vx, vy = np.where(problem.ice, np.moveaxis(problem.to_array(problem.solve()), -1, 0) + noise, np.nan)
+    vx, vy = np.where(
+        problem.ice, np.moveaxis(problem.to_array(problem.solve()), -1, 0) + noise, np.nan
+    )
     unused: dict[str, Any] = dict.fromkeys(("speed", "weight", *_ERRORS))
     return dataclasses.replace(case, vx=vx, vy=vy, **unused), truth
 

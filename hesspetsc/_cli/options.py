@@ -65,7 +65,13 @@ def case(parser: Parser, functional: str | None) -> None:
     add("--var", **pairs, metavar="ROLE=NAME", help="a field's name, or FILE:NAME, or none")
     add("--units", **pairs, metavar="ROLE=UNITS", help="the units of a field, or of x or y")
     add("--time", type=int, metavar="INDEX", help="which of several times, from 0; -1 is the last")
-    add("--bounds", type=finite, nargs=4, metavar=("XMIN", "XMAX", "YMIN", "YMAX"), help="crop, in m")
+    add(
+        "--bounds",
+        type=finite,
+        nargs=4,
+        metavar=("XMIN", "XMAX", "YMIN", "YMAX"),
+        help="crop, in m",
+    )
     add("--spacing", type=positive, metavar="DX", help="resample to square cells, in m")
     add("--friction", type=not_negative, metavar="C", help="a uniform one (Pa yr/m if linear)")
     add("--keep-zeros", action="store_true", help="observed zeros are still ice, not gaps")
@@ -74,7 +80,11 @@ def case(parser: Parser, functional: str | None) -> None:
     add = parser.add_argument_group("physics, in m, yr and Pa").add_argument
     add("--sliding", choices=SLIDING_LAWS, help="the sliding law (linear)")
     for name, text in PHYSICS_HELP.items():
-        default = "" if "(" in text or getattr(Physics, name) is None else f" ({getattr(Physics, name):g})"
+        default = (
+            ""
+            if "(" in text or getattr(Physics, name) is None
+            else f" ({getattr(Physics, name):g})"
+        )
         add(f"--{name.replace('_', '-')}", type=positive, metavar="X", help=text + default)
 
     if functional is not None:
@@ -106,7 +116,9 @@ def eigensolver(parser: Parser) -> None:
     add = parser.add_argument_group("the eigensolver").add_argument
     add("--modes", type=count, metavar="K", help="eigenpairs wanted (50)")
     add("--min-eigenvalue", type=positive, metavar="X", help="stop where they fall below X in size")
-    add("--solver", choices=("krylov-schur", "block"), default="krylov-schur", help="(krylov-schur)")
+    add(
+        "--solver", choices=("krylov-schur", "block"), default="krylov-schur", help="(krylov-schur)"
+    )
     add("--groups", type=count, metavar="G", help="groups of ranks that each hold a factor")
 
 
@@ -119,12 +131,36 @@ def inversion(parser: Parser) -> None:
         metavar="S",
         help="of the logarithm, for each control (0.5 for stiffness, 1 for friction)",
     )
-    add("--prior-length", type=positive, nargs="+", metavar="L", help="in m, for each control (20000)")
+    add(
+        "--prior-length",
+        type=positive,
+        nargs="+",
+        metavar="L",
+        help="in m, for each control (20000)",
+    )
     add("--method", choices=("newton", "lbfgs"), default="newton", help="(newton)")
     add("--gradient", choices=("ad", "sosa"), default="ad", help="(ad, the exact one)")
-    add("--hessian-scale", type=positive, default=1.0, metavar="X", help="a factor on the Hessian (1)")
-    add("--tolerance", type=positive, default=0.1, metavar="X", help="stop when a step promises less (0.1)")
-    add("--max-step", type=positive, default=1.5, metavar="X", help="the most that a step changes (1.5)")
+    add(
+        "--hessian-scale",
+        type=positive,
+        default=1.0,
+        metavar="X",
+        help="a factor on the Hessian (1)",
+    )
+    add(
+        "--tolerance",
+        type=positive,
+        default=0.1,
+        metavar="X",
+        help="stop when a step promises less (0.1)",
+    )
+    add(
+        "--max-step",
+        type=positive,
+        default=1.5,
+        metavar="X",
+        help="the most that a step changes (1.5)",
+    )
     add("--seed", type=whole, default=0, help="of a twin experiment's truth and noise (0)")
 
 
@@ -132,8 +168,20 @@ def posterior(parser: Parser) -> None:
     add = parser.add_argument_group("the posterior").add_argument
     add("--samples", type=whole, default=8, metavar="N", help="draws from it (8)")
     add("--seed", type=whole, default=0, help="of the samples (0)")
-    add("--probes", type=count, default=2048, metavar="N", help="for the pointwise deviations (2048)")
-    add("--hessian-scale", type=positive, default=1.0, metavar="X", help="a factor on the Hessian (1)")
+    add(
+        "--probes",
+        type=count,
+        default=2048,
+        metavar="N",
+        help="for the pointwise deviations (2048)",
+    )
+    add(
+        "--hessian-scale",
+        type=positive,
+        default=1.0,
+        metavar="X",
+        help="a factor on the Hessian (1)",
+    )
     add(
         "--quantity",
         choices=("grounding-line-flux", "speed"),

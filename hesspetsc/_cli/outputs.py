@@ -78,7 +78,9 @@ def _require_free(path: Path, inputs: list[Path], may_exist: bool, resumable: bo
         raise InputError(f"{path} is an input of this run. Choose another --output.")
     if not may_exist:
         other = ", --resume to continue it" * resumable
-        raise InputError(f"{path} exists. Give --overwrite to replace it{other}, or another --output.")
+        raise InputError(
+            f"{path} exists. Give --overwrite to replace it{other}, or another --output."
+        )
 
 
 def provenance(converged: bool) -> dict[str, Any]:
@@ -91,7 +93,9 @@ def provenance(converged: bool) -> dict[str, Any]:
 
 
 def announce(arguments: argparse.Namespace, *paths: Path) -> None:
-    say(f"Wrote {', '.join(map(str, paths))} after {time.perf_counter() - arguments.started:.1f} s.")
+    say(
+        f"Wrote {', '.join(map(str, paths))} after {time.perf_counter() - arguments.started:.1f} s."
+    )
 
 
 def draw_beside(arguments: argparse.Namespace, path: Path) -> list[Path]:

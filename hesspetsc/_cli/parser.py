@@ -32,7 +32,10 @@ COMMANDS = {
         "the most probable control, given the observations",
         "invert glacier.nc --control both --output inversion.h5",
     ),
-    "uncertainty": ("the Laplace posterior of an inversion", "uncertainty inversion.h5 --modes 200"),
+    "uncertainty": (
+        "the Laplace posterior of an inversion",
+        "uncertainty inversion.h5 --modes 200",
+    ),
     "plot": ("the figures of any result", "plot ad.h5 --output figures"),
 }
 _PETSC_NOTE = (
@@ -88,9 +91,13 @@ def build_parser() -> argparse.ArgumentParser:
         commands[name].usage = "%(prog)s CASE [CASE ...] [options] [PETSc options]"
         options.case(commands[name], functional)
     commands["angles"].add_argument("spectra", nargs=2, type=Path, metavar="SPECTRUM.h5")
-    commands["angles"].add_argument("--modes", type=options.count, metavar="K", help="at most (all)")
+    commands["angles"].add_argument(
+        "--modes", type=options.count, metavar="K", help="at most (all)"
+    )
     commands["uncertainty"].add_argument("inversion", type=Path, metavar="INVERSION.h5")
-    commands["plot"].add_argument("path", type=Path, metavar="PATH", help="a result's file or folder")
+    commands["plot"].add_argument(
+        "path", type=Path, metavar="PATH", help="a result's file or folder"
+    )
     for name in ("verify", "spectrum", "uncertainty"):
         options.hessian(commands[name])
     for name in ("spectrum", "compare", "uncertainty"):
@@ -138,9 +145,7 @@ def split_arguments(words: list[str]) -> tuple[list[str], list[str]]:
     for index, word in enumerate(words):
         if word == "--":
             return ours + words[index:], theirs
-        if _is_petsc_option(word):
-            theirs.append(word)
-        elif takes_value and not _is_ours(word):
+        if _is_petsc_option(word) or (takes_value and not _is_ours(word)):
             theirs.append(word)
         else:
             # argparse takes -1.7e6 for an option, unless it starts with a space.
@@ -153,7 +158,9 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
     """The program's arguments, and the words for PETSc."""
     ours, theirs = split_arguments(words)
     parser = build_parser()
-    if slips := [word for word in theirs if f"-{word}" in own_options(parser) - {"--help", "--version"}]:
+    if slips := [
+        word for word in theirs if f"-{word}" in own_options(parser) - {"--help", "--version"}
+    ]:
         raise InputError(f"{slips[0]} would go to PETSc. Write -{slips[0]}, with two dashes.")
     if glued := [word for word in theirs if _is_petsc_option(word) and "=" in word]:
         raise InputError(f"PETSc would ignore {glued[0]}. Write {glued[0].replace('=', ' ', 1)}.")

@@ -36,7 +36,15 @@ IMPLAUSIBLE_SPEED = 20e3
 def read_case(arguments: argparse.Namespace) -> Case:
     """Collective. One rank reads the files, and every rank gets the case."""
     given = {name: getattr(arguments, name) for name in (*PHYSICS_HELP, "sliding")}
-    passed_on = ("cells", "friction", "bounds", "spacing", "time", "keep_zeros", "ignore_projection")
+    passed_on = (
+        "cells",
+        "friction",
+        "bounds",
+        "spacing",
+        "time",
+        "keep_zeros",
+        "ignore_projection",
+    )
     case = on_root(
         MPI.COMM_WORLD,
         lambda: load_case(
@@ -50,7 +58,9 @@ def read_case(arguments: argparse.Namespace) -> Case:
     )
     (rows, columns), (dx, dy) = case.shape, case.spacing
     ranks = MPI.COMM_WORLD.size
-    say(f"{case.name}: {columns} x {rows} cells of {dx:.6g} x {dy:.6g} m, on {ranks} rank{'s' * (ranks > 1)}")
+    say(
+        f"{case.name}: {columns} x {rows} cells of {dx:.6g} x {dy:.6g} m, on {ranks} rank{'s' * (ranks > 1)}"
+    )
     return case
 
 
@@ -71,7 +81,12 @@ def wanted_modes(arguments: argparse.Namespace, case: Case, control: str) -> int
 
 
 def require_room(
-    case: Case, ranks: int, control: str = "stiffness", modes: int = 0, solver: str = "", groups: int = 1
+    case: Case,
+    ranks: int,
+    control: str = "stiffness",
+    modes: int = 0,
+    solver: str = "",
+    groups: int = 1,
 ) -> None:
     """Collective. Refuse a job that would not fit with one problem on `ranks` of the ranks."""
     cells, fields = case.thickness.size, len(CONTROLS[control])
@@ -79,7 +94,9 @@ def require_room(
         capacity.require_small_indices(cells, ranks)
     columns = basis_vectors(modes, solver, fields * cells // ranks) if modes else 0
     factors = groups if uses_factor("hessian_") else int(uses_factor(""))
-    needed = capacity.bytes_per_rank(cells, _ice_cells(case), ranks, factors, fields * columns, modes)
+    needed = capacity.bytes_per_rank(
+        cells, _ice_cells(case), ranks, factors, fields * columns, modes
+    )
     capacity.require_room(needed, memory_per_rank(MPI.COMM_WORLD), modes)
 
 
@@ -136,7 +153,9 @@ def chosen_groups(arguments: argparse.Namespace, case: Case, comm: MPI.Comm) -> 
     return min(arguments.groups, comm.size)
 
 
-def hessian_for_spectrum(problem: IceProblem, kind: str, modes: int, solver: str, groups: int) -> PETSc.Mat:
+def hessian_for_spectrum(
+    problem: IceProblem, kind: str, modes: int, solver: str, groups: int
+) -> PETSc.Mat:
     return hessian(problem, kind, groups=groups, expected_products=expected_products(modes, solver))
 
 

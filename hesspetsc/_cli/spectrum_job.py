@@ -49,7 +49,9 @@ class Plan:
         threshold = self.threshold or 0.0
         if len(sizes) > self.modes or (sizes < threshold).any():
             return True
-        cut_at = attributes.get("min_eigenvalue", np.inf) if len(sizes) < attributes["modes"] else np.inf
+        cut_at = (
+            attributes.get("min_eigenvalue", np.inf) if len(sizes) < attributes["modes"] else np.inf
+        )
         return bool(attributes["converged"]) and (len(sizes) == self.modes or cut_at <= threshold)
 
 
@@ -60,7 +62,10 @@ def make_plan(arguments: argparse.Namespace, case: Case, kind: str, path: Path, 
     plan = Plan(path, modes, arguments.min_eigenvalue, settings, stored)
     if stored is not None:
         require_same_settings(path, stored.attributes, settings)
-        before, now = stored.attributes["eps_tol"], PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE)
+        before, now = (
+            stored.attributes["eps_tol"],
+            PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE),
+        )
         if now < before and len(stored.eigenvalues):
             raise InputError(
                 f"{path} cannot be resumed: its pairs have -eps_tol {before:g}, and this run asks "
@@ -120,8 +125,12 @@ class _Saver(ProgressWatcher):
                 **counting_axis("mode", len(order)),
                 "eigenvalues": Variable(("mode",), search.values[order], units),
                 "eigen_residual": Variable(("mode",), residuals, "1"),
-                "orthogonality_residual": Variable(("mode",), search.orthogonality_residuals(), "1"),
-                "eigenvectors": Variable(("mode", *vector), self._slabs(search, search.signs()), "1"),
+                "orthogonality_residual": Variable(
+                    ("mode",), search.orthogonality_residuals(), "1"
+                ),
+                "eigenvectors": Variable(
+                    ("mode", *vector), self._slabs(search, search.signs()), "1"
+                ),
             }
             write_result(search.pencil.comm, plan.path, "spectrum", Group(attributes, variables))
         self.saved = len(order)
@@ -163,7 +172,11 @@ def compute(arguments: argparse.Namespace, plan: Plan, problem: IceProblem, grou
         finally:
             progress.close()
         # A run that found nothing must not replace a result that holds something.
-        if failure is None or len(search.leading()) > saver.saved or patch.comm.bcast(not plan.path.exists()):
+        if (
+            failure is None
+            or len(search.leading()) > saver.saved
+            or patch.comm.bcast(not plan.path.exists())
+        ):
             saver.save(search, converged=failure is None)
         if failure is not None:
             kept = f"{plan.path} holds them" if saver.saved else f"{plan.path} has none of them"
@@ -181,7 +194,9 @@ def describe(stored: StoredSpectrum, outcome: Outcome) -> str:
     values, kind = stored.eigenvalues, stored.attributes["hessian"].upper()
     if not len(values):
         return f"{kind}: no eigenpairs"
-    work = f"{outcome.products:,} products in {outcome.seconds:.1f} s" if outcome.seconds else "stored"
+    work = (
+        f"{outcome.products:,} products in {outcome.seconds:.1f} s" if outcome.seconds else "stored"
+    )
     return (
         f"{kind}: {len(values)} eigenvalues from {values[0]:.6g} to {values[-1]:.6g} ({work}); "
         f"residuals up to {stored.eigen_residual.max():.1e}"

@@ -41,7 +41,9 @@ def kernel(*static: str, hot: bool = False) -> Callable[[Callable[..., Any]], Ca
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
         def jitted() -> Callable[..., Any]:
-            return jax.jit(function, static_argnames=static, compiler_options=_compiler_options(hot))
+            return jax.jit(
+                function, static_argnames=static, compiler_options=_compiler_options(hot)
+            )
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:

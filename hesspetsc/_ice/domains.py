@@ -14,7 +14,7 @@ EXTENTS = {"twisty-stream": (180e3, 180e3, 180), "ice-shelf": (150e3, 200e3, 150
 
 # The authors' floor. The friction is given for linear sliding; as it stands it could not hold
 # Twisty Stream under the Coulomb law.
-_PHYSICS = Physics(strain_rate_floor=1e-2, friction_speed=100.0)
+_PHYSICS = Physics(strain_rate_floor=1e-2, friction_speed=1000.0)
 _OBSERVATION_AREA = 1e6
 
 

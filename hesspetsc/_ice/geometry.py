@@ -142,7 +142,10 @@ def _find_friction(case: Case, sliding: np.ndarray) -> np.ndarray:
         "Fill them, or replace the field with a uniform --friction.",
     )
     refuse_cells(
-        case, sliding & (case.friction < 0), "friction is negative in {} cells", "Make it 0 or more."
+        case,
+        sliding & (case.friction < 0),
+        "friction is negative in {} cells",
+        "Make it 0 or more.",
     )
     return np.where(sliding, case.friction, 0.0)
 
@@ -173,7 +176,7 @@ def _drop_loose_ice(ice: np.ndarray, anchored: np.ndarray) -> np.ndarray:
         )
     if loose := int((ice & ~kept).sum()):
         warn(
-            f"Dropped {loose:,} cells of ice, in {int((~held[1:]).sum()):,} pieces, that are not "
-            "joined to two cells with friction or a prescribed velocity."
+            f"Dropped {loose:,} of the ice's cells, which are not joined through faces to two "
+            "cells with friction or a prescribed velocity."
         )
     return kept

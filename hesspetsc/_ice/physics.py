@@ -8,7 +8,11 @@ from hesspetsc._errors import InputError, require_choice, require_positive
 
 YEAR = 31_557_600.0
 SLIDING_LAWS = ("linear", "weertman", "coulomb")
-CONTROLS = {"stiffness": ("stiffness",), "friction": ("friction",), "both": ("stiffness", "friction")}
+CONTROLS = {
+    "stiffness": ("stiffness",),
+    "friction": ("friction",),
+    "both": ("stiffness", "friction"),
+}
 # Of each functional per unit area, and so of its gradient and its eigenvalues.
 DENSITY_UNITS = {
     "speed": "m yr-1",

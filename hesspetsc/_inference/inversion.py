@@ -83,7 +83,9 @@ class _Progress:
         if plausible:
             self._next_check = step + 1 + step // 20
         gatol, grtol, gttol = tao.getTolerances()
-        small = max(gatol, grtol * abs(cost), gttol * self._rows[0][1], np.sqrt(2 * self._tolerance))
+        small = max(
+            gatol, grtol * abs(cost), gttol * self._rows[0][1], np.sqrt(2 * self._tolerance)
+        )
         if gradient_norm <= small or (plausible and not self.stopped and self.is_converged()):
             tao.setConvergedReason(tao.Reason.CONVERGED_USER)
         elif self.stopped:

@@ -17,7 +17,7 @@ from hesspetsc._linalg.factorisation import default_groups
 from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._linalg.solver import reason_name
 from hesspetsc._runtime.collective import fail_together
-from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.libraries import PETSc, grid_of, mpi_comm
 from hesspetsc._runtime.lifetime import Destroyable
 from hesspetsc._spectra.leading import complete, expected_products, open_search
 from hesspetsc._spectra.search import Watcher
@@ -89,8 +89,8 @@ class Posterior(Destroyable):
 
     def _probe_groups(self, probes: int) -> tuple[np.ndarray, int]:
         """Each entry's probe. On a grid, those that share one lie on a wide lattice."""
-        rows, size, dm = self._prior._rows, self._mean.getSize(), self._prior.root.getDM()
-        if size <= probes or not dm or dm.getType() != "da" or probes < dm.getDof():
+        rows, size, dm = self._prior._rows, self._mean.getSize(), grid_of(self._prior.root)
+        if size <= probes or not dm or probes < dm.getDof():
             return rows % probes, min(size, probes)
         fields, columns = dm.getDof(), dm.getSizes()[0]
         period = math.isqrt(probes // fields)

@@ -13,7 +13,7 @@ from hesspetsc._linalg.blocks import Block, as_block, as_vec, block_multiplier
 from hesspetsc._linalg.factorisation import default_groups
 from hesspetsc._linalg.noise import gaussian_noise, natural_rows
 from hesspetsc._linalg.solver import LinearSolver
-from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.libraries import PETSc, grid_of, mpi_comm
 from hesspetsc._runtime.lifetime import Destroyable
 
 _ROBIN_DIVISOR = 1.42
@@ -50,8 +50,8 @@ class Prior(Destroyable):
             raise InputError("The prior's root must have the control's size and layout on ranks.")
 
     def _vec(self, row: np.ndarray) -> PETSc.Vec:
-        dm = self.root.getDM()
-        like = dm.createGlobalVec() if dm and dm.getType() == "da" else self.root.createVecRight()
+        dm = grid_of(self.root)
+        like = dm.createGlobalVec() if dm else self.root.createVecRight()
         vec = as_vec(row, like)
         like.destroy()
         return vec
@@ -107,7 +107,7 @@ def matern_prior(
     edge keeps the variance from swelling there.
     """
     control, case = problem.control, getattr(problem, "case", None)
-    patch, count = Patch(control.getDM()), control.getBlockSize()
+    patch, count = Patch(grid_of(control)), control.getBlockSize()
     dx, dy = spacing or (case.spacing if case else (np.sqrt(problem.cell_area),) * 2)
     mask = getattr(problem, "ice", np.ones(patch.grid_shape)) if mask is None else mask
     if np.shape(mask) != patch.grid_shape:
@@ -116,7 +116,9 @@ def matern_prior(
     stds = _per_control("The prior's std (--prior-std)", std, count)
     inside = np.asarray(mask)[patch.window] != 0
     numbers = patch.with_halo(np.where(inside, patch.owned_numbers() + 1.0, 0.0), 1) - 1
-    beside = np.stack([numbers[1:-1, 2:], numbers[1:-1, :-2], numbers[2:, 1:-1], numbers[:-2, 1:-1]])
+    beside = np.stack(
+        [numbers[1:-1, 2:], numbers[1:-1, :-2], numbers[2:, 1:-1], numbers[:-2, 1:-1]]
+    )
     beside = np.where(inside, beside, -1).reshape(4, -1).T
     steps, own = np.array([dx, dx, dy, dy]), patch.owned_numbers().reshape(-1, 1)
 
@@ -136,7 +138,7 @@ def matern_prior(
         )
     root.assemble()
     root.setOption(PETSc.Mat.Option.SPD, True)
-    root.setDM(control.getDM())
+    root.setDM(grid_of(control))
     active = as_vec(np.repeat(inside.ravel(), count), control)
     patch.destroy()
     prior = Prior(root, active=active, options_prefix=getattr(problem, "options_prefix", None))

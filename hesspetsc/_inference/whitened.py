@@ -10,7 +10,7 @@ from typing import Any
 
 from hesspetsc._inference.prior import Prior
 from hesspetsc._linalg.blocks import Block, as_block, block_multiplier, python_context
-from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.libraries import PETSc, grid_of
 from hesspetsc._runtime.lifetime import ShellContext
 
 
@@ -42,6 +42,6 @@ class WhitenedHessian(ShellContext):
         root = self._prior.root
         shell = PETSc.Mat().createPython(root.getSizes(), self, root.getComm())
         shell.setUp()
-        if dm := root.getDM():
+        if dm := grid_of(root):
             shell.setDM(dm)
         return shell

@@ -30,7 +30,9 @@ def require_room_for_case(shape: tuple[int, int]) -> None:
         )
 
 
-def bytes_per_rank(cells: int, ice_cells: int, ranks: int, factors: int, vectors: int, modes: int) -> float:
+def bytes_per_rank(
+    cells: int, ice_cells: int, ranks: int, factors: int, vectors: int, modes: int
+) -> float:
     """For a Hessian on these ranks with `factors` copies of its factor, and a basis."""
     shared = (_PATCH_BYTES + 8 * vectors) * cells + factors * factor_bytes(2 * ice_cells)
     return _PROGRAM_BYTES + _CASE_BYTES * cells + shared / ranks + _PROJECTION_BYTES * modes**2

@@ -64,7 +64,7 @@ def read_case(paths: list[Path], choices: Choices, physics: Physics, report: Rep
         if "mask" in fields:
             case = dataclasses.replace(case, mask=_read_mask(fields["mask"], grid, case))
     for role, field in fields.items():
-        report(_describe(field, getattr(case, role)))
+        report(_describe(field, getattr(case, role), case.thickness > 0))
     return _close_cuts(case, fields["thickness"].grid, grid, report)
 
 
@@ -93,7 +93,9 @@ def _read_fields(
         return resample(window, field.grid, grid)
 
     values = {
-        role: field.converted(_read_thickness(field, grid) if field is thickness else read(field), physics)
+        role: field.converted(
+            _read_thickness(field, grid) if field is thickness else read(field), physics
+        )
         for role, field in fields.items()
         if role != "mask"
     }
@@ -147,7 +149,7 @@ def _observation_area(fields: Mapping[str, Field]) -> float | None:
     return grids[0][0].step * grids[0][1].step if grids else None
 
 
-def _describe(field: Field, values: np.ndarray) -> str:
+def _describe(field: Field, values: np.ndarray, ice: np.ndarray) -> str:
     known = values[np.isfinite(values)]
     if field.role == "mask":
         span = f"{(known > Cover.ICE_FREE).sum():,} cells of ice"
@@ -155,7 +157,8 @@ def _describe(field: Field, values: np.ndarray) -> str:
         span = "nothing but gaps"
     else:
         units = "" if FIELD_UNITS[field.role] == "1" else f" {FIELD_UNITS[field.role]}"
-        gaps = f", {values.size - len(known):,} gaps" * (len(known) < values.size)
+        missing = int((ice & ~np.isfinite(values)).sum())
+        gaps = f", gaps in {missing:,} cells of ice" * (missing > 0 and "fixed" not in field.role)
         span = f"{known.min():.5g} to {known.max():.5g}{units}{gaps}"
     return f"  {field.role:<11} {field.candidate} [{field.units or 'no units'}]: {span}"
 
@@ -184,7 +187,9 @@ def _close_cuts(case: Case, whole: Grid, grid: Grid, report: Report) -> Case:
         )
     if not observed.any():
         return case
-    report(f"--bounds cuts through ice: prescribed the observed velocity in {observed.sum():,} cells.")
+    report(
+        f"--bounds cuts through ice: prescribed the observed velocity in {observed.sum():,} cells."
+    )
     return dataclasses.replace(
         case, vx_fixed=np.where(observed, vx, vx_fixed), vy_fixed=np.where(observed, vy, vy_fixed)
     )

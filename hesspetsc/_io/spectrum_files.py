@@ -42,7 +42,10 @@ def read_spectrum(path: Path) -> StoredSpectrum:
         return StoredSpectrum(
             path,
             read_attributes(file),
-            *(file[name][()] for name in ("eigenvalues", "eigen_residual", "orthogonality_residual")),
+            *(
+                file[name][()]
+                for name in ("eigenvalues", "eigen_residual", "orthogonality_residual")
+            ),
             shape=file["eigenvectors"].shape[1:],
             x=file["x"][()],
             y=file["y"][()],

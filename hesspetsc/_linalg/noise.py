@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from hesspetsc._linalg.blocks import Block
-from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.libraries import PETSc, grid_of
 
 
 def natural_rows(mat: PETSc.Mat) -> np.ndarray:
@@ -16,8 +16,8 @@ def natural_rows(mat: PETSc.Mat) -> np.ndarray:
     PETSc numbers a DMDA's unknowns rank by rank, so those are numbered by their place instead.
     """
     rows = np.arange(*mat.getOwnershipRange())
-    dm = mat.getDM()
-    if not dm or dm.getType() != PETSc.DM.Type.DA:
+    dm = grid_of(mat)
+    if dm is None:
         return rows
     shape = (*reversed(dm.getSizes()), dm.getDof())
     if np.prod(shape) != mat.getSize()[0]:

@@ -21,7 +21,10 @@ def inversion_maps(result: Result, observed_speed: np.ndarray) -> Figure:
         fields = {title: result[key] for title, key in shown.items() if key in result}
         limit = max((np.abs(each).max() for each in fields.values()), default=None)
         label = name.replace("_", " ")
-        controls += [Panel(result, each, f"{title} {label}", label, True, limit) for title, each in fields.items()]
+        controls += [
+            Panel(result, each, f"{title} {label}", label, True, limit)
+            for title, each in fields.items()
+        ]
     return map_figure([flow, controls], f"Inversion: {result['attributes']['case']}")
 
 
@@ -44,7 +47,10 @@ def posterior_maps(result: Result) -> Figure:
             [
                 Panel(result, prior, "Prior deviation", label, limit=prior.max()),
                 Panel(result, after[control], "Posterior deviation", label, limit=prior.max()),
-                *(Panel(result, each, f"Sample {n}", label, True) for n, each in enumerate(samples, 1)),
+                *(
+                    Panel(result, each, f"Sample {n}", label, True)
+                    for n, each in enumerate(samples, 1)
+                ),
             ]
         )
     return map_figure(rows, f"Posterior: {result['attributes']['case']}")

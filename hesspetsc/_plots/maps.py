@@ -44,7 +44,10 @@ def _faces(result: Result, one: np.ndarray, other: np.ndarray) -> np.ndarray:
     x, y = result["x"] / 1e3, result["y"] / 1e3
     half = np.array([x[1] - x[0], y[1] - y[0]]) / 2
     segments = []
-    for across, ahead, behind in (([1, 0], np.s_[:, 1:], np.s_[:, :-1]), ([0, 1], np.s_[1:], np.s_[:-1])):
+    for across, ahead, behind in (
+        ([1, 0], np.s_[:, 1:], np.s_[:, :-1]),
+        ([0, 1], np.s_[1:], np.s_[:-1]),
+    ):
         rows, columns = np.nonzero((one[ahead] & other[behind]) | (other[ahead] & one[behind]))
         middles = np.column_stack([x[columns], y[rows]]) + half * across
         along = half * across[::-1]
@@ -76,12 +79,21 @@ def draw_map(axes: Axes, panel: Panel) -> set[str]:
     result = panel.result
     values = np.where(result["mask"] != Cover.ICE_FREE, panel.values, np.nan)
     x, y = result["x"] / 1e3, result["y"] / 1e3
-    extent = [1.5 * axis[end] - 0.5 * axis[inner] for axis in (x, y) for end, inner in ((0, 1), (-1, -2))]
+    extent = [
+        1.5 * axis[end] - 0.5 * axis[inner] for axis in (x, y) for end, inner in ((0, 1), (-1, -2))
+    ]
     norm = _norm(panel, values)
     image = axes.imshow(
-        values, "RdBu_r" if panel.signed else "magma", norm, origin="lower", extent=extent, interpolation="nearest"
+        values,
+        "RdBu_r" if panel.signed else "magma",
+        norm,
+        origin="lower",
+        extent=extent,
+        interpolation="nearest",
     )
-    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0.0, 0.05, 1.0)), label=panel.label)
+    bar = axes.figure.colorbar(
+        image, cax=axes.inset_axes((1.03, 0.0, 0.05, 1.0)), label=panel.label
+    )
     if isinstance(norm, AsinhNorm):
         decades = 10.0 ** np.arange(np.ceil(np.log10(norm.linear_width)), np.log10(norm.vmax))
         ticks = [*-decades[::-1][: len(decades) * panel.signed], 0, *decades]
@@ -90,7 +102,9 @@ def draw_map(axes: Axes, panel: Panel) -> set[str]:
     axes.locator_params(nbins=4)
     outlines = {name: lines for name, lines in _outlines(result).items() if len(lines)}
     for name, lines in outlines.items():
-        axes.add_collection(LineCollection(lines, colors=_OUTLINES[name], linewidths=0.6), autolim=False)
+        axes.add_collection(
+            LineCollection(lines, colors=_OUTLINES[name], linewidths=0.6), autolim=False
+        )
     return set(outlines)
 
 
@@ -114,7 +128,9 @@ def map_figure(rows: Sequence[Sequence[Panel]], title: str = "") -> Figure:
 def by_control(result: Result, values: np.ndarray) -> dict[str, np.ndarray]:
     """A field of one or two controls, as a map for each."""
     control = result["attributes"]["control"]
-    return {control: values} if values.ndim == 2 else {"stiffness": values[0], "friction": values[1]}
+    return (
+        {control: values} if values.ndim == 2 else {"stiffness": values[0], "friction": values[1]}
+    )
 
 
 def speed_panel(result: Result) -> Panel:
@@ -123,11 +139,18 @@ def speed_panel(result: Result) -> Panel:
 
 def product_rows(result: Result) -> list[list[Panel]]:
     """The speed, the gradient and both products of an `hvp` result."""
-    titles = {"gradient_ad": "Gradient (AD)", "hvp_ad": "Product (AD)", "hvp_sosa": "Product (SOSA)"}
+    titles = {
+        "gradient_ad": "Gradient (AD)",
+        "hvp_ad": "Product (AD)",
+        "hvp_sosa": "Product (SOSA)",
+    }
     maps = {name: by_control(result, result[name]) for name in titles}
     units = DENSITY_UNITS[result["attributes"]["functional"]]
     return [
         [speed_panel(result)]
-        + [Panel(result, maps[name][control], titles[name], f"{control}: {units}", True) for name in titles]
+        + [
+            Panel(result, maps[name][control], titles[name], f"{control}: {units}", True)
+            for name in titles
+        ]
         for control in maps["hvp_ad"]
     ]

@@ -25,7 +25,9 @@ def draw_eigenvalues(axes: Axes, spectrum: Result, colour: str) -> None:
     for chosen, marker, sign in ((values > 0, "+", ""), (values < 0, "o", ", negative")):
         if chosen.any():
             style = {"color": colour, "fillstyle": "none", "markersize": 5}
-            axes.semilogy(modes[chosen], abs(values[chosen]), marker, label=_label(spectrum) + sign, **style)
+            axes.semilogy(
+                modes[chosen], abs(values[chosen]), marker, label=_label(spectrum) + sign, **style
+            )
     axes.set_xlabel("mode")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
@@ -33,13 +35,17 @@ def draw_eigenvalues(axes: Axes, spectrum: Result, colour: str) -> None:
 def eigenvalue_figure(spectra: Sequence[Result]) -> Figure:
     attributes = spectra[0]["attributes"]
     figure = new_figure(7.5, 5, f"Eigenvalues: {attributes['case']}, {attributes['functional']}")
-    axes = figure.add_subplot(ylabel=f"size of the eigenvalue ({DENSITY_UNITS[attributes['functional']]})")
+    axes = figure.add_subplot(
+        ylabel=f"size of the eigenvalue ({DENSITY_UNITS[attributes['functional']]})"
+    )
     for spectrum, colour in zip(spectra, _COLOURS[-len(spectra) :], strict=True):
         draw_eigenvalues(axes, spectrum, colour)
     for divisor, colour in ((3, "tab:blue"), (4, "tab:red")) if len(spectra) == 2 else ():
         first = spectra[0]
         label = f"{_label(first)} / {divisor}"
-        axes.plot(first["mode"], abs(first["eigenvalues"]) / divisor, "--", color=colour, label=label)
+        axes.plot(
+            first["mode"], abs(first["eigenvalues"]) / divisor, "--", color=colour, label=label
+        )
     if axes.lines:
         axes.legend()
     return figure
@@ -51,15 +57,26 @@ def eigenvector_figure(spectra: Sequence[Result]) -> Figure:
         maps = [by_control(spectrum, vector) for vector in spectrum["eigenvectors"]]
         for control in maps[0]:
             panels = [
-                Panel(spectrum, each[control], f"{_label(spectrum)} {index + 1}: {value:.4g}", f"log {control}", True)
-                for index, (each, value) in enumerate(zip(maps, spectrum["eigenvalues"], strict=False))
+                Panel(
+                    spectrum,
+                    each[control],
+                    f"{_label(spectrum)} {index + 1}: {value:.4g}",
+                    f"log {control}",
+                    True,
+                )
+                for index, (each, value) in enumerate(
+                    zip(maps, spectrum["eigenvalues"], strict=False)
+                )
             ]
             rows += [panels[start : start + 5] for start in range(0, len(panels), 5)]
     return map_figure(rows, f"Eigenvectors: {spectra[0]['attributes']['case']}")
 
 
 def draw_residuals(panels: Sequence[Axes], spectra: Sequence[Result]) -> None:
-    names = {"eigen_residual": "eigenvalue residual", "orthogonality_residual": "orthogonality residual"}
+    names = {
+        "eigen_residual": "eigenvalue residual",
+        "orthogonality_residual": "orthogonality residual",
+    }
     for axes, (name, label) in zip(panels, names.items(), strict=True):
         for spectrum, colour in zip(spectra, _COLOURS[-len(spectra) :], strict=True):
             shown = np.maximum(spectrum[name], 1e-17)
@@ -91,7 +108,9 @@ def draw_angles(axes: Axes, angles: Result) -> None:
         )
 
     count = len(angles["rank"])
-    bar = axes.figure.colorbar(triangle(axes, count), ax=axes, label="principal angle (radians)", shrink=0.8)
+    bar = axes.figure.colorbar(
+        triangle(axes, count), ax=axes, label="principal angle (radians)", shrink=0.8
+    )
     bar.set_ticks(np.linspace(0, np.pi / 2, 5), labels=["0", "π/8", "π/4", "3π/8", "π/2"])
     axes.set(xlabel="rank k of the subspaces", ylabel="angle number, ascending")
     if count > _INSET_RANKS:

@@ -13,7 +13,14 @@ from hesspetsc._ice import functionals
 from hesspetsc._ice.case import Case
 from hesspetsc._ice.coefficients import flow_fields
 from hesspetsc._ice.geometry import find_geometry
-from hesspetsc._ice.observations import flux_weights, has_observations, likelihood_weights, observation_errors, observed_velocity, root_weights
+from hesspetsc._ice.observations import (
+    flux_weights,
+    has_observations,
+    likelihood_weights,
+    observation_errors,
+    observed_velocity,
+    root_weights,
+)
 from hesspetsc._ice.physics import CONTROLS, FUNCTIONALS
 from hesspetsc._ice.shallow_shelf import ShallowShelf
 from hesspetsc._linalg.blocks import as_vec
@@ -142,7 +149,9 @@ class IceProblem(JaxProblem):
             if not squared:
                 function = functionals.AbsoluteMisfit(floor)
             else:
-                function = functionals.SpeedMisfit(floor) if of_speed else functionals.velocity_misfit
+                function = (
+                    functionals.SpeedMisfit(floor) if of_speed else functionals.velocity_misfit
+                )
         self._functional = model.Functional(function, squared, 1, reach)
 
     def _observe(self, misfit: str, source: str | None, error: float | None) -> bool:

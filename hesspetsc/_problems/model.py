@@ -89,7 +89,9 @@ def _split(joint: Array, state: Array) -> tuple[Array, Array]:
     return joint[..., : state.shape[-1]], joint[..., state.shape[-1] :]
 
 
-def functional_gradient(functional: Functional, joint: Array, state: Array, fields: Fields) -> Array:
+def functional_gradient(
+    functional: Functional, joint: Array, state: Array, fields: Fields
+) -> Array:
     return jax.grad(lambda z: _total(functional, *_split(z, state), fields))(joint)
 
 
@@ -105,7 +107,9 @@ def gauss_newton_gradient(
     return pull_back(2 * terms(joint))[0]
 
 
-def constraint_gradient(equations: Equations, joint: Array, adjoint: Array, fields: Fields) -> Array:
+def constraint_gradient(
+    equations: Equations, joint: Array, adjoint: Array, fields: Fields
+) -> Array:
     """The gradient of <adjoint, G>."""
     return jax.grad(lambda z: jnp.vdot(adjoint, residual(equations, *_split(z, adjoint), fields)))(
         joint

@@ -13,7 +13,7 @@ import numpy as np
 
 from hesspetsc._errors import InstallationError
 
-__all__ = ["MPI", "PETSc", "SLEPc", "initialise", "mpi_comm"]
+__all__ = ["MPI", "PETSc", "SLEPc", "grid_of", "initialise", "mpi_comm"]
 
 
 def initialise(arguments: Sequence[str] = ()) -> None:
@@ -84,3 +84,9 @@ else:
 def mpi_comm(owner: PETSc.Object) -> MPI.Comm:
     """The communicator of a PETSc object, as mpi4py's."""
     return owner.getComm().tompi4py()
+
+
+def grid_of(owner: PETSc.Vec | PETSc.Mat) -> PETSc.DMDA | None:
+    """The DMDA that a vector or matrix is on. Vec.getDM miscounts references in petsc4py 3.18."""
+    dm = owner.query("__PETSc_dm")
+    return dm if isinstance(dm, PETSc.DMDA) else None

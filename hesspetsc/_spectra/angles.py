@@ -48,9 +48,7 @@ def _orthonormal(comm: MPI.Comm, block: Block) -> Block:
     return block
 
 
-def _angles(
-    comm: MPI.Comm, a: Block, b: Block, shapes: list[tuple[int, int]]
-) -> list[np.ndarray]:
+def _angles(comm: MPI.Comm, a: Block, b: Block, shapes: list[tuple[int, int]]) -> list[np.ndarray]:
     """Collective. For each (j, k), j >= k, the angles between a's first j and b's first k."""
     if comm.allreduce(int(a.shape[1] != b.shape[1])):
         raise InputError("The two bases must have vectors of one size and one layout on ranks.")

@@ -121,7 +121,9 @@ class _Lanczos:
         errors = np.linalg.norm(axes[:, self.coupled_from :] @ self.coupling.T, axis=1)
         sizes = np.abs(values)
         zero = ROUNDING * max(self.search.largest, sizes[0])
-        limits = np.where(sizes <= zero, zero, np.maximum(self.search.tolerance * sizes, zero / 100))
+        limits = np.where(
+            sizes <= zero, zero, np.maximum(self.search.tolerance * sizes, zero / 100)
+        )
         return values, axes, int(np.argmin(np.append(errors <= limits, False)))
 
     def restart(self, values: np.ndarray, axes: np.ndarray, locked: int, kept: int) -> None:
@@ -172,8 +174,11 @@ def _iterate(search: Search, lanczos: _Lanczos, wanted: int) -> None:
         last_test = lanczos.size
         search.converging = converged = min(converged, wanted)
         if search.options.hasName("eps_monitor"):
-            _say(search, f"{iteration:3d} EPS nconv={len(search.values) + converged} "
-                 f"after {search.products} products")
+            _say(
+                search,
+                f"{iteration:3d} EPS nconv={len(search.values) + converged} "
+                f"after {search.products} products",
+            )
         if converged == wanted or (np.abs(values[:converged]) < search.threshold).any():
             lanczos.restart(values, axes, converged, kept=0)
             return

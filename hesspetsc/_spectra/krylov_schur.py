@@ -103,7 +103,9 @@ def _create_solver(search: Search, shell: PETSc.Mat) -> SLEPc.EPS:
         set_solver_defaults(eps.getST().getKSP(), pencil.B, definite=True)
     eps.setFromOptions()
     wanted = search.missing
-    columns, projected = (search.options.getInt(name, PETSc.DECIDE) for name in ("eps_ncv", "eps_mpd"))
+    columns, projected = (
+        search.options.getInt(name, PETSc.DECIDE) for name in ("eps_ncv", "eps_mpd")
+    )
     if columns == projected == PETSc.DECIDE and eps.getType() == SLEPc.EPS.Type.KRYLOVSCHUR:
         columns = basis_size(wanted)
     eps.setDimensions(wanted, min(columns, pencil.size), min(projected, pencil.size))

@@ -36,7 +36,8 @@ def write_angles(a: StoredSpectrum, b: StoredSpectrum, most: int | None, path: P
     count = min(len(a.eigenvalues), len(b.eigenvalues), most or len(a.eigenvalues))
     with logged("Angles"):
         blocks = on_every_rank(
-            world, lambda: [share_of_vectors(each, count, world.rank, world.size) for each in (a, b)]
+            world,
+            lambda: [share_of_vectors(each, count, world.rank, world.size) for each in (a, b)],
         )
         table = angle_triangle(world, *blocks)
     attributes = {

@@ -61,7 +61,9 @@ def run(arguments: argparse.Namespace) -> None:
     announce(arguments, folder)
 
 
-def _compute_all(arguments: argparse.Namespace, case: Case, plans: list[Plan]) -> dict[str, Outcome]:
+def _compute_all(
+    arguments: argparse.Namespace, case: Case, plans: list[Plan]
+) -> dict[str, Outcome]:
     """Each Hessian gets its own half of the ranks, which solves the flow for itself.
 
     That takes no longer than all ranks would together, and nothing has to be moved afterwards.
@@ -75,14 +77,19 @@ def _compute_all(arguments: argparse.Namespace, case: Case, plans: list[Plan]) -
         try:
             groups = problems.chosen_groups(arguments, case, comm)
             problem = problems.solved_problem(arguments, case, comm)
-            return {each.settings["hessian"]: compute(arguments, each, problem, groups) for each in plans}
+            return {
+                each.settings["hessian"]: compute(arguments, each, problem, groups)
+                for each in plans
+            }
         except (InputError, NotConverged, WriteError) as error:
             return error  # The other half may still have something to save.
 
     mine = work() if plans else {}
     rest_until_all_arrive(world)
     outcomes: dict[str, Outcome] = {}
-    for each in world.allgather(mine if not isinstance(mine, NotConverged) else NotConverged(str(mine))):
+    for each in world.allgather(
+        mine if not isinstance(mine, NotConverged) else NotConverged(str(mine))
+    ):
         if isinstance(each, Exception):
             raise each
         outcomes = each | outcomes

@@ -29,7 +29,9 @@ def run(arguments: argparse.Namespace) -> None:
         dimensions = control_dimensions(CONTROLS[arguments.control])
         units = DENSITY_UNITS[arguments.functional]
         variables = problems.solution_variables(problem) | {
-            name: Variable(dimensions, problems.on_grid(problem, vec), units if name in vectors else "1")
+            name: Variable(
+                dimensions, problems.on_grid(problem, vec), units if name in vectors else "1"
+            )
             for name, vec in {**vectors, "direction": direction}.items()
         }
         value = problem.value()

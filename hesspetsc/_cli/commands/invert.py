@@ -33,7 +33,13 @@ from hesspetsc._runtime.libraries import MPI
 if TYPE_CHECKING:
     from hesspetsc._problems.ice_problem import IceProblem
 
-_HISTORY_UNITS = {"cost": "1", "gradient_norm": "1", "solves": "1", "seconds": "s", "rms_misfit": "m yr-1"}
+_HISTORY_UNITS = {
+    "cost": "1",
+    "gradient_norm": "1",
+    "solves": "1",
+    "seconds": "s",
+    "rms_misfit": "m yr-1",
+}
 _METHOD_OPTIONS = ("hessian", "method", "gradient", "hessian_scale", "tolerance", "max_step")
 
 

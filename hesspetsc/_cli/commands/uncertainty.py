@@ -44,7 +44,9 @@ def run(arguments: argparse.Namespace) -> None:
         modes = problems.wanted_modes(arguments, case, control)
         groups = problems.chosen_groups(arguments, case, world)
         problems.require_room(case, world.size, control, modes, arguments.solver, groups)
-        on_root(world, lambda: require_disk_space(path, 8 * arguments.samples * case.thickness.size))
+        on_root(
+            world, lambda: require_disk_space(path, 8 * arguments.samples * case.thickness.size)
+        )
         problem = problems.new_problem(case, control)
         restore_point(problem, stored)
         announce_assumptions(problem, settings)
@@ -55,11 +57,19 @@ def run(arguments: argparse.Namespace) -> None:
 
         problem.set_functional("likelihood", observation_error=settings["observation_error"])
         prior = matern_prior(problem, settings["prior_std"], settings["prior_length"])
-        mat = problems.hessian_for_spectrum(problem, arguments.hessian, modes, arguments.solver, groups)
+        mat = problems.hessian_for_spectrum(
+            problem, arguments.hessian, modes, arguments.solver, groups
+        )
         mat.scale(arguments.hessian_scale)
         progress, failure = Progress(arguments.hessian.upper(), modes, world), None
         try:
-            how = (modes, arguments.solver, arguments.min_eigenvalue, None, ProgressWatcher(progress))
+            how = (
+                modes,
+                arguments.solver,
+                arguments.min_eigenvalue,
+                None,
+                ProgressWatcher(progress),
+            )
             posterior = find_posterior(problem, prior, mat, *how)
         except NotConverged as error:
             posterior, failure = error.partial, error
@@ -91,10 +101,14 @@ def _posterior_variables(
 ) -> dict[str, Variable]:
     values, controls = posterior.eigenvalues, problem._shelf.controls
     if len(values):
-        say(f"{len(values)} eigenvalues against the prior, from {values[0]:.6g} to {values[-1]:.6g}")
+        say(
+            f"{len(values)} eigenvalues against the prior, from {values[0]:.6g} to {values[-1]:.6g}"
+        )
     before, after = posterior.standard_deviations(arguments.probes)
     sums = np.array([problem._patch.owned(vec).sum(axis=(0, 1)) for vec in (before, after)])
-    for name, means in zip(controls, summed(MPI.COMM_WORLD, sums).T / problem.ice.sum(), strict=True):
+    for name, means in zip(
+        controls, summed(MPI.COMM_WORLD, sums).T / problem.ice.sum(), strict=True
+    ):
         say(f"Mean deviation of log {name}: prior {means[0]:.3f}, posterior {means[1]:.3f}")
     dimensions = control_dimensions(controls)
     draws = posterior.samples(arguments.samples, arguments.seed)

@@ -23,7 +23,9 @@ def run(arguments: argparse.Namespace) -> int:
     problem = problems.solved_problem(arguments, case)
     with hessian(problem, arguments.hessian) as mat:
         if arguments.hessian == "sosa":
-            say("SOSA is tested against the model with its viscosity and effective friction frozen.")
+            say(
+                "SOSA is tested against the model with its viscosity and effective friction frozen."
+            )
             problem._freeze()
         test, projection = taylor_test(problem, mat), random_projection(mat)
     say(f"{'step':>10} {'J less gradient':>16} {'less Hessian':>16}")
