@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import sys
 import time
@@ -20,6 +21,7 @@ _PETSC_BAD_OPTION = (56, 62, 63, 65, 75, 86, 92)
 def main() -> NoReturn:
     started = time.perf_counter()
     launcher.use_one_thread()
+    gc.set_threshold(200_000)  # Imports and JAX's tracing make many objects, and little garbage.
     # Only now, since NumPy reads the number of threads as it loads.
     from hesspetsc._cli.parser import HelpRequested, parse
 

@@ -21,7 +21,6 @@ from hesspetsc._runtime.collective import on_root
 from hesspetsc._runtime.libraries import MPI
 from hesspetsc._runtime.versions import library_versions
 
-_SECONDS_BETWEEN_SAVES = 10.0
 
 
 @contextmanager
@@ -110,11 +109,15 @@ def draw_beside(arguments: argparse.Namespace, path: Path) -> list[Path]:
 
 
 class SaveClock:
-    """Says when a save is due: by default so that saving takes a twentieth of the time at most."""
+    """Says when a save is due: after the user's `interval`, or else after the `least` seconds.
 
-    def __init__(self, interval: float | None) -> None:
-        self._interval = interval
-        self._due = time.monotonic() + (_SECONDS_BETWEEN_SAVES if interval is None else interval)
+    That default stretches, so that saving takes a twentieth of the time at most.
+    """
+
+    def __init__(self, interval: float | None, least: float = 2.0) -> None:
+        self._stretch = 20 if interval is None else 0
+        self._interval = least if interval is None else interval
+        self._due = time.monotonic() + self._interval
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
@@ -124,5 +127,4 @@ class SaveClock:
         started = time.monotonic()
         yield
         now = time.monotonic()
-        usual = max(_SECONDS_BETWEEN_SAVES, 20 * (now - started))
-        self._due = now + (usual if self._interval is None else self._interval)
+        self._due = now + max(self._interval, self._stretch * (now - started))

@@ -96,7 +96,8 @@ class _Saver(ProgressWatcher):
         super().__init__(progress)
         self._plan, self._problem, self._solver = plan, problem, arguments.solver
         self._solution = problems.solution_variables(problem)
-        self._clock = SaveClock(arguments.save_every)
+        # Krylov-Schur restarts anyway; the block solver must do so in order to save.
+        self._clock = SaveClock(arguments.save_every, 30.0 if self._solver == "block" else 2.0)
         self.saved = 0 if plan.stored is None else len(plan.stored.eigenvalues)
 
     def wants_save(self) -> bool:

@@ -14,6 +14,7 @@ from hesspetsc._runtime.libraries import MPI, PETSc, mpi_comm
 
 # CG's estimate of a step's promise has settled when this many iterations add under a twentieth.
 _SETTLING_ITERATIONS = 15
+_PRODUCTS_A_STEP = 50
 
 
 class Objective:
@@ -87,7 +88,7 @@ class Objective:
     def _hessian_of(self, kind: str) -> PETSc.Mat:
         if self._hessian is None or self._hessian[0] != kind:
             self._drop_hessian()
-            self._hessian = kind, hessian(self._problem, kind)
+            self._hessian = kind, hessian(self._problem, kind, expected_products=_PRODUCTS_A_STEP)
             self._adjoint_solves += 1
         return self._hessian[1]
 

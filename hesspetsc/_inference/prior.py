@@ -132,8 +132,8 @@ def matern_prior(
         columns = np.column_stack([own, beside])
         root.setValuesRCV(
             (count * own + index).astype(PETSc.IntType),
-            np.where(columns >= 0, count * columns + index, -1).astype(PETSc.IntType),
-            values * np.sqrt(_lattice_variance(kappa, dx, dy)) / deviation,
+            np.where(columns >= 0, count * columns + index, -1).astype(PETSc.IntType, "C"),
+            np.ascontiguousarray(values) * np.sqrt(_lattice_variance(kappa, dx, dy)) / deviation,
             PETSc.InsertMode.ADD_VALUES,
         )
     root.assemble()

@@ -12,6 +12,10 @@ ITERATIVE_TOLERANCE = 1e-11
 _EXTERNAL = {"cholmod": "suitesparse"}
 
 
+# Merging small supernodes pads CHOLMOD's factor: slower for one vector, faster for a block.
+BLOCK_SOLVE_OPTIONS = {"mat_cholmod_zrelax": "0.7,0.3,0.1", "mat_cholmod_nrelax": "32,48,96"}
+
+
 def has_solver(package: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(_EXTERNAL.get(package, package)))
 
@@ -25,11 +29,11 @@ def fastest_factorisation(
         if has_solver("mumps"):
             return kind, "mumps"
         return ("lu", "superlu_dist") if has_solver("superlu_dist") else ("redundant", None)
-    # PETSc's own factor is the slowest to make (n^1.5) and the fastest on one vector (n).
-    if definite and single_solves > 2 * math.sqrt(unknowns):
-        return kind, "petsc"
-    candidates = ("cholmod", "mumps") if definite else ("mumps",)
-    return kind, next(filter(has_solver, candidates), "petsc")
+    if definite and has_solver("cholmod"):
+        return kind, "cholmod"
+    # PETSc's own factor is slower than MUMPS's to make (n^1.5), and faster on one vector (n).
+    many = definite and single_solves > math.sqrt(unknowns)
+    return kind, "mumps" if has_solver("mumps") and not many else "petsc"
 
 
 def uses_factor(options_prefix: str) -> bool:

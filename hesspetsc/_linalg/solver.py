@@ -6,12 +6,12 @@ import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged
 from hesspetsc._linalg.blocks import Block, as_block, dense_view, map_columns
-from hesspetsc._linalg.factorisation import is_direct, set_solver_defaults
+from hesspetsc._linalg.factorisation import BLOCK_SOLVE_OPTIONS, is_direct, set_solver_defaults
 from hesspetsc._linalg.groups import Groups
 from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._runtime.collective import on_every_rank
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
-from hesspetsc._runtime.options import is_set
+from hesspetsc._runtime.options import default_options, is_set
 from hesspetsc._runtime.profiling import logged
 
 _PETSC_ZERO_PIVOT_ERRORS = (71, 81)
@@ -57,7 +57,8 @@ class LinearSolver:
             set_solver_defaults(self._ksp, mat, definite, single_solves)
             self._ksp.setFromOptions()
         self._solution, self._rhs = self._ksp.getOperators()[0].createVecs()
-        with logged("HessFactor"):
+        tuning = {} if self._borrowed or single_solves else BLOCK_SOLVE_OPTIONS
+        with logged("HessFactor"), default_options(options_prefix, tuning):
             if self._groups is None:
                 self._set_up()
             else:

@@ -9,8 +9,8 @@ from hesspetsc._errors import InputError
 from hesspetsc._linalg.blocks import Block, basis_block, summed
 from hesspetsc._runtime.libraries import MPI, SLEPc, mpi_comm
 
-# Below this angle a cosine has lost more than 1e-12 of it, so the sine is used.
-_SMALL_ANGLE = 5e-3
+# A squared cosine gives an angle to 1e-13, except this close to 0 or pi/2.
+_NEAR_END = 1e-2
 
 
 def _householder_factor(tall: np.ndarray) -> np.ndarray:
@@ -54,20 +54,28 @@ def _angles(comm: MPI.Comm, a: Block, b: Block, shapes: list[tuple[int, int]]) -
         raise InputError("The two bases must have vectors of one size and one layout on ranks.")
     a, b = _orthonormal(comm, a), _orthonormal(comm, b)
     overlap = summed(comm, a @ b.T)
-    found = [
-        np.arccos(np.minimum(np.linalg.svd(overlap[:j, :k], compute_uv=False), 1.0))
+    outside = _triangular_factor(comm, b - overlap.T @ a)
+    return [
+        _from_cosines_and_sines(overlap[:j, :k], np.vstack([overlap[j:, :k], outside[:k, :k]]))
         for j, k in shapes
     ]
-    if comm.allreduce(sum(angles[0] < _SMALL_ANGLE for angles in found)):
-        outside = _triangular_factor(comm, b - overlap.T @ a)
-        for angles, (j, k) in zip(found, shapes, strict=True):
-            small = int((angles < _SMALL_ANGLE).sum())
-            if small:
-                stacked = np.vstack([overlap[j:, :k], outside[:k, :k]])
-                sines = np.linalg.svd(stacked, compute_uv=False)[::-1]
-                angles[:small] = np.arcsin(sines[:small])
-                angles.sort()
-    return found
+
+
+def _from_cosines_and_sines(cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
+    """The angles, from matrices that have those singular values and the same right vectors.
+
+    One symmetric eigenproblem takes half the time of their two SVDs. It loses the angles at
+    either end, which small SVDs on its vectors there restore.
+    """
+    squares, axes = np.linalg.eigh(cosines.T @ cosines)
+    angles = np.arccos(np.sqrt(squares.clip(0.0, 1.0)))
+    for end, matrix, inverse in (
+        (squares < _NEAR_END**2, cosines, np.arccos),
+        (squares > 1 - _NEAR_END**2, sines, np.arcsin),
+    ):
+        if end.any():
+            angles[end] = inverse(np.linalg.svd(matrix @ axes[:, end], compute_uv=False))
+    return np.sort(angles)
 
 
 def _blocks(a: SLEPc.BV, b: SLEPc.BV) -> tuple[Block, Block]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged
-from hesspetsc._linalg.blocks import Block, basis_block, new_basis, python_context
+from hesspetsc._linalg.blocks import Block, python_context
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.profiling import logged
 from hesspetsc._spectra.search import Search
@@ -13,6 +13,9 @@ from hesspetsc._spectra.spectrum import ROUNDING
 
 # Normalising a block magnifies rounding errors; past this loss of size it is projected again.
 _TOLERABLE_LOSS = 0.03
+# A new vector whose overlap with the basis is under this needs no pass over the basis.
+_TOLERABLE_OVERLAP = 1e-12
+_SKETCH_VECTORS = 4
 _ROTATION_ROWS = 4096
 _DEFAULT_RESTARTS = 1000
 
@@ -44,12 +47,18 @@ class _Lanczos:
         if self.capacity < room:
             width = min(width, max((self.capacity - wanted) // 2, self.capacity // 8, 1))
         self.width = min(width, room)
-        self.storage = new_basis(self.pencil.template, self.capacity + self.width)
-        self.basis = basis_block(self.storage)
+        # Not a BV, which zeroes every column at once: these take memory only as they are filled.
+        self.basis = np.empty((self.capacity + self.width, len(self.pencil.rows)))
         self.projection = np.zeros((self.capacity, self.capacity))
         self.size = self.coupled_from = 0
         self.coupling = np.empty((self.width, 0))
         self.basis[: self.width] = self._orthonormalise(self.pencil.random(self.width))[0]
+        self._generator = np.random.default_rng(0)
+        self._sketch = self._mix(search.vectors)
+
+    def _mix(self, vectors: Block) -> Block:
+        """Random sums of the vectors, whose overlaps with another estimate its overlap with all."""
+        return self._generator.standard_normal((_SKETCH_VECTORS, len(vectors))) @ vectors
 
     @property
     def is_full(self) -> bool:
@@ -62,17 +71,29 @@ class _Lanczos:
         block = np.require(block, requirements="CW")
         self.size = newest.stop
         with logged("HessOrthog"):
-            # In exact arithmetic only these vectors overlap the block. Taking them out first
-            # leaves so little along the others that one pass over the whole basis is enough.
+            # In exact arithmetic only these vectors overlap the block. Taking them out leaves so
+            # little along the others that a pass over the whole basis is needed every other step.
             coupled = slice(self.coupled_from, self.size)
             self.projection[:, newest] = 0.0
             self.projection[coupled, newest] = self.pencil.project_out(block, self.basis[coupled])
             self.width = min(self.width, self.pencil.size - len(self.search.values) - self.size)
-            following, parts = self._orthonormalise(block)
-            self.projection[: self.size, newest] += parts
+            self._sketch += self._mix(self.basis[newest])
+            following = self._normalise_if_orthogonal(block)
+            if following is None:
+                following, parts = self._orthonormalise(block)
+                self.projection[: self.size, newest] += parts
             self.coupling = self.pencil.inner(following, block)
             self.basis[self.size : self.size + self.width] = following
             self.coupled_from = newest.start
+
+    def _normalise_if_orthogonal(self, block: Block) -> Block | None:
+        """Orthonormal vectors that span the block, if it has full rank and is clear of the basis."""
+        squares, axes = np.linalg.eigh(self.pencil.inner(block, block))
+        if self.width < len(block) or not squares[0] > _TOLERABLE_LOSS**2 * squares[-1]:
+            return None
+        mixing = (axes / np.sqrt(squares)).T
+        overlaps = mixing @ self.pencil.inner(block, self._sketch)
+        return mixing @ block if np.abs(overlaps).max() < _TOLERABLE_OVERLAP else None
 
     def _project(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Project in place. Returns the parts along the basis, and each vector's lost square."""
@@ -139,23 +160,22 @@ class _Lanczos:
         self.basis[kept : kept + self.width] = following
         self.projection[:kept, :kept] = np.diag(values[locked : locked + kept])
         self.size, self.coupled_from = kept, 0
+        if kept:
+            self._sketch = self._mix(self.search.vectors) + self._mix(self.basis[:kept])
 
 
 def block_lanczos(search: Search, wanted: int) -> int:
     """Collective. Add the `wanted` largest pairs that remain. Returns the block's width."""
     lanczos = _Lanczos(search, wanted)
     width = lanczos.width
-    try:
-        if search.options.hasName("eps_view"):
-            _say(
-                search,
-                f"EPS Object: block Lanczos with thick restart\n  block size: {width}\n"
-                f"  number of eigenvalues (nev): {wanted}\n  number of column vectors (ncv): "
-                f"{lanczos.capacity}\n  tolerance: {search.tolerance:g}",
-            )
-        _iterate(search, lanczos, wanted)
-    finally:
-        lanczos.storage.destroy()
+    if search.options.hasName("eps_view"):
+        _say(
+            search,
+            f"EPS Object: block Lanczos with thick restart\n  block size: {width}\n"
+            f"  number of eigenvalues (nev): {wanted}\n  number of column vectors (ncv): "
+            f"{lanczos.capacity}\n  tolerance: {search.tolerance:g}",
+        )
+    _iterate(search, lanczos, wanted)
     return width
 
 
@@ -163,7 +183,7 @@ def _iterate(search: Search, lanczos: _Lanczos, wanted: int) -> None:
     limit = search.options.getInt("eps_max_it", _DEFAULT_RESTARTS)
     iteration = 1
     # The projected problem costs m^3, so it is solved only where convergence is plausible.
-    next_test = 4 * lanczos.width if search.threshold else 3 * wanted // 2
+    next_test = 4 * lanczos.width if search.threshold else 3 * wanted // 2 + 6 * lanczos.width
     last_test = 0
     while True:
         lanczos.step()
@@ -187,7 +207,7 @@ def _iterate(search: Search, lanczos: _Lanczos, wanted: int) -> None:
             lanczos.restart(values, axes, converged, kept=0)
             search.raise_if_stopped()
             raise search.out_of_iterations()
-        ahead = 5 * (wanted - converged) // 4
+        ahead = 5 * (wanted - converged) // 4 + lanczos.size // 32
         if lanczos.is_full or (saving and converged):
             iteration += lanczos.is_full
             wanted -= converged

@@ -57,7 +57,7 @@ class Pencil:
 
     def inner(self, left: Block, right: Block) -> np.ndarray:
         """The matrix of B inner products."""
-        return summed(self.comm, left @ self.weigh(right).T)
+        return summed(self.comm, self.weigh(right) @ left.T).T
 
     def project_out(self, block: Block, basis: Block) -> np.ndarray:
         """Remove in place the block's parts along an orthonormal basis, and return them."""

@@ -11,7 +11,7 @@ from hesspetsc._runtime.libraries import PETSc, mpi_comm
 from hesspetsc._spectra.pencil import Pencil
 from hesspetsc._spectra.spectrum import ROUNDING, Spectrum
 
-BLOCK_WIDTH = 32
+BLOCK_WIDTH = 48
 
 
 def relative_residuals(
