@@ -9,8 +9,9 @@ from hesspetsc._errors import InputError
 from hesspetsc._linalg.blocks import Block, basis_block, summed
 from hesspetsc._runtime.libraries import MPI, SLEPc, mpi_comm
 
-# A squared cosine gives an angle to 1e-13, except this close to 0 or pi/2.
-_NEAR_END = 1e-2
+# A squared cosine gives an angle to 1e-12, except this close to 0 or pi/2.
+_NEAR_END = 3e-3
+_MANY = 32
 
 
 def _householder_factor(tall: np.ndarray) -> np.ndarray:
@@ -29,52 +30,62 @@ def _triangular_factor(comm: MPI.Comm, block: Block) -> np.ndarray:
     return np.vstack([factor, np.zeros((len(block) - len(factor), len(block)))])
 
 
-def _orthonormal(comm: MPI.Comm, block: Block) -> Block:
-    """Collective. An orthonormal block whose first k vectors span the same as the block's."""
+def _nearly_orthonormal(comm: MPI.Comm, block: Block) -> tuple[Block, np.ndarray]:
+    """Collective. A block whose first k vectors span the same as the given one's, for every k,
+    and the triangular matrix that makes it orthonormal to rounding."""
     for _ in range(3):
         gram = summed(comm, block @ block.T)
         if not np.isfinite(gram).all():
             raise InputError("A basis holds NaN or infinity.")
-        error = np.abs(gram - np.eye(len(block))).max()
-        if error < 1e-13:
-            break
-        if error * len(block) < 0.5:
-            factor = np.linalg.cholesky(gram).T
-        else:
-            factor = _triangular_factor(comm, block)
+        if np.abs(gram - np.eye(len(block))).max() * len(block) < 0.5:
+            return block, np.linalg.inv(np.linalg.cholesky(gram).T).T
+        factor = _triangular_factor(comm, block)
         if (np.abs(factor.diagonal()) <= 1e-13 * np.sqrt(gram.diagonal())).any():
-            raise InputError("The columns of a basis are linearly dependent.")
+            break
         block = np.linalg.inv(factor).T @ block
-    return block
+    raise InputError("The columns of a basis are linearly dependent.")
 
 
-def _angles(comm: MPI.Comm, a: Block, b: Block, shapes: list[tuple[int, int]]) -> list[np.ndarray]:
-    """Collective. For each (j, k), j >= k, the angles between a's first j and b's first k."""
+def _coordinates(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
+    """Collective. M = A^T B stacked on the triangular factor of B - A M, for orthonormal A and B.
+
+    In its first k columns, the first j rows have the cosines of the angles between A's first j
+    and B's first k vectors as their singular values, and the other rows the sines.
+    """
     if comm.allreduce(int(a.shape[1] != b.shape[1])):
         raise InputError("The two bases must have vectors of one size and one layout on ranks.")
-    a, b = _orthonormal(comm, a), _orthonormal(comm, b)
-    overlap = summed(comm, a @ b.T)
-    outside = _triangular_factor(comm, b - overlap.T @ a)
-    return [
-        _from_cosines_and_sines(overlap[:j, :k], np.vstack([overlap[j:, :k], outside[:k, :k]]))
-        for j, k in shapes
-    ]
+    (a, mend_a), (b, mend_b) = _nearly_orthonormal(comm, a), _nearly_orthonormal(comm, b)
+    overlap = mend_a @ summed(comm, a @ b.T)
+    outside = _triangular_factor(comm, b - (overlap.T @ mend_a) @ a)
+    return np.vstack([overlap, outside]) @ mend_b.T
 
 
-def _from_cosines_and_sines(cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
-    """The angles, from matrices that have those singular values and the same right vectors.
+def _singular_values(matrix: np.ndarray) -> np.ndarray:
+    return np.minimum(np.linalg.svd(matrix, compute_uv=False), 1.0)
 
-    One symmetric eigenproblem takes half the time of their two SVDs. It loses the angles at
-    either end, which small SVDs on its vectors there restore.
+
+def _angles_by_svd(cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
+    large, small = np.arccos(_singular_values(cosines)), np.arcsin(_singular_values(sines))[::-1]
+    return np.sort(np.where(small < np.pi / 4, small, large))
+
+
+def _angles_by_squares(gram: np.ndarray, cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
+    """The same in a third of the time, from the eigenvalues of the cosines' Gram matrix.
+
+    Those lose the angles at either end, which small SVDs on the eigenvectors there restore.
     """
-    squares, axes = np.linalg.eigh(cosines.T @ cosines)
+    lapack, size = scipy.linalg.lapack, len(gram)
+    reflectors, diagonal, beside, scales, _ = lapack.dsytrd(gram, lower=1, lwork=32 * size)
+    squares, axes = scipy.linalg.eigh_tridiagonal(diagonal, beside)
     angles = np.arccos(np.sqrt(squares.clip(0.0, 1.0)))
     for end, matrix, inverse in (
         (squares < _NEAR_END**2, cosines, np.arccos),
         (squares > 1 - _NEAR_END**2, sines, np.arcsin),
     ):
         if end.any():
-            angles[end] = inverse(np.linalg.svd(matrix @ axes[:, end], compute_uv=False))
+            chosen = axes[:, end]
+            chosen[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], scales, chosen[1:], 64 * size)[0]
+            angles[end] = inverse(_singular_values(matrix @ chosen))
     return np.sort(angles)
 
 
@@ -90,7 +101,7 @@ def principal_angles(a: SLEPc.BV, b: SLEPc.BV) -> np.ndarray:
     There are as many as the smaller basis has columns. Neither need be orthonormal.
     """
     smaller, larger = sorted(_blocks(a, b), key=len)
-    return _angles(mpi_comm(a), larger, smaller, [(len(larger), len(smaller))])[0]
+    return _angles_by_svd(*np.split(_coordinates(mpi_comm(a), larger, smaller), [len(larger)]))
 
 
 def principal_angles_by_rank(a: SLEPc.BV, b: SLEPc.BV) -> np.ndarray:
@@ -101,8 +112,13 @@ def principal_angles_by_rank(a: SLEPc.BV, b: SLEPc.BV) -> np.ndarray:
 def angle_triangle(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
     """Collective. The same for blocks. The processes share out the ranks k."""
     count = min(len(a), len(b))
-    mine = range(1 + comm.rank, count + 1, comm.size)
-    table = np.zeros((count, count))
-    for angles in _angles(comm, a[:count], b[:count], [(k, k) for k in mine]):
-        table[len(angles) - 1, : len(angles)] = angles
+    coordinates = _coordinates(comm, a[:count], b[:count])
+    table, gram = np.zeros((2, count, count))
+    for k in range(1 + comm.rank, count + 1, comm.size):
+        added = coordinates[max(k - comm.size, 0) : k]
+        gram += added.T @ added
+        parts = coordinates[:k, :k], coordinates[k : count + k, :k]
+        table[k - 1, :k] = (
+            _angles_by_svd(*parts) if k < _MANY else _angles_by_squares(gram[:k, :k], *parts)
+        )
     return np.where(np.tri(count, dtype=bool), summed(comm, table), np.nan)

@@ -22,7 +22,7 @@ _DEFAULT_RESTARTS = 1000
 
 def block_width(wanted: int, groups: int = 1) -> int:
     """Wider blocks are cheaper by the column, and take more columns to converge."""
-    return max(8 if wanted < 64 else 16 if wanted < 256 else 32, 8 * groups)
+    return max(8 if wanted < 64 else 16 if wanted < 1000 else 32, 8 * groups)
 
 
 def basis_size(wanted: int, width: int, local_rows: int) -> int:
