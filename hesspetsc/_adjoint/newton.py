@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hesspetsc._errors import NotConverged
-from hesspetsc._linalg.factorisation import set_solver_defaults
+from hesspetsc._linalg.factorisation import package_options, set_solver_defaults
 from hesspetsc._linalg.solver import reason_name
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.options import default_options, is_set
@@ -15,8 +15,11 @@ from hesspetsc._runtime.options import default_options, is_set
 Residual = Callable[["PETSc.Vec", "PETSc.Vec"], None]
 
 RESIDUAL_TOLERANCE = 1e-12
-# Newton's convergence is quadratic, so a step this small leaves only rounding errors.
+_ZERO = 1e-300  # SNES needs a residual strictly below its tolerance.
+# The last steps each gain a factor of hundreds, so one this small leaves next to no error.
 STEP_TOLERANCE = 1e-8
+# While a step cuts the residual to this fraction, the same Jacobian serves for the next.
+_REUSE_BELOW = 4e-3
 
 
 def _energy_minimum(slope: Callable[[float], float], initial: float) -> float:
@@ -72,11 +75,19 @@ def solve_newton(
             step.scale(_energy_minimum(slope, -work.dot(step)))
         return True
 
+    norms: list[float] = []
+
+    def update_matrix(_snes: PETSc.SNES, point: PETSc.Vec, *_: PETSc.Mat) -> None:
+        """A matrix that is left as it is keeps its factor."""
+        norms.append(work.norm())
+        if len(norms) < 2 or not convex or norms[-1] > _REUSE_BELOW * norms[-2]:
+            jacobian(point)
+
     try:
         snes.setOptionsPrefix(options_prefix or None)
         snes.setFunction(lambda _, u, f: residual(u, f), work)
-        snes.setJacobian(lambda _, u, *__: jacobian(u), matrix)
-        snes.setTolerances(0.0, RESIDUAL_TOLERANCE * scale, STEP_TOLERANCE, max_it=100)
+        snes.setJacobian(update_matrix, matrix)
+        snes.setTolerances(0.0, max(RESIDUAL_TOLERANCE * scale, _ZERO), STEP_TOLERANCE, max_it=100)
         set_solver_defaults(snes.getKSP(), matrix, convex)
         # petsc4py 3.18 has no line-search objects.
         defaults: dict[str, object] = {"snes_divergence_tolerance": 1e30}
@@ -84,10 +95,11 @@ def solve_newton(
             defaults["snes_linesearch_type"] = "basic"
             snes.setLineSearchPreCheck(shorten)
         if is_set(options_prefix, "snes_rtol"):
-            snes.setTolerances(atol=0.0)
+            snes.setTolerances(atol=_ZERO)
         with default_options(options_prefix, defaults):
             snes.setFromOptions()
-        snes.solve(None, state)
+        with default_options(options_prefix, package_options(state.getSize(), for_blocks=False)):
+            snes.solve(None, state)
         if snes.getConvergedReason() < 0:
             raise NotConverged(
                 f"The forward solve stopped with {reason_name(snes)} after "

@@ -50,7 +50,8 @@ def announce_assumptions(problem: IceProblem, settings: Mapping[str, Any]) -> No
     priors = (np.atleast_1d(settings[name]) for name in ("prior_std", "prior_length"))
     for name, std, length in zip(problem._shelf.controls, *priors, strict=True):
         say(
-            f"Prior of log {name}: deviation {std:g} (--prior-std), length {length:g} m (--prior-length)"
+            f"Prior of log {name}: deviation {std:g} (--prior-std), "
+            f"length {length:g} m (--prior-length)"
         )
     error = settings.get("observation_error")
     from_file = error is None and set(_ERRORS) & set(case.fields())

@@ -19,28 +19,33 @@ _PETSC_BAD_OPTION = (56, 62, 63, 65, 75, 86, 92)
 
 
 def main() -> NoReturn:
-    started = time.perf_counter()
     launcher.use_one_thread()
     gc.set_threshold(200_000)  # Imports and JAX's tracing make many objects, and little garbage.
+    sys.exit(execute(sys.argv[1:]))
+
+
+def execute(words: list[str]) -> int:
+    """Collective. Run a command line, and return its exit code."""
+    started = time.perf_counter()
     # Only now, since NumPy reads the number of threads as it loads.
     from hesspetsc._cli.parser import HelpRequested, parse
 
+    first = launcher.launched_rank() == 0
     try:
-        arguments, petsc_words = parse(sys.argv[1:])
-        arguments.started = started
+        arguments, petsc_words = parse(words)
+        arguments.started, arguments.words = started, words
         _start(petsc_words)
     except HelpRequested as text:
-        print(text if launcher.launched_rank() == 0 else "", end="")
-        sys.exit(0)
+        print(text if first else "", end="")
+        return 0
     except (InputError, InstallationError) as error:
         message, code = _explain(error)
-        # There is no MPI to agree through, and the first rank to fail ends the others.
-        if launcher.launched_rank() > 0:
-            time.sleep(1 if isinstance(error, InputError) else 3)
-        else:
+        if first:
             print(message, file=sys.stderr, flush=True)
-        sys.exit(code)
-    sys.exit(_run(arguments, petsc_words))
+        else:  # There is no MPI to agree through, and the first rank to fail ends the others.
+            time.sleep(3)
+        return code
+    return _run(arguments, petsc_words)
 
 
 def _start(petsc_words: list[str]) -> None:

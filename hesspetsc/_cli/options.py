@@ -139,6 +139,7 @@ def inversion(parser: Parser) -> None:
         help="in m, for each control (20000)",
     )
     add("--method", choices=("newton", "lbfgs"), default="newton", help="(newton)")
+    add("--groups", type=count, metavar="G", help="groups of ranks that each hold a factor")
     add("--gradient", choices=("ad", "sosa"), default="ad", help="(ad, the exact one)")
     add(
         "--hessian-scale",

@@ -7,7 +7,6 @@ import itertools
 import os
 import re
 import shlex
-import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -20,7 +19,6 @@ from hesspetsc._io.safe_files import BusyError, locked
 from hesspetsc._runtime.collective import on_root
 from hesspetsc._runtime.libraries import MPI
 from hesspetsc._runtime.versions import library_versions
-
 
 
 @contextmanager
@@ -82,10 +80,10 @@ def _require_free(path: Path, inputs: list[Path], may_exist: bool, resumable: bo
         )
 
 
-def provenance(converged: bool) -> dict[str, Any]:
+def provenance(arguments: argparse.Namespace, converged: bool) -> dict[str, Any]:
     return {
         "converged": converged,
-        "command": shlex.join(["hesspetsc", *sys.argv[1:]]),
+        "command": shlex.join(["hesspetsc", *arguments.words]),
         "ranks": MPI.COMM_WORLD.size,
         **{f"{name.lower()}_version": version for name, version in library_versions().items()},
     }

@@ -40,8 +40,8 @@ COMMANDS = {
 }
 _PETSC_NOTE = (
     "Every option with one dash goes to PETSc: -eps_* to the eigensolver, -hessian_ksp_* and\n"
-    "-hessian_pc_* to the Hessian's linear solver, -snes_*, -ksp_* and -pc_* to the forward solve,\n"
-    "and -tao_* to the inversion.\n\n"
+    "-hessian_pc_* to the Hessian's linear solver, -snes_*, -ksp_* and -pc_* to the forward\n"
+    "solve, and -tao_* to the inversion.\n\n"
     "Exit codes: 0 done, 2 bad usage or input, 3 not converged, 1 anything else."
 )
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d.*|inf(inity)?|nan)", re.IGNORECASE)

@@ -59,7 +59,8 @@ def read_case(arguments: argparse.Namespace) -> Case:
     (rows, columns), (dx, dy) = case.shape, case.spacing
     ranks = MPI.COMM_WORLD.size
     say(
-        f"{case.name}: {columns} x {rows} cells of {dx:.6g} x {dy:.6g} m, on {ranks} rank{'s' * (ranks > 1)}"
+        f"{case.name}: {columns} x {rows} cells of {dx:.6g} x {dy:.6g} m, "
+        f"on {ranks} rank{'s' * (ranks > 1)}"
     )
     return case
 
@@ -141,10 +142,9 @@ def report_solution(problem: IceProblem) -> None:
 
 
 def chosen_groups(arguments: argparse.Namespace, case: Case, comm: MPI.Comm) -> int:
-    """Collective. One vector at a time gains nothing from groups."""
+    """Collective. Even one vector at a time is faster in a small group than over all ranks."""
     if arguments.groups is None:
-        block = arguments.solver == "block"
-        return default_groups(comm, 2 * _ice_cells(case), "hessian_") if block else 1
+        return default_groups(comm, 2 * _ice_cells(case), "hessian_")
     if arguments.groups > MPI.COMM_WORLD.size:
         raise InputError(
             f"--groups is {arguments.groups}, and can be at most the number of ranks, "

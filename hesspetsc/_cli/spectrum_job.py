@@ -94,10 +94,10 @@ class _Saver(ProgressWatcher):
         self, arguments: argparse.Namespace, plan: Plan, problem: IceProblem, progress: Progress
     ) -> None:
         super().__init__(progress)
-        self._plan, self._problem, self._solver = plan, problem, arguments.solver
+        self._arguments, self._plan, self._problem = arguments, plan, problem
         self._solution = problems.solution_variables(problem)
         # Krylov-Schur restarts anyway; the block solver must do so in order to save.
-        self._clock = SaveClock(arguments.save_every, 30.0 if self._solver == "block" else 2.0)
+        self._clock = SaveClock(arguments.save_every, 30.0 if arguments.solver == "block" else 2.0)
         self.saved = 0 if plan.stored is None else len(plan.stored.eigenvalues)
 
     def wants_save(self) -> bool:
@@ -110,12 +110,12 @@ class _Saver(ProgressWatcher):
         residuals = search.residuals()
         with self._clock.saving():
             attributes = {
-                **provenance(converged),
+                **provenance(self._arguments, converged),
                 "case": self._problem.case.name,
                 **plan.settings,
                 "modes": plan.modes,
                 "min_eigenvalue": plan.threshold,
-                "solver": self._solver,
+                "solver": self._arguments.solver,
                 "eps_tol": search.tolerance,
                 "hvp_count": search.products,
                 "hvp_count_total": search.products + earlier.get("hvp_count_total", 0),

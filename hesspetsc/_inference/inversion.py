@@ -10,6 +10,7 @@ import numpy as np
 
 from hesspetsc._adjoint.linearisation import KINDS, Problem
 from hesspetsc._errors import NotConverged, require_choice, require_positive
+from hesspetsc._inference.newton_step import NewtonSolver
 from hesspetsc._inference.objective import Objective
 from hesspetsc._inference.prior import Prior
 from hesspetsc._linalg.solver import reason_name
@@ -24,6 +25,8 @@ _ITERATION_LIMITS = {"newton": 100, "lbfgs": 1000}
 _DEFAULTS = {
     # It backs off from a step that has an infinite cost.
     "tao_ls_type": "armijo",
+    # Where Gauss-Newton has half the true curvature, full steps would swing to and fro.
+    "tao_ls_armijo_sigma": 0.2,
     "tao_nls_init_type": "constant",
     "tao_nls_pc_type": "none",
     "tao_ntr_init_type": "constant",
@@ -60,6 +63,7 @@ class _Progress:
         self._rows: list[tuple[float, float, int, float]] = []
         self._next_check = 0
         self.stopped = False
+        self.exact_solver: NewtonSolver | None = None
 
     @property
     def history(self) -> Inversion:
@@ -78,27 +82,21 @@ class _Progress:
         )
         wish = self._monitor is not None and bool(self._monitor(self.history))
         self.stopped = bool(mpi_comm(tao).allreduce(int(wish)))
-        # The check costs as much as a Newton step, so it waits until the cost levels off.
-        plausible = fall < 5 * self._tolerance and step >= self._next_check
-        if plausible:
-            self._next_check = step + 1 + step // 20
+        if self.exact_solver is not None:
+            levelled = self.exact_solver.promise < self._tolerance
+        elif levelled := fall < self._tolerance and step >= self._next_check and not self.stopped:
+            # This check costs as much as a Newton step, so it waits until the cost levels off.
+            self._next_check, levelled = step + 1 + step // 10, self.is_converged()
         gatol, grtol, gttol = tao.getTolerances()
         small = max(
             gatol, grtol * abs(cost), gttol * self._rows[0][1], np.sqrt(2 * self._tolerance)
         )
-        if gradient_norm <= small or (plausible and not self.stopped and self.is_converged()):
+        if gradient_norm <= small or levelled:
             tao.setConvergedReason(tao.Reason.CONVERGED_USER)
         elif self.stopped:
             tao.setConvergedReason(tao.Reason.DIVERGED_USER)
         elif step >= tao.getMaximumIterations():
             tao.setConvergedReason(tao.Reason.DIVERGED_MAXITS)
-        elif (ksp := tao.getKSP()) and not is_set(ksp.getOptionsPrefix(), "ksp_rtol"):
-            ksp.setTolerances(rtol=_forcing(fall, cost))
-
-
-def _forcing(fall: float, cost: float) -> float:
-    """CG's tolerance: rough while the cost is still falling fast, where the model is poor."""
-    return 0.1 if fall > 0.05 * abs(cost) else 0.03
 
 
 def invert(
@@ -111,13 +109,14 @@ def invert(
     hessian_scale: float = 1.0,
     tolerance: float = 0.1,
     max_step: float | None = 1.5,
+    groups: int = 1,
     monitor: Callable[[Inversion], object] | None = None,
     options_prefix: str | None = None,
 ) -> Inversion:
     """Collective. Move `problem.control` from where it is to the minimum of J + |R m|^2 / 2.
 
-    It has converged when a Gauss-Newton step on the exact gradient promises less than
-    `tolerance`. No entry changes by more than `max_step` in a step. `monitor` gets the history
+    It has converged when a Newton step on the exact gradient promises less than
+    `tolerance`. `groups` is that of `hessian`. No entry changes by more than `max_step` in a step. `monitor` gets the history
     after each step, and stops the run by returning true on any rank. The solver answers to
     `-<prefix>tao_*`. On NotConverged the control is the best one reached, and `partial` the
     history.
@@ -131,7 +130,7 @@ def invert(
     prior._require_layout(problem.control)
     prefix = getattr(problem, "options_prefix", "") if options_prefix is None else options_prefix
     with fail_together(mpi_comm(problem.control)), logged("Inference"):
-        objective = Objective(problem, prior, hessian, gradient, hessian_scale, max_step)
+        objective = Objective(problem, prior, hessian, gradient, hessian_scale, max_step, groups)
         progress = _Progress(objective, tolerance, monitor)
         tao = PETSc.TAO().create(problem.control.getComm())
         try:
@@ -143,6 +142,12 @@ def invert(
             tao.setConvergenceTest(progress)
             with default_options(prefix, _DEFAULTS):
                 tao.setFromOptions()
+                if tao.getType() == "nls" and not is_set(prefix, "tao_nls_ksp_type"):
+                    solver = NewtonSolver(tolerance)
+                    tao.getKSP().setType("python")
+                    tao.getKSP().setPythonContext(solver)
+                    if "sosa" not in (hessian, gradient) and hessian_scale == 1:
+                        progress.exact_solver = solver
                 tao.solve()
             objective.return_to_accepted()
             reason = reason_name(tao)

@@ -7,13 +7,12 @@ import numpy as np
 from hesspetsc._adjoint.linearisation import Problem
 from hesspetsc._adjoint.shell import gradient, hessian
 from hesspetsc._errors import NotConverged
+from hesspetsc._inference.newton_step import newton_step
 from hesspetsc._inference.prior import Prior
 from hesspetsc._inference.whitened import WhitenedHessian
 from hesspetsc._linalg.blocks import as_block, as_vec
 from hesspetsc._runtime.libraries import MPI, PETSc, mpi_comm
 
-# CG's estimate of a step's promise has settled when this many iterations add under a twentieth.
-_SETTLING_ITERATIONS = 15
 _PRODUCTS_A_STEP = 50
 
 
@@ -28,10 +27,11 @@ class Objective:
         gradient_kind: str,
         scale: float,
         max_step: float | None,
+        groups: int,
     ) -> None:
         self._problem, self._prior = problem, prior
         self._kind, self._gradient_kind, self._scale = kind, gradient_kind, scale
-        self._max_step = max_step or np.inf
+        self._max_step, self._groups = max_step or np.inf, groups
         self._comm = mpi_comm(problem.control)
         self._white = as_vec(prior._whiten(as_block(problem.control)), problem.control)
         self._gradient = self._white.duplicate()
@@ -88,7 +88,12 @@ class Objective:
     def _hessian_of(self, kind: str) -> PETSc.Mat:
         if self._hessian is None or self._hessian[0] != kind:
             self._drop_hessian()
-            self._hessian = kind, hessian(self._problem, kind, expected_products=_PRODUCTS_A_STEP)
+            self._hessian = (
+                kind,
+                hessian(
+                    self._problem, kind, groups=self._groups, expected_products=_PRODUCTS_A_STEP
+                ),
+            )
             self._adjoint_solves += 1
         return self._hessian[1]
 
@@ -131,34 +136,11 @@ class Objective:
             self._evaluate(*self._accepted)
 
     def promises_less_than(self, tolerance: float) -> bool:
-        """Whether g . H^-1 g / 2 is below it, for the exact g and the Gauss-Newton H.
-
-        CG's estimate only rises, and since H >= I, what it lacks is at most |residual|^2 / 2.
-        """
+        """Whether a Gauss-Newton step on the exact gradient does."""
         mat = self._hessian_of("gauss-newton")
         self._curvature.move_to(mat, self._problem.cell_area, 1.0)
-        self._matrix.assemble()
-        slope, step = as_vec(self._whitened(mat.gradient), self._white), self._white.duplicate()
-        promises: list[float] = []
-
-        def test(ksp: PETSc.KSP, _iteration: int, residual: float) -> int:
-            promises.append(slope.dot(step) / 2)
-            earlier = promises[-_SETTLING_ITERATIONS - 1 :][0]
-            settled = promises[-1] < 1.05 * earlier or promises[-1] + residual**2 / 2 < tolerance
-            done = settled or promises[-1] >= tolerance
-            return ksp.ConvergedReason.CONVERGED_ATOL if done else 0
-
-        ksp = PETSc.KSP().create(self._white.getComm())
-        try:
-            ksp.setOperators(self._matrix)
-            ksp.setType("cg")
-            ksp.getPC().setType("none")
-            ksp.setConvergenceTest(test)
-            ksp.solve(slope, step)
-            return bool(ksp.getConvergedReason() > 0 and promises[-1] < tolerance)
-        finally:
-            for each in (ksp, slope, step):
-                each.destroy()
+        multiply, slope = self._curvature.multiply_block, self._whitened(mat.gradient)
+        return newton_step(self._comm, multiply, slope, tolerance, tolerance)[1] < tolerance
 
     def destroy(self) -> None:
         self._drop_hessian()

@@ -1,4 +1,4 @@
-"""The Laplace posterior, from the leading eigenpairs of the misfit's Hessian against the prior's."""
+"""The Laplace posterior, from eigenpairs of the misfit's Hessian against the prior's."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from hesspetsc._errors import NotConverged, require_positive, warn
 from hesspetsc._inference.prior import Prior
 from hesspetsc._inference.whitened import WhitenedHessian
 from hesspetsc._linalg.blocks import Block, as_block, summed
-from hesspetsc._linalg.factorisation import default_groups
 from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._linalg.solver import reason_name
 from hesspetsc._runtime.collective import fail_together
@@ -157,6 +156,7 @@ def laplace(
     *,
     hessian: str = "ad",
     hessian_scale: float = 1.0,
+    groups: int = 1,
     solver: str = "krylov-schur",
     min_eigenvalue: float | None = None,
     options_prefix: str | None = None,
@@ -168,10 +168,6 @@ def laplace(
     """
     require_positive("hessian_scale", hessian_scale)
     prior._require_layout(problem.control)
-    groups = 1
-    if solver == "block" and hasattr(problem, "state"):
-        prefix = getattr(problem, "options_prefix", "") + "hessian_"
-        groups = default_groups(mpi_comm(problem.control), problem.state.getSize(), prefix)
     mat = shell.hessian(
         problem, hessian, groups=groups, expected_products=expected_products(k, solver)
     )

@@ -10,10 +10,17 @@ from hesspetsc._runtime.options import is_set
 
 ITERATIVE_TOLERANCE = 1e-11
 _EXTERNAL = {"cholmod": "suitesparse"}
+_NESTED_DISSECTION_PAYS = 300_000
 
 
-# Merging small supernodes pads CHOLMOD's factor: slower for one vector, faster for a block.
-BLOCK_SOLVE_OPTIONS = {"mat_cholmod_zrelax": "0.7,0.3,0.1", "mat_cholmod_nrelax": "32,48,96"}
+def package_options(unknowns: int, for_blocks: bool) -> dict[str, object]:
+    """Defaults that the packages read from the options database as they factor."""
+    options: dict[str, object] = {}
+    if unknowns < _NESTED_DISSECTION_PAYS:  # Minimum fill orders in a sixth of the time.
+        options["mat_mumps_icntl_7"] = 2
+    if for_blocks:  # Merged supernodes are slower for one vector, and faster for a block.
+        options |= {"mat_cholmod_zrelax": "0.7,0.3,0.1", "mat_cholmod_nrelax": "32,48,96"}
+    return options
 
 
 def has_solver(package: str) -> bool:
@@ -21,18 +28,21 @@ def has_solver(package: str) -> bool:
 
 
 def fastest_factorisation(
-    unknowns: int, ranks: int, definite: bool, single_solves: int
+    mat: PETSc.Mat, definite: bool, single_solves: int
 ) -> tuple[str, str | None]:
     """The preconditioner's type and its package, by the timings in docs/performance.md."""
+    unknowns, ranks = mat.getSize()[0], mpi_comm(mat).size
     kind = "cholesky" if definite else "lu"
     if ranks > 1:
         if has_solver("mumps"):
             return kind, "mumps"
         return ("lu", "superlu_dist") if has_solver("superlu_dist") else ("redundant", None)
-    if definite and has_solver("cholmod"):
-        return kind, "cholmod"
-    # PETSc's own factor is slower than MUMPS's to make (n^1.5), and faster on one vector (n).
+    # PETSc's own factor is the slowest to make (n^1.5) and quick on one vector (n), above all
+    # for a five-point operator, whose supernodes are too small to gain from BLAS.
     many = definite and single_solves > math.sqrt(unknowns)
+    five_point = many and mat.getInfo()["nz_used"] <= 5 * unknowns
+    if definite and has_solver("cholmod") and not five_point:
+        return kind, "cholmod"
     return kind, "mumps" if has_solver("mumps") and not many else "petsc"
 
 
@@ -41,8 +51,8 @@ def uses_factor(options_prefix: str) -> bool:
 
 
 def default_groups(comm: MPI.Comm, unknowns: int, options_prefix: str) -> int:
-    """Collective. The most groups of equal size whose factors fit in a third of the memory."""
-    copies = memory_per_rank(comm) * comm.size / 3 // factor_bytes(max(unknowns, 1))
+    """Collective. The most groups of equal size whose factors fit in a quarter of the memory."""
+    copies = memory_per_rank(comm) * comm.size / 4 // factor_bytes(max(unknowns, 1))
     most = int(min(copies, comm.size)) if uses_factor(options_prefix) else 1
     return next((count for count in range(most, 1, -1) if comm.size % count == 0), 1)
 
@@ -58,9 +68,7 @@ def set_solver_defaults(
     prefix = ksp.getOptionsPrefix()
     kind, package = "none", None
     if mat.getType().endswith("aij"):
-        kind, package = fastest_factorisation(
-            mat.getSize()[0], mpi_comm(mat).size, definite, single_solves
-        )
+        kind, package = fastest_factorisation(mat, definite, single_solves)
     chosen = PETSc.Options(prefix).getString("pc_type", kind)
     pc = ksp.getPC()
     pc.setType(chosen)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged
 from hesspetsc._linalg.blocks import Block, as_block, dense_view, map_columns
-from hesspetsc._linalg.factorisation import BLOCK_SOLVE_OPTIONS, is_direct, set_solver_defaults
+from hesspetsc._linalg.factorisation import is_direct, package_options, set_solver_defaults
 from hesspetsc._linalg.groups import Groups
 from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._runtime.collective import on_every_rank
@@ -57,7 +57,7 @@ class LinearSolver:
             set_solver_defaults(self._ksp, mat, definite, single_solves)
             self._ksp.setFromOptions()
         self._solution, self._rhs = self._ksp.getOperators()[0].createVecs()
-        tuning = {} if self._borrowed or single_solves else BLOCK_SOLVE_OPTIONS
+        tuning = {} if self._borrowed else package_options(self._rhs.getSize(), not single_solves)
         with logged("HessFactor"), default_options(options_prefix, tuning):
             if self._groups is None:
                 self._set_up()

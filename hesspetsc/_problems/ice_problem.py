@@ -177,7 +177,7 @@ class IceProblem(JaxProblem):
         return of_speed
 
     def _freeze(self) -> None:
-        """Hold viscosity and effective friction at the solution: the model that SOSA is exact for."""
+        """Hold viscosity and effective friction at the solution, which makes SOSA exact."""
         self._set_fields({"frozen_velocity": self.solve()})
 
     def _new_matrix(self) -> PETSc.Mat:

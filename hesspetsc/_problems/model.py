@@ -42,7 +42,7 @@ def _owned_shape(state: Array, halo: int) -> tuple[int, int]:
 def residual(equations: Equations, state: Array, control: Array, fields: Fields) -> Array:
     values = equations.residual(state, control, fields)
     wanted = (*_owned_shape(state, equations.halo), state.shape[2])
-    if jnp.shape(values) != wanted and jnp.shape(values) + (1,) != wanted:
+    if wanted not in (jnp.shape(values), (*jnp.shape(values), 1)):
         raise InputError(
             f"The residual has shape {jnp.shape(values)}. It must cover the owned cells, without "
             f"the halo: {wanted}."

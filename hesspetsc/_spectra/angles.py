@@ -84,7 +84,9 @@ def _angles_by_squares(gram: np.ndarray, cosines: np.ndarray, sines: np.ndarray)
     ):
         if end.any():
             chosen = axes[:, end]
-            chosen[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], scales, chosen[1:], 64 * size)[0]
+            chosen[1:] = lapack.dormqr(
+                "L", "N", reflectors[1:, :-1], scales, chosen[1:], 64 * size
+            )[0]
             angles[end] = inverse(_singular_values(matrix @ chosen))
     return np.sort(angles)
 

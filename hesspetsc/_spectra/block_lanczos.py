@@ -87,7 +87,7 @@ class _Lanczos:
             self.coupled_from = newest.start
 
     def _normalise_if_orthogonal(self, block: Block) -> Block | None:
-        """Orthonormal vectors that span the block, if it has full rank and is clear of the basis."""
+        """Orthonormal vectors that span a block of full rank, if it is clear of the basis."""
         squares, axes = np.linalg.eigh(self.pencil.inner(block, block))
         if self.width < len(block) or not squares[0] > _TOLERABLE_LOSS**2 * squares[-1]:
             return None

@@ -26,11 +26,17 @@ def run(arguments: argparse.Namespace) -> None:
     with claimed_output(arguments, arguments.spectra) as path:
         a, b = on_root(MPI.COMM_WORLD, lambda: [read_spectrum(each) for each in arguments.spectra])
         require_comparable(a, b)
-        write_angles(a, b, arguments.modes, path)
+        write_angles(arguments, a, b, path, arguments.modes)
     announce(arguments, path)
 
 
-def write_angles(a: StoredSpectrum, b: StoredSpectrum, most: int | None, path: Path) -> np.ndarray:
+def write_angles(
+    arguments: argparse.Namespace,
+    a: StoredSpectrum,
+    b: StoredSpectrum,
+    path: Path,
+    most: int | None = None,
+) -> np.ndarray:
     """Collective. Each rank reads its own band of both files. Returns each rank's largest angle."""
     world = MPI.COMM_WORLD
     count = min(len(a.eigenvalues), len(b.eigenvalues), most or len(a.eigenvalues))
@@ -41,7 +47,7 @@ def write_angles(a: StoredSpectrum, b: StoredSpectrum, most: int | None, path: P
         )
         table = angle_triangle(world, *blocks)
     attributes = {
-        **provenance(all(each.attributes["converged"] for each in (a, b))),
+        **provenance(arguments, all(each.attributes["converged"] for each in (a, b))),
         **{f"spectrum_{name}": str(each.path) for name, each in (("a", a), ("b", b))},
         **{f"hessian_{name}": each.attributes["hessian"] for name, each in (("a", a), ("b", b))},
     }

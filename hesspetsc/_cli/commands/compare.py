@@ -110,7 +110,7 @@ def _finish(
     """The angles, the figures, and last the summary, whose presence marks the folder as whole."""
     started, largest = time.perf_counter(), np.empty(0)
     if all(len(each.eigenvalues) for each in spectra.values()):
-        largest = write_angles(spectra["ad"], spectra["sosa"], None, folder / "angles.h5")
+        largest = write_angles(arguments, spectra["ad"], spectra["sosa"], folder / "angles.h5")
     angle_seconds = time.perf_counter() - started
 
     def draw_and_summarise() -> None:
@@ -120,7 +120,7 @@ def _finish(
             save_figures(figures_of(folder), folder)
         summary = {
             "format_version": FORMAT_VERSION,
-            **provenance(not any(each.failure for each in outcomes.values())),
+            **provenance(arguments, not any(each.failure for each in outcomes.values())),
             "case": spectra["ad"].attributes["case"],
             **{kind: _summary(spectra[kind], outcomes[kind]) for kind in KINDS},
             "largest_principal_angle": largest.tolist(),

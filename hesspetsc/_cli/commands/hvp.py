@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
         }
         value = problem.value()
         attributes = {
-            **provenance(True),
+            **provenance(arguments, True),
             "case": case.name,
             **problems.functional_settings(arguments, case),
             "functional_value": value,

@@ -47,7 +47,8 @@ def run(arguments: argparse.Namespace) -> None:
     world = MPI.COMM_WORLD
     with claimed_output(arguments, arguments.case) as path:
         case = problems.read_case(arguments)
-        problems.require_room(case, world.size, arguments.control)
+        groups = problems.chosen_groups(arguments, case, world)
+        problems.require_room(case, world.size, arguments.control, groups=groups)
         if arguments.observations is None and not has_observations(case):
             if case.name not in EXTENTS:
                 raise InputError(
@@ -82,7 +83,7 @@ def run(arguments: argparse.Namespace) -> None:
         failure = None
         try:
             options = {name: getattr(arguments, name) for name in _METHOD_OPTIONS}
-            invert(problem, prior, monitor=recorder, **options)
+            invert(problem, prior, groups=groups, monitor=recorder, **options)
         except NotConverged as error:
             if not isinstance(error.partial, Inversion):
                 raise
@@ -141,7 +142,7 @@ class _Recorder:
         problem = self.problem
         with self._clock.saving():
             attributes = {
-                **provenance(converged),
+                **provenance(self.arguments, converged),
                 "case": problem.case.name,
                 **self.settings,
                 **{name: getattr(self.arguments, name) for name in _METHOD_OPTIONS},

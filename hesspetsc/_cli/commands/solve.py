@@ -21,7 +21,11 @@ def run(arguments: argparse.Namespace) -> None:
             problems.report_solution(problem)
         except NotConverged as error:
             failure = error
-        attributes = {**provenance(failure is None), "case": case.name, **case_settings(case)}
+        attributes = {
+            **provenance(arguments, failure is None),
+            "case": case.name,
+            **case_settings(case),
+        }
         variables = problems.solution_variables(problem, failure.partial if failure else None)
         write_result(MPI.COMM_WORLD, path, "solve", Group(attributes, variables))
     if failure is not None:

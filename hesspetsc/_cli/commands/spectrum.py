@@ -23,9 +23,8 @@ def run(arguments: argparse.Namespace) -> None:
         problems.require_room(case, world.size, arguments.control, modes, arguments.solver, groups)
         plan = on_root(world, lambda: make_plan(arguments, case, arguments.hessian, path, modes))
         if plan.stored is not None and plan.is_done:
-            say(
-                f"{describe(plan.stored, Outcome())}\n{path} has enough pairs, and is left as it is."
-            )
+            say(describe(plan.stored, Outcome()))
+            say(f"{path} has enough pairs, and is left as it is.")
             return
         signals.stop_on_signals()
         outcome = compute(arguments, plan, problems.solved_problem(arguments, case), groups)

@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> None:
         variables |= counting_axis("pairs", len(by_pairs), first=0)
         variables["quantity_std"] = Variable(("pairs",), by_pairs, "m3 yr-1")
         attributes: dict[str, Any] = {
-            **provenance(failure is None),
+            **provenance(arguments, failure is None),
             "inversion": str(source),
             **settings,
             **case_settings(case),

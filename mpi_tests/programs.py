@@ -1,0 +1,87 @@
+"""Programs that test_library.py starts on two ranks, by name."""
+
+import sys
+
+import numpy as np
+import psutil
+
+import hesspetsc
+from hesspetsc._runtime.libraries import MPI, PETSc
+
+WORLD = MPI.COMM_WORLD
+
+
+def two_halves():
+    """They make different numbers of collective calls, so a stray one on the world would hang."""
+    half = WORLD.Split(WORLD.rank)
+    jobs = [("twisty-stream", "ad", 3), ("ice-shelf", "sosa", 5)]
+
+    def leading(name, kind, modes, comm):
+        problem = hesspetsc.IceProblem(hesspetsc.load_case(name, cells=12), comm=comm)
+        return hesspetsc.eigenpairs(hesspetsc.hessian(problem, kind), modes).eigenvalues
+
+    apart = WORLD.allgather(leading(*jobs[WORLD.rank], half))
+    np.testing.assert_allclose(apart[0], leading(*jobs[0], WORLD), rtol=1e-8)
+    assert len(apart[1]) == 5
+
+
+def build_and_drop():
+    problem = hesspetsc.IceProblem(hesspetsc.load_case("twisty-stream", cells=31))
+    sizes = []
+    for turn in range(200):
+        mat = hesspetsc.hessian(problem)
+        spectrum = hesspetsc.eigenpairs(mat, 1, solver=("krylov-schur", "block")[turn % 2])
+        if turn % 3 == 0:  # The others are just dropped.
+            mat.destroy()
+            spectrum.destroy()
+        sizes.append(psutil.Process().memory_info().rss)
+    print(f"memory grew by {sizes[-1] / sizes[19] - 1:.2%}")
+    assert sizes[-1] < 1.05 * sizes[19]
+
+
+def fail_on_one_rank(where):
+    calls = []
+
+    def multiply(x, y):
+        calls.append(1)
+        if WORLD.rank == 1 and len(calls) > 4:
+            raise KeyError("only on rank 1")
+        y.array[:] = x.array_r * (1 + np.arange(*x.getOwnershipRange()))
+        x.norm()  # A collective call, in which the other rank is left.
+
+    class Shell:
+        def mult(self, _mat, x, y):
+            multiply(x, y)
+
+    mat = PETSc.Mat().createPython((100, 100), Shell())
+    mat.setUp()
+    if where == "callback":
+        identity = PETSc.Mat().createAIJ((100, 100), nnz=1)
+        identity.assemble()
+        identity.shift(1.0)
+        point = hesspetsc.Linearisation(
+            state_jacobian=identity,
+            control_jacobian=identity,
+            state_gradient=mat.createVecRight(),
+            control_gradient=mat.createVecRight(),
+            curvature=lambda _: hesspetsc.Curvature(state_state=multiply),
+        )
+        mat = hesspetsc.hessian(point)
+    hesspetsc.eigenpairs(mat, 5, solver="block" if where == "block_product" else "krylov-schur")
+
+
+def fail_in_the_program(module, function, *words):
+    from importlib import import_module
+
+    from hesspetsc._cli.main import execute
+
+    def fail(*_):
+        raise KeyError("only on rank 1")
+
+    if WORLD.rank == 1:
+        setattr(import_module(module), function, fail)
+    sys.exit(execute(list(words)))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

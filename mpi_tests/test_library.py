@@ -1,0 +1,45 @@
+"""The library on several ranks."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT, mpi_python, succeeded
+
+PROGRAMS = Path(__file__).with_name("programs.py")
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_dense_comparisons_hold_on_several_ranks(ranks):
+    # More ranks than cores make each message slow, so 3 ranks leave out the longest tests.
+    chosen = "not (prior or probed or truth or samples or (inference and not closed_form))"
+    chosen += " and not (any_spectrum or decades or inference)" * (ranks > 2)
+    files = [ROOT / f"tests/test_{name}.py" for name in ("eigenpairs", "diagnostics", "inference")]
+    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", chosen]
+    assert (
+        " passed"
+        in succeeded(mpi_python(ranks, "-m", "pytest", *options, *files, seconds=300)).stdout
+    )
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("driver", ["any_matrix", "own_jax_model", "sosa_without_jax"])
+def test_the_drivers_check_themselves(driver, ranks):
+    assert ": error " in succeeded(mpi_python(ranks, ROOT / f"drivers/{driver}.py")).stdout
+
+
+def test_the_main_jobs_driver():
+    run = succeeded(mpi_python(2, ROOT / "drivers/main_job.py", "-cells", 31, "-modes", 3))
+    assert "principal angles" in run.stdout
+
+
+@pytest.mark.parametrize("program", ["two_halves", "build_and_drop"])
+def test_programs(program):
+    succeeded(mpi_python(2, PROGRAMS, program, seconds=300))
+
+
+@pytest.mark.parametrize("where", ["product", "block_product", "callback"])
+def test_an_exception_on_one_rank_ends_the_job(where):
+    run = mpi_python(2, PROGRAMS, "fail_on_one_rank", where, seconds=40)
+    assert run.returncode != 0
+    assert "KeyError: 'only on rank 1'" in run.stderr

@@ -1,0 +1,101 @@
+"""Runs that are killed or told to stop, and then resumed."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from tests.support import ROOT, cli, finish, launch, mpi_cli, stored, succeeded
+
+pytestmark = pytest.mark.usefixtures("folder")
+CASE = ["spectrum", "twisty-stream", "--cells", 31, "--modes", 700]
+# A small basis restarts often, and every restart saves.
+RESUMED = [*CASE, "--output", "s.h5", "--resume", "--save-every", 0]
+SMALL_BASES = {"krylov-schur": ["-eps_mpd", 20], "block": ["-eps_ncv", 60, "-eps_block_size", 4]}
+KILLS = 20
+
+
+def saved_pairs():
+    return len(stored("s.h5").eigenvalues) if Path("s.h5").exists() else 0
+
+
+def wait_for_a_save(process, pairs):
+    while process.poll() is None and saved_pairs() <= pairs:
+        time.sleep(0.005)
+
+
+def start(ranks, solver):
+    return launch(ranks, "-m", "hesspetsc", *RESUMED, "--solver", solver, *SMALL_BASES[solver])
+
+
+def test_twenty_kills_lose_nothing():
+    succeeded(cli(*CASE, "--solver", "block", "--output", "whole.h5"))
+    rng, pairs = np.random.default_rng(0), 0
+    for _ in range(KILLS):
+        process = start(rng.choice([1, 1, 1, 2]), rng.choice(list(SMALL_BASES)))
+        wait_for_a_save(process, pairs)
+        time.sleep(rng.uniform(0, 0.08))
+        assert process.poll() is None, finish(process)
+        family = psutil.Process(process.pid).children(recursive=True)
+        for each in reversed(family):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                each.kill()
+        process.communicate()
+        assert saved_pairs() > pairs
+        pairs = saved_pairs()
+    succeeded(mpi_cli(2, *CASE, "--output", "s.h5", "--resume", "--solver", "block"))
+    result = stored("s.h5")
+    np.testing.assert_allclose(result.eigenvalues, stored("whole.h5").eigenvalues, rtol=1e-6)
+    vectors = result.eigenvectors.reshape(700, -1)
+    np.testing.assert_allclose(vectors @ vectors.T, np.eye(700), atol=1e-9)
+    assert sorted(path.name for path in Path().iterdir()) == ["s.h5", "whole.h5"]
+
+
+def test_sigterm_to_one_rank_saves_and_exits_3():
+    process = start(2, "block")
+    wait_for_a_save(process, 0)
+    psutil.Process(process.pid).children(recursive=True)[-1].terminate()
+    run = finish(process)
+    assert (run.returncode, stored("s.h5").converged) == (3, 0)
+    assert f"Stopped with {saved_pairs()} of 700" in run.stderr
+
+
+def test_ctrl_c_to_the_run_script():
+    words = [*RESUMED, *SMALL_BASES["krylov-schur"]]
+    process = subprocess.Popen(
+        ["timeout", "100", ROOT / "run", *map(str, words)],
+        env={**os.environ, "RANKS": "2"},
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    wait_for_a_save(process, 0)
+    psutil.Process(process.pid).children()[0].send_signal(signal.SIGINT)
+    run = finish(process)
+    assert (run.returncode, "told to stop" in run.stderr) == (3, True)
+
+
+def test_the_slurm_script_requeues_only_when_time_runs_out(folder):
+    mocks = {
+        "srun": 'trap "exit 3" USR1; echo "$@" >started; for _ in $(seq $WORK); do sleep 0.1; done',
+        "scontrol": 'echo "$@" >requeued',
+    }
+    for name, text in mocks.items():
+        Path(name).write_text(f"#!/bin/sh\n{text}\n")
+        Path(name).chmod(0o755)
+    script = ["bash", ROOT / "drivers/resume.slurm", "spectrum", "a b.nc"]
+    environment = {"PATH": f"{folder}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+    process = subprocess.Popen(script, env={**environment, "WORK": "300"})
+    while process.poll() is None and not Path("started").exists():
+        time.sleep(0.05)
+    process.send_signal(signal.SIGUSR1)
+    assert (process.wait(), Path("requeued").read_text()) == (3, "requeue 7\n")
+    Path("requeued").unlink()
+    subprocess.run(script, env={**environment, "WORK": "1"}, check=True)
+    assert not Path("requeued").exists()
+    assert Path("started").read_text() == "hesspetsc spectrum a b.nc --resume\n"

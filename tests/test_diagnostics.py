@@ -1,0 +1,66 @@
+"""Angles and residuals against closed forms and SciPy. mpi_tests/ runs this file too."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hesspetsc
+from tests.support import distributed, distributed_basis, with_spectrum
+
+
+def pair_with_angles(angles, extra=0):
+    """Orthonormal bases whose k-th columns meet at the k-th angle."""
+    count = len(angles)
+    frame = np.linalg.qr(np.random.default_rng(0).normal(size=(3 * count + extra,) * 2))[0]
+    b = frame[:, :count] * np.cos(angles) + frame[:, -count:] * np.sin(angles)
+    return frame[:, : count + extra], b
+
+
+@pytest.mark.parametrize("extra", [0, 3])
+def test_tiny_and_right_angles_together(extra):
+    angles = np.array([0, 1e-10, 1e-4, 0.3, np.pi / 4, np.pi / 2 - 1e-10, np.pi / 2])
+    a, b = map(distributed_basis, pair_with_angles(angles, extra))
+    for found in (hesspetsc.principal_angles(a, b), hesspetsc.principal_angles(b, a)):
+        np.testing.assert_allclose(found, angles, rtol=0, atol=1e-12)
+
+
+def test_every_rank_at_both_ends():
+    small = np.geomspace(1e-11, 0.7, 35)
+    angles = np.random.default_rng(1).permutation(np.append(small, np.pi / 2 - small))
+    mixing = np.eye(70) + np.triu(np.random.default_rng(2).normal(size=(70, 70))) / 30
+    a, b = (distributed_basis(each @ mixing) for each in pair_with_angles(angles))
+    for k, row in enumerate(hesspetsc.principal_angles_by_rank(a, b), start=1):
+        np.testing.assert_allclose(row[:k], np.sort(angles[:k]), rtol=0, atol=1e-12)
+        assert np.isnan(row[k:]).all()
+
+
+@settings(max_examples=30, derandomize=True, deadline=None, database=None)
+@given(st.integers(1, 40), st.integers(1, 40), st.integers(0, 30), st.integers(0, 99))
+def test_any_two_bases_match_scipy(first, second, spare, seed):
+    rows, rng = max(first, second) + spare, np.random.default_rng(seed)
+    a, b = rng.normal(size=(rows, first)), rng.normal(size=(rows, second))
+    bases, k = (distributed_basis(a), distributed_basis(b)), min(first, second)
+    exact = scipy.linalg.subspace_angles(a, b)[::-1]
+    np.testing.assert_allclose(hesspetsc.principal_angles(*bases), exact, atol=1e-7)
+    exact = scipy.linalg.subspace_angles(a[:, :k], b[:, :k])[::-1]
+    np.testing.assert_allclose(hesspetsc.principal_angles_by_rank(*bases)[-1], exact, atol=1e-7)
+
+
+def test_dependent_columns_are_refused():
+    with pytest.raises(hesspetsc.InputError, match="linearly dependent"):
+        hesspetsc.principal_angles(*[distributed_basis(np.ones((6, 2)))] * 2)
+
+
+def test_residuals_are_the_papers_one_norms():
+    dense, values = with_spectrum(np.arange(12.0)), np.array([3.0, -2.0, 1.0])
+    vectors = np.random.default_rng(0).normal(size=(12, 3))
+    spectrum = hesspetsc.Spectrum(values, distributed_basis(vectors))
+    np.testing.assert_allclose(
+        hesspetsc.eigen_residuals(distributed(dense), spectrum),
+        abs(dense @ vectors - vectors * values).sum(0) / abs(vectors * values).sum(0),
+    )
+    gram = vectors.T @ vectors - np.eye(3)
+    expected = [np.linalg.norm(gram[:k, :k], 1) for k in (1, 2, 3)]
+    np.testing.assert_allclose(hesspetsc.orthogonality_residuals(spectrum), expected)

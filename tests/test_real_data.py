@@ -1,0 +1,46 @@
+"""The public data sets."""
+
+import numpy as np
+import pytest
+from scipy.interpolate import RegularGridInterpolator
+
+from tests.support import cli, stored, succeeded
+
+pytestmark = pytest.mark.usefixtures("folder")
+
+
+def test_ross(data):
+    physics = ["--rate-factor", 4.6e-18, "--ice-density", 910]
+    succeeded(cli("spectrum", data / "ross.nc", *physics, "--modes", 20, "--output", "ross.h5"))
+    result = stored("ross.h5")
+    assert result.speed.max() == pytest.approx(1671, rel=0.005)
+    assert result.eigenvalues[0] == pytest.approx(1.211e7, rel=0.005)
+    assert (result.eigenvalues < 0).any()
+    assert result.eigen_residual.max() < 1e-6
+
+    stations = np.genfromtxt(data / "ross_stations.csv", delimiter=",", names=True)
+    velocity = np.where(result.mask[..., None] > 0, np.stack([result.vx, result.vy], -1), np.nan)
+    model = RegularGridInterpolator((result.y, result.x), velocity, bounds_error=False)
+    errors = model((stations["y"], stations["x"])) - np.column_stack(
+        [stations["vx"], stations["vy"]]
+    )
+    squares = (errors**2).sum(axis=1)
+    print(f"{np.isfinite(squares).sum()} stations, {np.sqrt(np.nanmean(squares)):.0f} m/yr rms")
+    assert np.nanmean(squares) < 0.25 * np.mean(stations["vx"] ** 2 + stations["vy"] ** 2)
+
+
+@pytest.mark.parametrize(
+    ("files", "options", "fastest"),
+    [
+        ("amundsen_4km.nc", [], 3205),
+        ("bedmachine_greenland_crop.nc", ["--friction", 2000], None),
+        ("pine_island_1km.nc", ["--friction", 2000, "--spacing", 4000], None),
+        ("ANT-32KM_*.nc", ["--friction", 2000], None),
+    ],
+)
+def test_a_spectrum_of_each(data, files, options, fastest):
+    succeeded(cli("spectrum", *data.glob(files), *options, "--modes", 2, "--output", "out.h5"))
+    result = stored("out.h5")
+    assert result.eigen_residual.max() < 1e-6
+    assert not result.eigenvectors[:, result.mask == 0].round(7).any()
+    assert fastest is None or result.speed.max() == pytest.approx(fastest, rel=0.005)
