@@ -56,7 +56,8 @@ def print_claims(products: dict[str, Result], both: list[Result], angles: Result
         ad, sosa = result["hvp_ad"].ravel(), result["hvp_sosa"].ravel()
         sizes = np.linalg.norm(ad), np.linalg.norm(sosa)
         print(
-            f"{name}: products' ratio {sizes[0] / sizes[1]:.1f}, cosine {ad @ sosa / np.prod(sizes):.2f}"
+            f"{name}: products' ratio {sizes[0] / sizes[1]:.1f}, "
+            f"cosine {ad @ sosa / np.prod(sizes):.2f}"
         )
     ratios, table = both[0]["eigenvalues"] / both[1]["eigenvalues"], angles["principal_angles"]
     for modes in (ratios[:5], ratios[9:200], ratios[-1:]):
@@ -68,7 +69,8 @@ def print_claims(products: dict[str, Result], both: list[Result], angles: Result
     for rank in (rank for rank in (10, 50, 100, 200, 500) if rank <= len(table)):
         row = table[rank - 1, :rank]
         print(
-            f"rank {rank}: {np.mean(row < np.pi / 8):.0%} under pi/8, {np.mean(row > 3 * np.pi / 8):.0%} over 3 pi/8"
+            f"rank {rank}: {np.mean(row < np.pi / 8):.0%} under pi/8, "
+            f"{np.mean(row > 3 * np.pi / 8):.0%} over 3 pi/8"
         )
 
 

@@ -103,7 +103,8 @@ def tables(experiment: Experiment, runs: dict, posteriors: dict) -> str:
     best = min(run["history"].cost[-1] for run in runs.values())
     lines = [
         f"### {experiment.name}\n",
-        "| method | to within 10%: solves, s | to within 1%: solves, s | steps | final cost | ending |",
+        "| method | to within 10%: solves, s | to within 1%: solves, s "
+        "| steps | final cost | ending |",
         "| --- " * 6 + "|",
     ]
     for name, run in runs.items():
@@ -118,14 +119,16 @@ def tables(experiment: Experiment, runs: dict, posteriors: dict) -> str:
         cells += [str(len(history.cost) - 1), f"{history.cost[-1]:,.1f}", run["ending"]]
         lines.append(f"| {' | '.join(cells)} |")
     lines += [
-        "\n| Hessian | last eigenvalue | at or below -1 | pointwise deviation / AD's: 5%, median, 95% "
+        "\n| Hessian | last eigenvalue | at or below -1 "
+        "| pointwise deviation / AD's: 5%, median, 95% "
         f"| deviation of {experiment.quantity} / AD's |",
         "| --- " * 5 + "|",
     ]
     for name, each in posteriors.items():
         ratios = np.quantile(each["std"] / posteriors["AD"]["std"], (0.05, 0.5, 0.95))
         lines.append(
-            f"| {name} | {abs(each['eigenvalues'][-1]):.3g} | {(each['eigenvalues'] <= -1).sum()} | "
+            f"| {name} | {abs(each['eigenvalues'][-1]):.3g} | "
+            f"{(each['eigenvalues'] <= -1).sum()} | "
             f"{', '.join(f'{ratio:.2f}' for ratio in ratios)} | "
             f"{each['quantity'] / posteriors['AD']['quantity']:.2f} |"
         )

@@ -201,7 +201,7 @@ def output(parser: Parser, what: str | None, resumable: bool = False) -> None:
             "--save-every",
             type=not_negative,
             metavar="SECONDS",
-            help="the least time between saves (2, or 30 for --solver block; more if they are slow)",
+            help="between saves (2, or 30 for --solver block; more if they are slow)",
         )
     add("--no-plots", action="store_true", help="draw no figures")
     add("--quiet", action="store_true", help="print only warnings and errors")

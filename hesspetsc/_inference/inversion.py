@@ -115,11 +115,11 @@ def invert(
 ) -> Inversion:
     """Collective. Move `problem.control` from where it is to the minimum of J + |R m|^2 / 2.
 
-    It has converged when a Newton step on the exact gradient promises less than
-    `tolerance`. `groups` is that of `hessian`. No entry changes by more than `max_step` in a step. `monitor` gets the history
-    after each step, and stops the run by returning true on any rank. The solver answers to
-    `-<prefix>tao_*`. On NotConverged the control is the best one reached, and `partial` the
-    history.
+    It has converged when a Newton step on the exact gradient promises less than `tolerance`. No
+    entry changes by more than `max_step` in a step. `groups` is that of `hessian`. `monitor` gets
+    the history after each step, and stops the run by returning true on any rank. The solver
+    answers to `-<prefix>tao_*`. On NotConverged the control is the best one reached, and
+    `partial` the history.
     """
     require_choice("hessian", hessian, KINDS)
     require_choice("method", method, METHODS)

@@ -1,0 +1,97 @@
+"""Running a command for its time and memory, and reading the program's own account of it."""
+
+from __future__ import annotations
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import h5py
+import numpy as np
+import psutil
+
+_LIMIT_SECONDS = 3600
+
+
+@dataclass(frozen=True)
+class Run:
+    """`gigabytes` has each Python process's peak, and `phases` the seconds of -log_view."""
+
+    seconds: float
+    gigabytes: list[float]
+    output: str
+    phases: dict[str, float] = field(default_factory=dict)
+
+
+def measure(command: list[object]) -> Run:
+    peaks: dict[int, float] = {}
+    with tempfile.TemporaryFile("w+") as log:
+        started = time.perf_counter()
+        words = ["timeout", str(_LIMIT_SECONDS), *map(str, command)]
+        process = psutil.Popen(words, stdout=log, stderr=subprocess.STDOUT, env=dict(os.environ))
+        while True:
+            try:
+                code = process.wait(0.25)
+                break
+            except psutil.TimeoutExpired:
+                peaks |= _peaks(process)
+        seconds = time.perf_counter() - started
+        log.seek(0)
+        output = log.read()
+    if code:
+        sys.exit(f"{' '.join(words)} failed:\n{output}")
+    return Run(seconds, list(peaks.values()), output, _phases(output))
+
+
+def _peaks(parent: psutil.Process) -> dict[int, float]:
+    peaks = {}
+    for child in parent.children(recursive=True):
+        try:
+            status = Path(f"/proc/{child.pid}/status").read_text()
+        except OSError:  # It has just ended.
+            continue
+        if match := re.search(r"Name:\s+python.*VmHWM:\s+(\d+)", status, re.DOTALL):
+            peaks[child.pid] = int(match[1]) * 1024 / 1e9
+    return peaks
+
+
+def _phases(log: str) -> dict[str, float]:
+    """Each stage's mean time, and the longest time of each event as Stage/Event."""
+    phases: dict[str, float] = defaultdict(float)
+    stage = ""
+    for line in log.splitlines():
+        if match := re.match(r" *\d+: +([\w ]+): (\S+e[-+]\d+)", line):
+            phases[match[1]] = float(match[2])
+        elif match := re.match(r"--- Event Stage \d+: (.*)", line):
+            stage = match[1]
+        elif match := re.match(r"(Hess\w+|BVOrthogonalizeV) +\d+ +\S+ (\S+e[-+]\d+)", line):
+            phases[f"{stage}/{match[1]}"] += float(match[2])
+    return phases
+
+
+def hesspetsc(ranks: int, *words: object) -> Run:
+    launcher = Path(sys.executable).with_name("mpiexec")
+    start = [launcher if launcher.exists() else "mpiexec", "-n", ranks, sys.executable]
+    return measure([*start, "-m", "hesspetsc", *words, "--no-plots", "--overwrite", "-log_view"])
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    eigenvalues: np.ndarray
+    products: int
+    residual: float
+
+
+def read_pairs(path: Path) -> Pairs:
+    with h5py.File(path) as file:
+        return Pairs(file["eigenvalues"][()], file.attrs["hvp_count"], max(file["eigen_residual"]))
+
+
+def difference(values: np.ndarray, others: np.ndarray) -> float:
+    return float(np.abs(values / others - 1).max())
