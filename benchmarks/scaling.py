@@ -14,7 +14,7 @@ import netCDF4
 import numpy as np
 from measuring import Pairs, Run, difference, hesspetsc, measure, read_pairs
 
-MULTIGRID = "-hessian_ksp_type cg -hessian_pc_type gamg -hessian_ksp_converged_reason".split()
+MULTIGRID = ["-hessian_ksp_type", "cg", "-hessian_pc_type", "gamg", "-hessian_ksp_converged_reason"]
 
 
 def spectrum(folder: Path, ranks: int, cells: int, modes: int, *words: object) -> tuple[Run, Pairs]:
@@ -29,8 +29,8 @@ def spectrum(folder: Path, ranks: int, cells: int, modes: int, *words: object) -
         "Eigensolve/HessOrthog",
     )
     print(
-        f"-n {ranks} {' '.join(map(str, job))}: {run.seconds:.1f} s, {sum(run.gigabytes):.2f} GB in "
-        f"all, {pairs.products} products, residual {pairs.residual:.0e};",
+        f"-n {ranks} {' '.join(map(str, job))}: {run.seconds:.1f} s, {sum(run.gigabytes):.2f} GB "
+        f"in all, {pairs.products} products, residual {pairs.residual:.0e};",
         ", ".join(f"{name} {run.phases[name]:.1f}" for name in times),
         flush=True,
     )
@@ -41,9 +41,7 @@ def groups(folder: Path) -> None:
     one, two = (
         spectrum(folder, n, 180, 500, "--solver", "block", "--groups", n)[0] for n in (1, 2)
     )
-    print(
-        f"The eigensolve is {one.phases['Eigensolve'] / two.phases['Eigensolve']:.2f} times as fast."
-    )
+    print(f"Eigensolve: {one.phases['Eigensolve'] / two.phases['Eigensolve']:.2f} times as fast.")
 
 
 def cells(folder: Path) -> None:

@@ -122,6 +122,16 @@ def eigensolver(parser: Parser) -> None:
     add("--groups", type=count, metavar="G", help="groups of ranks that each hold a factor")
 
 
+def _hessian_scale(add: Callable[..., object]) -> None:
+    add(
+        "--hessian-scale",
+        type=positive,
+        default=1.0,
+        metavar="X",
+        help="a factor on the Hessian (1)",
+    )
+
+
 def inversion(parser: Parser) -> None:
     add = parser.add_argument_group("the inversion").add_argument
     add(
@@ -141,13 +151,7 @@ def inversion(parser: Parser) -> None:
     add("--method", choices=("newton", "lbfgs"), default="newton", help="(newton)")
     add("--groups", type=count, metavar="G", help="groups of ranks that each hold a factor")
     add("--gradient", choices=("ad", "sosa"), default="ad", help="(ad, the exact one)")
-    add(
-        "--hessian-scale",
-        type=positive,
-        default=1.0,
-        metavar="X",
-        help="a factor on the Hessian (1)",
-    )
+    _hessian_scale(add)
     add(
         "--tolerance",
         type=positive,
@@ -176,13 +180,7 @@ def posterior(parser: Parser) -> None:
         metavar="N",
         help="for the pointwise deviations (2048)",
     )
-    add(
-        "--hessian-scale",
-        type=positive,
-        default=1.0,
-        metavar="X",
-        help="a factor on the Hessian (1)",
-    )
+    _hessian_scale(add)
     add(
         "--quantity",
         choices=("grounding-line-flux", "speed"),

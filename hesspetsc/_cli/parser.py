@@ -113,7 +113,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def own_options(parser: argparse.ArgumentParser) -> set[str]:
     """Every option of the program and of its commands."""
-    names = set()
+    names: set[str] = set()
     for action in parser._actions:
         names.update(action.option_strings)
         if isinstance(action.choices, dict):

@@ -73,7 +73,7 @@ class Patch:
         """Copy a block into an array (vector, y, x, component) that has room for a halo."""
         halo = (haloed.shape[1] - self.shape[0]) // 2
         da, owned, local = self._grid(haloed.shape[-1], halo)
-        for source, target in zip(np.require(block, requirements="CW"), haloed, strict=True):
+        for source, target in zip(np.require(block, requirements=("C", "W")), haloed, strict=True):
             owned.placeArray(source)
             local.placeArray(target.reshape(-1))
             da.globalToLocal(owned, local)

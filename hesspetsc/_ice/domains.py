@@ -33,7 +33,8 @@ def built_in_case(name: str, cells: int | None = None) -> Case:
     x = (np.arange(columns) + 0.5) * length / columns
     y = (np.arange(rows) + 0.5) * width / rows
     build = _twisty_stream if name == "twisty-stream" else _ice_shelf
-    own = build(*np.meshgrid(x, y), length, width)
+    east, north = np.meshgrid(x, y)
+    own = build(east, north, length, width)
     return Case(x=x, y=y, name=name, physics=_PHYSICS, observation_area=_OBSERVATION_AREA, **own)
 
 

@@ -47,7 +47,7 @@ def control_dimensions(controls: tuple[str, ...]) -> tuple[str, ...]:
 def velocity_variables(velocity: Any) -> dict[str, Variable]:
     """From (2, y, x) on rank 0, and None elsewhere."""
     vx, vy = (None, None) if velocity is None else velocity
-    speed = None if velocity is None else np.hypot(vx, vy)
+    speed = None if velocity is None else np.hypot(*velocity)
     return {
         name: Variable(MAP, values, VELOCITY_UNITS)
         for name, values in (("vx", vx), ("vy", vy), ("speed", speed))

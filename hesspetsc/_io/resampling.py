@@ -30,7 +30,9 @@ def target_grid(source: Grid, bounds: Sequence[float] | None, spacing: float | N
         raise InputError("--bounds must be finite, in the order XMIN XMAX YMIN YMAX, in m.")
     y, x = source
     limits = (y.edges, x.edges) if bounds is None else (bounds[2:], bounds[:2])
-    rows, columns = (_cut(axis, *ends, spacing) for axis, ends in zip(source, limits, strict=True))
+    rows, columns = (
+        _cut(axis, ends[0], ends[1], spacing) for axis, ends in zip(source, limits, strict=True)
+    )
     if min(rows.count, columns.count) < 3:
         raise InputError(
             f"--bounds and --spacing leave {max(columns.count, 0)} by {max(rows.count, 0)} cells, "

@@ -50,7 +50,7 @@ def _differing_fields(stored: str, present: str) -> list[str]:
 
 
 def require_same_settings(path: Path, stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    differences = []
+    differences: list[str] = []
     for name, value in now.items():
         old = stored.get(name)
         if name == _FINGERPRINTS:

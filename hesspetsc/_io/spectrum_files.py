@@ -39,16 +39,10 @@ class StoredSpectrum:
 
 def read_spectrum(path: Path) -> StoredSpectrum:
     with open_result(path, "spectrum") as file:
+        names = ("eigenvalues", "eigen_residual", "orthogonality_residual", "x", "y")
+        arrays = {name: file[name][()] for name in names}
         return StoredSpectrum(
-            path,
-            read_attributes(file),
-            *(
-                file[name][()]
-                for name in ("eigenvalues", "eigen_residual", "orthogonality_residual")
-            ),
-            shape=file["eigenvectors"].shape[1:],
-            x=file["x"][()],
-            y=file["y"][()],
+            path, read_attributes(file), shape=file["eigenvectors"].shape[1:], **arrays
         )
 
 

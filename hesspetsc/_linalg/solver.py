@@ -81,10 +81,10 @@ class LinearSolver:
         self._solve_here(as_block(wanted), transpose=False)
         mat.mult(self._solution, self._rhs)
         self._rhs.axpy(-1.0, wanted)
-        error, size = self._rhs.norm(), wanted.norm()
+        residual, size = self._rhs.norm(), wanted.norm()
         wanted.destroy()
-        if not error <= 1e-8 * size:
-            raise self._failure(f"left a relative residual of {error / size:.1e}")
+        if not residual <= 1e-8 * size:
+            raise self._failure(f"left a relative residual of {residual / size:.1e}")
 
     def _failure(self, what: str) -> NotConverged:
         prefix = self._ksp.getOptionsPrefix() or ""
@@ -127,7 +127,7 @@ class LinearSolver:
             result = np.empty(block.shape)
             rows, comm = self._rhs.getSize(), self._ksp.getComm()
             with (
-                dense_view(np.require(block, requirements="CW"), rows, comm) as rhs,
+                dense_view(np.require(block, requirements=("C", "W")), rows, comm) as rhs,
                 dense_view(result, rows, comm) as solution,
             ):
                 # KSP.matSolve is missing from petsc4py 3.18.

@@ -41,7 +41,10 @@ def figures_of(path: Path) -> Figures:
     if kind == "angles":
         return {"angles": partial(spectra.angle_figure, result)}
     if kind == "invert":
-        observed = np.linalg.norm(observed_velocity(stored_case(path), True), axis=-1)
+        source = stored_case(path)
+        observed = np.linalg.norm(observed_velocity(source, speed_only=True), axis=-1)
+        if source.weight is not None:
+            observed[~(source.weight > 0)] = np.nan
         return {
             "maps": partial(inference.inversion_maps, result, observed),
             "convergence": partial(inference.convergence_figure, result),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from hesspetsc._ice.case import Cover
 from hesspetsc._ice.physics import DENSITY_UNITS
 
-Result = Mapping[str, Any]
+Result = dict[str, Any]
 _OUTLINES = {"ice front": "black", "grounding line": "#00b050"}
 
 
@@ -95,8 +95,10 @@ def draw_map(axes: Axes, panel: Panel) -> set[str]:
         image, cax=axes.inset_axes((1.03, 0.0, 0.05, 1.0)), label=panel.label
     )
     if isinstance(norm, AsinhNorm):
-        decades = 10.0 ** np.arange(np.ceil(np.log10(norm.linear_width)), np.log10(norm.vmax))
-        ticks = [*-decades[::-1][: len(decades) * panel.signed], 0, *decades]
+        marks = np.outer(10.0 ** np.arange(-30, 30), [1] if panel.signed else [1, 3]).ravel()
+        marks = marks[(marks > 0.8 * norm.linear_width) & (marks <= norm.vmax)]
+        ticks = [*-marks[::-1][: len(marks) * panel.signed], 0, *marks]
+        bar.minorticks_off()
         bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
     axes.set(title=panel.title, xlabel="x (km)", ylabel="y (km)", facecolor="0.8")
     axes.locator_params(nbins=4)
@@ -113,7 +115,7 @@ def map_figure(rows: Sequence[Sequence[Panel]], title: str = "") -> Figure:
     shapes = [np.ptp(row[0].result["y"]) / np.ptp(row[0].result["x"]) for row in rows]
     heights = 2.6 * np.clip(shapes, 0.3, 1.7) + 0.9
     zoom = 1.7 if columns == 1 else 1.0
-    figure = new_figure(zoom * 4.2 * columns, zoom * heights.sum() + 0.6, title)
+    figure = new_figure(zoom * 4.6 * columns, zoom * heights.sum() + 0.6, title)
     grid = figure.add_gridspec(len(rows), columns, height_ratios=heights)
     drawn: set[str] = set()
     for row, panels in enumerate(rows):

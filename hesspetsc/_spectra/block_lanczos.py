@@ -68,7 +68,7 @@ class _Lanczos:
         """Take the next block into the basis, and make the one after it."""
         newest = slice(self.size, self.size + self.width)
         block = self.pencil.unweigh(self.search.multiply(self.basis[newest]))
-        block = np.require(block, requirements="CW")
+        block = np.require(block, requirements=("C", "W"))
         self.size = newest.stop
         with logged("HessOrthog"):
             # In exact arithmetic only these vectors overlap the block. Taking them out leaves so

@@ -125,8 +125,9 @@ class _Recorder:
             return signals.stop_requested()  # The stored history ends on this point.
         latest = {name: values[-1] for name, values in dataclasses.asdict(inversion).items()}
         latest["rms_misfit"] = rms_misfit(self.problem)
-        for name in ("solves", "seconds") if self.stored is not None else ():
-            latest[name] += self.stored[name][-1]
+        if self.stored is not None:
+            for name in ("solves", "seconds"):
+                latest[name] += self.stored[name][-1]
         for name, value in latest.items():
             self._history[name].append(value)
         say(
