@@ -10,9 +10,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # One thread a rank; before NumPy
 
 import numpy as np
 import slepc4py
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (First, so that PETSc binds to its MPI library.)
 
-slepc4py.init(sys.argv, comm=MPI.COMM_WORLD)
+slepc4py.init(sys.argv)
 from petsc4py import PETSc
 
 import hesspetsc

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 import slepc4py
 from jax import Array
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (First, so that PETSc binds to its MPI library.)
 
-slepc4py.init(sys.argv, comm=MPI.COMM_WORLD)
+slepc4py.init(sys.argv)
 from petsc4py import PETSc
 
 import hesspetsc

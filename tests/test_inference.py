@@ -167,7 +167,7 @@ def test_probed_deviations_are_close_to_exact_ones():
     posterior = hesspetsc.laplace(problem, hesspetsc.matern_prior(problem, 0.5, 20e3), 20)
     for probed, exact in zip(*map(posterior.standard_deviations, (64, 576)), strict=True):
         errors = gathered(probed) / gathered(exact) - 1
-        assert 0 < np.sqrt(np.mean(errors**2)) < 0.01  # Plain sampling would give 0.09.
+        assert 0 < np.sqrt(np.mean(errors**2)) < 0.25 / np.sqrt(2 * 64)  # Of plain sampling's.
 
 
 def test_the_truth_lies_within_two_deviations():

@@ -42,7 +42,7 @@ def claimed_output(
                 if not os.path.lexists(folder):
                     attempt.callback(_remove_if_empty, folder)
             for file in files:
-                attempt.enter_context(locked(file))
+                attempt.enter_context(locked(file, patience=2.0 * may_exist))
                 _require_free(file, sources, may_exist, hasattr(arguments, "resume"))
             held.push(attempt.pop_all())
         return path

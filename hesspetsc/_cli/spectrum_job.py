@@ -14,7 +14,7 @@ import numpy as np
 from hesspetsc._cli import problems, signals
 from hesspetsc._cli.console import Progress
 from hesspetsc._cli.outputs import SaveClock, provenance
-from hesspetsc._errors import InputError, NotConverged
+from hesspetsc._errors import InputError, NotConverged, warn
 from hesspetsc._ice.case import Case
 from hesspetsc._ice.physics import CONTROLS, DENSITY_UNITS
 from hesspetsc._io.maps import control_dimensions
@@ -40,6 +40,7 @@ class Plan:
     threshold: float | None
     settings: dict[str, Any]
     stored: StoredSpectrum | None
+    replaces_a_file: bool
 
     @property
     def is_done(self) -> bool:
@@ -59,7 +60,7 @@ def make_plan(arguments: argparse.Namespace, case: Case, kind: str, path: Path, 
     """Check all that can be checked before the work starts. Not collective."""
     settings = {"hessian": kind, **problems.functional_settings(arguments, case)}
     stored = read_spectrum(path) if arguments.resume and path.exists() else None
-    plan = Plan(path, modes, arguments.min_eigenvalue, settings, stored)
+    plan = Plan(path, modes, arguments.min_eigenvalue, settings, stored, path.exists())
     if stored is not None:
         require_same_settings(path, stored.attributes, settings)
         before, now = (
@@ -172,16 +173,15 @@ def compute(arguments: argparse.Namespace, plan: Plan, problem: IceProblem, grou
             failure = str(error)
         finally:
             progress.close()
-        # A run that found nothing must not replace a result that holds something.
-        if (
-            failure is None
-            or len(search.leading()) > saver.saved
-            or patch.comm.bcast(not plan.path.exists())
-        ):
+        # Only a run that has ended by itself may replace a result with one that has no more pairs.
+        replaces = plan.stored is None and not (search.stop_requested and plan.replaces_a_file)
+        if failure is None or len(search.leading()) > saver.saved or replaces:
             saver.save(search, converged=failure is None)
         if failure is not None:
             kept = f"{plan.path} holds them" if saver.saved else f"{plan.path} has none of them"
             failure = f"{kind.upper()}: {failure} {kept}; --resume continues."
+        elif plan.threshold and len(search.leading()) == plan.modes:
+            warn(f"All {plan.modes} pairs lie above --min-eigenvalue. Raise --modes to reach it.")
         return Outcome(failure, time.perf_counter() - started, search.products)
 
 

@@ -108,7 +108,7 @@ def open_result(path: Path, *kinds: str) -> Iterator[h5py.File]:
         path.open("rb").close()
         if not h5py.is_hdf5(path):
             raise InputError(f"{path} is not a result of hesspetsc: it is not an HDF5 file.")
-        with h5py.File(path, "r", locking=False) as file:
+        with path.open("rb") as stream, h5py.File(stream) as file:
             version, kind = file.attrs.get("format_version"), file.attrs.get("result")
             if version is not None and version != FORMAT_VERSION:
                 raise InputError(
@@ -129,7 +129,7 @@ def kind_of_result(path: Path) -> str | None:
     with reading(path):
         if not h5py.is_hdf5(path):
             return None
-        with h5py.File(path, "r", locking=False) as file:
+        with path.open("rb") as stream, h5py.File(stream) as file:
             if not {"format_version", "hesspetsc_version"} <= set(file.attrs):
                 return None
     with open_result(path) as file:

@@ -8,6 +8,7 @@ import io
 import os
 import shutil
 import stat
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,11 +26,13 @@ def _beside(path: Path, suffix: str) -> Path:
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
+def locked(path: Path, patience: float = 0.0) -> Iterator[None]:
     """Hold the right to write `path`. The system gives it up when the job dies.
 
-    The lock is a file of its own, since viewers lock the result and saves replace it.
+    The lock is a file of its own, since viewers lock the result and saves replace it. A job
+    that was just killed takes a moment to die, so the lock is tried for `patience` seconds.
     """
+    deadline = time.monotonic() + patience
     while True:
         try:
             with suppress(FileNotFoundError):
@@ -47,6 +50,9 @@ def locked(path: Path) -> Iterator[None]:
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 os.close(descriptor)
+                if time.monotonic() < deadline:
+                    time.sleep(0.1)
+                    continue
                 raise BusyError(
                     f"Another job is writing {path}. Wait for it, or choose another --output."
                 ) from None

@@ -95,7 +95,7 @@ def _openings(path: Path, stream: BinaryIO) -> dict[str, dict[str, Any]]:
             "for a GeoTIFF."
         )
     groups = [""]
-    with h5py.File(path, "r", locking=False) as file:
+    with h5py.File(stream) as file:
         file.visititems(lambda name, item: groups.append(name) if hasattr(item, "keys") else None)
     stream.seek(0)
     how = {"filename_or_obj": stream, "engine": "h5netcdf", "phony_dims": "access"}

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._linalg.blocks import as_block, as_vec, copy_columns, summed
-from hesspetsc._linalg.factorisation import set_solver_defaults
+from hesspetsc._linalg.factorisation import package_options, set_solver_defaults
 from hesspetsc._runtime.libraries import PETSc, SLEPc
+from hesspetsc._runtime.options import default_options
 from hesspetsc._spectra.search import SPARE_PAIRS, Search
 from hesspetsc._spectra.spectrum import ROUNDING
 
@@ -131,7 +132,8 @@ def krylov_schur(search: Search) -> bool:
         eps.setStoppingTest(run.stopping_test)
         if locking and by_magnitude:
             eps.setMonitor(run.take_locked_pairs)
-        eps.solve()
+        with default_options(pencil.options_prefix + "st_", package_options(pencil.size, False)):
+            eps.solve()
         if run.failure is not None:
             raise run.failure
         if not (locking and by_magnitude):

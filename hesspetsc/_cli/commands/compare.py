@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
         spectra = on_root(world, lambda: {kind: read_spectrum(plans[kind].path) for kind in KINDS})
         for kind in KINDS:
             say(describe(spectra[kind], outcomes[kind]))
-        if pending or not on_root(world, (folder / "summary.json").exists):
+        if pending or not on_root(world, lambda: _is_summarised(folder, spectra)):
             on_root(world, lambda: _remove_outdated(folder))
             if stopped:
                 raise NotConverged(failure or "Stopped before the angles; --resume continues.")
@@ -94,6 +94,15 @@ def _compute_all(
             raise each
         outcomes = each | outcomes
     return outcomes
+
+
+def _is_summarised(folder: Path, spectra: dict[str, StoredSpectrum]) -> bool:
+    """A kill may have left the summary and the angles of earlier spectra."""
+    try:
+        summary = json.loads((folder / "summary.json").read_bytes())
+        return all(summary[k]["eigenvalues"] == spectra[k].eigenvalues.tolist() for k in KINDS)
+    except (OSError, ValueError, KeyError):
+        return False
 
 
 def _remove_outdated(folder: Path) -> None:
