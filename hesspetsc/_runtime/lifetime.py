@@ -25,12 +25,22 @@ class Destroyable:
         self.destroy()
 
 
+# PETSc 3.18 loses objects that are queued while it empties the queue. So those that a shell
+# matrix holds are kept here until it has finished.
+_remains: list[object] | None = None
+
+
 def collect_dropped_objects(owner: PETSc.Object) -> None:
     """Collective. Free the parallel objects that Python has dropped on every rank.
 
     petsc4py only queues them, because ranks may drop them at different times.
     """
-    PETSc.garbage_cleanup(owner.getComm())
+    global _remains
+    _remains = []
+    try:
+        PETSc.garbage_cleanup(owner.getComm())
+    finally:
+        _remains = None
 
 
 # The handles of the Python shell matrices that PETSc has not destroyed yet.
@@ -45,6 +55,8 @@ class ShellContext:
 
     def destroy(self, mat: PETSc.Mat) -> None:
         _living_shells.discard(mat.handle)
+        if _remains is not None:
+            _remains.extend(vars(self).values())
 
 
 @atexit.register
