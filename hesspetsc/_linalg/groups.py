@@ -9,6 +9,7 @@ from hesspetsc._runtime.libraries import MPI, PETSc, mpi_comm
 from hesspetsc._runtime.profiling import logged
 
 Span = tuple[int, int]
+_TAG = 12  # PETSc hands out its tags from the top of the range.
 
 
 def _overlap(mine: Span, theirs: Span) -> slice:
@@ -33,6 +34,7 @@ class Groups:
 
     def apply(self, action: BlockMap, block: Block) -> Block:
         """Collective. Each group does `action` to its share of the vectors, whole."""
+        block = np.ascontiguousarray(block)
         edges = -(-np.arange(self._count + 1) * len(block) // self._count)
         spread_parts = [
             (slice(edges[group], edges[group + 1]), rows)
@@ -49,18 +51,15 @@ class Groups:
         return result
 
     def _exchange(self, outgoing: list[np.ndarray], incoming: list[np.ndarray]) -> None:
+        """A message for each vector's piece, which is contiguous and so needs no packing."""
         with logged("HessExchange"):
             me = self._comm.rank
+            requests = [
+                start(piece, rank, _TAG)
+                for start, parts in ((self._comm.Irecv, incoming), (self._comm.Isend, outgoing))
+                for rank, part in enumerate(parts)
+                if rank != me and part.size
+                for piece in part
+            ]
             incoming[me][...] = outgoing[me]
-            sent, received = (
-                [0 if rank == me else part.size for rank, part in enumerate(parts)]
-                for parts in (outgoing, incoming)
-            )
-            outbox, inbox = np.empty(sum(sent)), np.empty(sum(received))
-            for part, slot in zip(outgoing, np.split(outbox, np.cumsum(sent)[:-1]), strict=True):
-                if slot.size:
-                    slot.reshape(part.shape)[...] = part
-            self._comm.Alltoallv([outbox, sent, MPI.DOUBLE], [inbox, received, MPI.DOUBLE])
-            for part, slot in zip(incoming, np.split(inbox, np.cumsum(received)[:-1]), strict=True):
-                if slot.size:
-                    part[...] = slot.reshape(part.shape)
+            MPI.Request.Waitall(requests)

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from hesspetsc._errors import InputError
 from hesspetsc._linalg.blocks import Block, basis_block, summed
+from hesspetsc._linalg.tridiagonal import DenseEigenproblem
 from hesspetsc._runtime.libraries import MPI, SLEPc, mpi_comm
 
 # A squared cosine gives an angle to 1e-12, except this close to 0 or pi/2.
@@ -74,20 +75,15 @@ def _angles_by_squares(gram: np.ndarray, cosines: np.ndarray, sines: np.ndarray)
 
     Those lose the angles at either end, which small SVDs on the eigenvectors there restore.
     """
-    lapack, size = scipy.linalg.lapack, len(gram)
-    reflectors, diagonal, beside, scales, _ = lapack.dsytrd(gram, lower=1, lwork=32 * size)
-    squares, axes = scipy.linalg.eigh_tridiagonal(diagonal, beside)
+    problem = DenseEigenproblem(gram)
+    squares = problem.values
     angles = np.arccos(np.sqrt(squares.clip(0.0, 1.0)))
     for end, matrix, inverse in (
         (squares < _NEAR_END**2, cosines, np.arccos),
         (squares > 1 - _NEAR_END**2, sines, np.arcsin),
     ):
         if end.any():
-            chosen = axes[:, end]
-            chosen[1:] = lapack.dormqr(
-                "L", "N", reflectors[1:, :-1], scales, chosen[1:], 64 * size
-            )[0]
-            angles[end] = inverse(_singular_values(matrix @ chosen))
+            angles[end] = inverse(_singular_values(matrix @ problem.vectors(end)))
     return np.sort(angles)
 
 

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged
 from hesspetsc._linalg.blocks import Block, python_context
+from hesspetsc._linalg.tridiagonal import DenseEigenproblem
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.profiling import logged
 from hesspetsc._spectra.search import Search
 from hesspetsc._spectra.spectrum import ROUNDING
+
+# Gives the coordinates of that many leading Ritz vectors. Collective.
+Axes = Callable[[int], np.ndarray]
 
 # Normalising a block magnifies rounding errors; past this loss of size it is projected again.
 _TOLERABLE_LOSS = 0.03
@@ -22,7 +28,7 @@ _DEFAULT_RESTARTS = 1000
 
 def block_width(wanted: int, groups: int = 1) -> int:
     """Wider blocks are cheaper by the column, and take more columns to converge."""
-    return max(8 if wanted < 64 else 16 if wanted < 1000 else 32, 8 * groups)
+    return 8 * groups if wanted < 64 else max(16 if wanted < 1000 else 32, 12 * groups)
 
 
 def basis_size(wanted: int, width: int, local_rows: int) -> int:
@@ -128,18 +134,22 @@ class _Lanczos:
             _, removed = self._project(block)
         raise NotConverged("the basis could not be kept orthogonal. Check the conditioning of B")
 
-    def ritz_pairs(self) -> tuple[np.ndarray, np.ndarray, int]:
+    def ritz_pairs(self) -> tuple[np.ndarray, Axes, int]:
         """Ritz values by falling magnitude, their coordinates, and how many lead converged."""
+        # One rank's answer, since the ranks must agree to the last bit.
+        comm, (values, errors) = self.pencil.comm, np.empty((2, self.size))
         with logged("HessRitz"):
-            # One rank's answer, since the ranks must agree to the last bit.
-            values, axes = np.empty(self.size), np.empty((self.size, self.size))
-            if self.pencil.comm.rank == 0:
-                values, axes = np.linalg.eigh(self.projection[: self.size, : self.size], "U")
-                order = np.argsort(-np.abs(values), kind="stable")
-                values, axes = values[order], axes.T[order]
-            self.pencil.comm.Bcast(values)
-            self.pencil.comm.Bcast(axes)
-        errors = np.linalg.norm(axes[:, self.coupled_from :] @ self.coupling.T, axis=1)
+            if comm.rank == 0:
+                problem = DenseEigenproblem(self.projection[: self.size, : self.size].T)
+                order = np.argsort(-np.abs(problem.values), kind="stable")
+                coupling = np.pad(self.coupling.T, ((self.coupled_from, 0), (0, 0)))
+                values = problem.values[order]
+                errors = np.linalg.norm(problem.parts(coupling), axis=1)[order]
+            values, errors = comm.bcast((values, errors))
+
+        def axes(count: int) -> np.ndarray:
+            return comm.bcast(problem.vectors(order[:count]).T if comm.rank == 0 else None)
+
         sizes = np.abs(values)
         zero = ROUNDING * max(self.search.largest, sizes[0])
         limits = np.where(
@@ -147,13 +157,14 @@ class _Lanczos:
         )
         return values, axes, int(np.argmin(np.append(errors <= limits, False)))
 
-    def restart(self, values: np.ndarray, axes: np.ndarray, locked: int, kept: int) -> None:
+    def restart(self, values: np.ndarray, axes: Axes, locked: int, kept: int) -> None:
         """Hand the first Ritz pairs to the search, and keep the next ones as the new basis."""
         with logged("HessRitz"):
             following = self.basis[self.size : self.size + self.width].copy()
+            rotation = axes(locked + kept)
             for start in range(0, self.basis.shape[1], _ROTATION_ROWS):
                 rows = self.basis[:, start : start + _ROTATION_ROWS]
-                rows[: locked + kept] = axes[: locked + kept] @ rows[: self.size]
+                rows[: locked + kept] = rotation @ rows[: self.size]
         self.search.add(values[:locked], self.basis[:locked])
         for place in range(kept):
             self.basis[place] = self.basis[locked + place]

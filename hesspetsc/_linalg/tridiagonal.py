@@ -1,0 +1,34 @@
+"""A small dense symmetric eigenproblem, whose eigenvectors are formed only where needed."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+
+class DenseEigenproblem:
+    """Reads the lower triangle. `values` ascend, in half the time of a full decomposition."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        reflectors, diagonal, beside, self._scales, _ = lapack.dsytrd(
+            matrix, lower=1, lwork=32 * len(matrix)
+        )
+        self._reflectors = np.asfortranarray(reflectors[1:, :-1])
+        self.values, self._axes = scipy.linalg.eigh_tridiagonal(diagonal, beside)
+
+    def _reflect(self, columns: np.ndarray, transpose: str) -> np.ndarray:
+        if len(columns) > 1 and columns.size:
+            work = 64 * columns.shape[1] + 65 * 64
+            columns[1:] = lapack.dormqr(
+                "L", transpose, self._reflectors, self._scales, columns[1:], work
+            )[0]
+        return columns
+
+    def vectors(self, chosen: np.ndarray) -> np.ndarray:
+        """The eigenvectors that an index array or a mask chooses, as columns."""
+        return self._reflect(self._axes[:, chosen], "N")
+
+    def parts(self, columns: np.ndarray) -> np.ndarray:
+        """Each eigenvector's inner products with these columns."""
+        return self._axes.T @ self._reflect(columns.copy(), "T")
