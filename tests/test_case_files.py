@@ -297,3 +297,8 @@ def test_implausible_speeds_are_placed():
     run = succeeded(cli("solve", written(lopsided()), "--rate-factor", "1e-14"))
     assert "faster than 20 km/yr" in run.stderr
     assert "at x = 122.3 km" in run.stderr
+
+
+def test_a_surface_below_the_bed_is_pointed_out():
+    dataset = lopsided().assign(surface=lambda d: (d.bed - 1).assign_attrs(units="m"))
+    assert "--var surface=none" in cli("solve", written(dataset)).stderr

@@ -102,6 +102,7 @@ def test_verify_fails_on_a_wrong_derivative(monkeypatch):
         ("spectrum twisty-stream --cells 12 -eps_tol 2", "-eps_tol"),
         ("spectrum twisty-stream --resume", "--output"),
         ("spectrum twisty-stream -modes 3", "two dashes"),
+        ("spectrum twisty-stream --mode 3", "Did you mean --modes?"),
         ("solve twisty-stream --rate-factor nan", "--rate-factor"),
         ("solve twisty-stream --glen-exponent -3", "--glen-exponent"),
         ("solve twisty-stream --ice-density 2000", "--ice-density"),
@@ -235,4 +236,12 @@ def test_invert_and_uncertainty_draw_their_maps():
     assert result.quantity_std[-1] == pytest.approx(result.quantity_std_by_cg, rel=0.05)
     assert result.posterior_std.sum() < 0.95 * result.prior_std.sum()
     assert pictures(".") == {"i-maps", "i-convergence", "u-maps", "u-spectrum"}
-    refused(cli("uncertainty", "u.h5"), "`invert`")
+    for command in ("uncertainty", "solve"):
+        refused(cli(command, "u.h5"), "`invert`")
+
+
+def test_a_fit_far_outside_the_errors_is_pointed_out():
+    options = ["--no-plots", "--control", "both", "-tao_max_it", 1]
+    for error, warned in ((0.1, True), (1000, False)):
+        run = cli("invert", written(lopsided()), *options, "--observation-error", error)
+        assert ("Raise --observation-error" in run.stderr) == warned

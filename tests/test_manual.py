@@ -30,7 +30,7 @@ def made_small(words):
 
 
 @pytest.mark.filterwarnings("ignore::hesspetsc.InputWarning")
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(folder, page):
     """A small made-up glacier stands in for each file that they name."""
     glacier = lopsided().assign_coords(x=lambda d: d.x - 1.7e6, y=lambda d: d.y + 1.3e6)
@@ -52,6 +52,9 @@ def test_the_examples_run(folder, page):
     if page.name == "library.md":
         found = hesspetsc.eigenpairs(hesspetsc.hessian(names["point"]), 2).eigenvalues
         np.testing.assert_allclose(found, [100**2, 99**2])
+        fitted = names["problem"].value()
+        names["problem"].control.set(0.1)
+        assert fitted < 1e-4 * names["problem"].value()
 
 
 def test_every_option_is_in_the_manual():

@@ -11,7 +11,7 @@ import numpy as np
 
 from hesspetsc._cli import problems
 from hesspetsc._cli.console import say
-from hesspetsc._errors import InputError
+from hesspetsc._errors import InputError, warn
 from hesspetsc._ice.case import Case
 from hesspetsc._ice.observations import DEFAULT_ERROR, observed_velocity, root_weights
 from hesspetsc._ice.physics import CONTROLS
@@ -108,3 +108,18 @@ def rms_misfit(problem: IceProblem) -> float:
     squares = np.nan_to_num(((modelled - observed[patch.window]) ** 2).sum(axis=-1), posinf=0.0)
     total, count = summed(patch.comm, np.array([(weight * squares).sum(), weight.sum()]))
     return float(np.sqrt(total / count))
+
+
+def warn_of_a_poor_fit(problem: IceProblem) -> None:
+    """Collective. Errors of the stated size leave about 1/2 in the cost for each observed value."""
+    case = problem.case
+    observed = observed_velocity(case, case.vx is None)
+    weights = root_weights(case, problem.ice, observed)[..., : 1 if case.vx is None else 2] ** 2
+    values = weights.sum() * max(
+        problem.cell_area / (case.observation_area or problem.cell_area), 1
+    )
+    if (ratio := np.sqrt(2 * problem.value() / values)) > 1.5:
+        warn(
+            f"The misfit is {ratio:.1f} times the observations' errors, so the controls may be "
+            "making up for the model. Raise --observation-error, or use a finer grid."
+        )

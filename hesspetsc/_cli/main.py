@@ -97,8 +97,10 @@ def _explain(error: Exception, petsc_words: list[str] | None = None) -> tuple[st
         return f"hesspetsc: error: {error}", 2 if isinstance(error, InputError) else 1
     if isinstance(error, MemoryError):
         return f"hesspetsc: error: out of memory ({error}). Use fewer cells or modes.", 1
-    if petsc_words and getattr(error, "ierr", None) in _PETSC_BAD_OPTION:
-        lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+    # Some versions of slepc4py wrap PETSc's error in a SystemError.
+    inner = error.__cause__ if isinstance(error, SystemError) else error
+    if petsc_words and getattr(inner, "ierr", None) in _PETSC_BAD_OPTION:
+        lines = [line.partition("] ")[2] for line in str(inner).splitlines()[1:]]
         cause = " ".join(line.rstrip(".") + "." for line in lines if "() at " not in line)
         return f"hesspetsc: error: PETSc refused one of `{' '.join(petsc_words)}`: {cause}", 2
     return "".join(traceback.format_exception(error)).rstrip(), 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import difflib
 import os
 import re
 from pathlib import Path
@@ -166,7 +167,12 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         raise InputError(f"PETSc would ignore {glued[0]}. Write {glued[0].replace('=', ' ', 1)}.")
     if {"-h", "-help"} & set(theirs) and len(ours) <= 1:
         ours.append("--help")
-    arguments = parser.parse_args(ours)
+    arguments, unknown = parser.parse_known_args(ours)
+    if unknown:
+        near = difflib.get_close_matches(unknown[0], own_options(parser) - {unknown[0]}, 1, 0.8)
+        program = f"hesspetsc {arguments.command or ''}".strip()
+        hint = f"Did you mean {near[0]}? " if near else ""
+        raise InputError(f"`{program}` does not take {unknown[0]}. {hint}See `{program} --help`.")
     if arguments.command is None and not arguments.version:
         parser.error(f"give a command: {', '.join(COMMANDS)}")
     return arguments, theirs

@@ -131,8 +131,8 @@ def report_solution(problem: IceProblem) -> None:
     largest, where = patch.comm.allreduce((speed.max(), where), op=MPI.MAX)
     mean = patch.comm.allreduce(speed.sum()) / problem.ice.sum()
     say(
-        f"Largest speed {largest:.1f} m/yr, mean over the ice {mean:.1f} m/yr, after "
-        f"{problem.newton_steps} Newton steps"
+        f"Largest speed {largest:.1f} m/yr, mean over the ice {mean:.1f} m/yr "
+        f"({problem.newton_steps} steps of the forward solver)"
     )
     if too_fast := patch.comm.allreduce(int((speed > IMPLAUSIBLE_SPEED).sum())):
         warn(

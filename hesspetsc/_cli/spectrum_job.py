@@ -26,6 +26,7 @@ from hesspetsc._runtime.collective import on_every_rank
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._spectra.leading import complete, open_search
 from hesspetsc._spectra.search import DEFAULT_TOLERANCE, Search, Watcher
+from hesspetsc._spectra.spectrum import ROUNDING
 
 if TYPE_CHECKING:
     from hesspetsc._problems.ice_problem import IceProblem
@@ -198,7 +199,11 @@ def describe(stored: StoredSpectrum, outcome: Outcome) -> str:
     work = (
         f"{outcome.products:,} products in {outcome.seconds:.1f} s" if outcome.seconds else "stored"
     )
+    negative = int((values < -ROUNDING * abs(values[0])).sum())
+    note = f"\n  {negative} negative, since the case is no minimum of the functional" * (
+        negative > 0
+    )
     return (
-        f"{kind}: {len(values)} eigenvalues from {values[0]:.6g} to {values[-1]:.6g} ({work}); "
-        f"residuals up to {stored.eigen_residual.max():.1e}"
+        f"{kind}: {len(values)} eigenvalues by size, first {values[0]:.6g}, last {values[-1]:.6g} "
+        f"({work}); residuals up to {stored.eigen_residual.max():.1e}{note}"
     )

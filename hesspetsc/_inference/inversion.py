@@ -136,12 +136,12 @@ def invert(
         try:
             tao.setOptionsPrefix(prefix or None)
             tao.setType("nls" if method == "newton" else "lmvm")
-            objective.attach(tao)
             tao.setTolerances(0.0, 0.0, 0.0)
             tao.setMaximumIterations(_ITERATION_LIMITS[method])
-            tao.setConvergenceTest(progress)
             with default_options(prefix, _DEFAULTS):
                 tao.setFromOptions()
+                objective.attach(tao)
+                tao.setConvergenceTest(progress)  # Now, since a change of type resets it.
                 if tao.getType() == "nls" and not is_set(prefix, "tao_nls_ksp_type"):
                     solver = NewtonSolver(tolerance)
                     tao.getKSP().setType("python")

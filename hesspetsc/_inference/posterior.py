@@ -209,7 +209,8 @@ def _warn_about(values: np.ndarray, dimension: int, k: int, threshold: float | N
     if len(values) < dimension and 1 < last < np.inf:
         warn(
             f"The spectrum was cut at {last:.3g}, before its eigenvalues fell below 1, so the "
-            "posterior's deviations are too large. Take more --modes."
+            "posterior's deviations are too large. Raise --modes; with --min-eigenvalue 1 "
+            "it stops where there are enough."
         )
     if negative := int((values <= -1).sum()):
         warn(

@@ -13,7 +13,7 @@ _PATCH_BYTES = 3000
 # The dense projected problem, of up to three times as many rows as modes, and its workspace.
 _PROJECTION_BYTES = 200
 _INDEX_LIMIT = 2**31 - 1
-_SMALLER = "Use fewer --cells, tighter --bounds or a larger --spacing"
+_SMALLER = "Use a smaller grid (--cells; for files, --bounds or --spacing, in m)"
 
 
 def _gigabytes(size: float) -> str:

@@ -63,7 +63,12 @@ def load_case(
     if cells is not None:
         raise InputError("--cells is for the built-in domains. Resample a file with --spacing.")
     paths = list({Path(source).resolve(): Path(source) for source in sources}.values())
-    if inversions := [path for path in paths if kind_of_result(path) == "invert"]:
+    kinds = {path: kind_of_result(path) for path in paths}
+    if len(paths) == 1 and kinds[paths[0]] not in (None, "invert"):
+        raise InputError(
+            f"{first} is a result of `{kinds[paths[0]]}`, and only that of `invert` is a case."
+        )
+    if inversions := [path for path in paths if kinds[path] == "invert"]:
         _refuse(for_files, f"the inversion {inversions[0]}", len(paths))
         return inverted_case(paths[0]).with_physics(**changes)
     say = report or (lambda _: None)

@@ -77,7 +77,7 @@ class Field:
         if marked.any():
             warn(
                 f"{self.candidate} holds {values[marked][0]:g}, which it does not declare as its "
-                f"_FillValue: taken as a gap. --var {self.role}=NAME takes another field."
+                f"_FillValue: taken as a gap. Declare it, or take another field with --var."
             )
             values[marked] = np.nan
         return np.flip(values, [index for index in (0, 1) if self.grid[index].descending])

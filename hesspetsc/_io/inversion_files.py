@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hesspetsc._errors import warn
 from hesspetsc._ice.case import FIELD_UNITS, Case
 from hesspetsc._ice.physics import Physics
 from hesspetsc._io.maps import MAP, axis_variables
@@ -28,6 +29,8 @@ def stored_case(path: Path) -> Case:
     """The case that the inversion started from."""
     with open_result(path, "invert") as file:
         group = file["case"]
+        if not file.attrs["converged"]:
+            warn(f"{path} has not converged, so it may be no minimum. invert --resume goes on.")
         attributes = read_attributes(group)
         arrays = {name: group[name][()] for name in ("x", "y", *FIELD_UNITS) if name in group}
         projection = read_attributes(group["crs"]) if "crs" in group else {}

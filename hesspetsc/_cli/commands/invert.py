@@ -17,6 +17,7 @@ from hesspetsc._cli.inverse_problems import (
     restore_point,
     rms_misfit,
     twin_case,
+    warn_of_a_poor_fit,
 )
 from hesspetsc._cli.outputs import SaveClock, announce, claimed_output, draw_beside, provenance
 from hesspetsc._errors import InputError, NotConverged
@@ -57,8 +58,8 @@ def run(arguments: argparse.Namespace) -> None:
                 )
             arguments.observations = "twin"
         settings = {
-            **prior_settings(arguments),
             **problems.functional_settings(arguments, case),
+            **prior_settings(arguments),
             "seed": arguments.seed if arguments.observations == "twin" else None,
         }
         stored = on_root(world, lambda: _stored(path, settings) if arguments.resume else None)
@@ -92,6 +93,8 @@ def run(arguments: argparse.Namespace) -> None:
         stopped = world.allreduce(int(signals.stop_requested()))
         figures = [] if failure and stopped else draw_beside(arguments, path)
         problems.report_solution(problem)
+        if not stopped:
+            warn_of_a_poor_fit(problem)
     if failure is not None:
         raise NotConverged(f"{failure} {path} holds that point; --resume continues.")
     announce(arguments, path, *figures)

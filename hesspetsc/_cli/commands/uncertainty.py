@@ -38,8 +38,6 @@ def run(arguments: argparse.Namespace) -> None:
     with claimed_output(arguments, [source]) as path:
         stored, case = on_root(world, lambda: (read_result(source, "invert"), stored_case(source)))
         settings = {name: stored["attributes"].get(name) for name in _INHERITED}
-        if not stored["attributes"]["converged"]:
-            warn(f"{source} has not converged, so this may be no minimum. invert --resume goes on.")
         control = settings["control"]
         modes = problems.wanted_modes(arguments, case, control)
         groups = problems.chosen_groups(arguments, case, world)
@@ -49,6 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
         problem = problems.new_problem(case, control)
         restore_point(problem, stored)
+        say(f"As given to invert for {source}:")
         announce_assumptions(problem, settings)
         has_line = flux_weights(case, problem._geometry).any()
         quantity = arguments.quantity or ("grounding-line-flux" if has_line else "speed")
@@ -102,7 +101,7 @@ def _posterior_variables(
     values, controls = posterior.eigenvalues, problem._shelf.controls
     if len(values):
         say(
-            f"{len(values)} eigenvalues against the prior, from {values[0]:.6g} to {values[-1]:.6g}"
+            f"{len(values)} eigenvalues against the prior, first {values[0]:.6g}, last {values[-1]:.6g}"
         )
     before, after = posterior.standard_deviations(arguments.probes)
     sums = np.array([problem._patch.owned(vec).sum(axis=(0, 1)) for vec in (before, after)])
@@ -135,6 +134,7 @@ def _quantity_std(
         by_cg = np.nan
     say(
         f"{name} = {value:.5g} m3/yr. Its deviation: prior {by_pairs[0]:.4g}, with "
-        f"{len(by_pairs) - 1} pairs {by_pairs[-1]:.4g}, with the whole Hessian {by_cg:.4g}"
+        f"{len(by_pairs) - 1} pairs {by_pairs[-1]:.4g}, with the whole Hessian "
+        + ("unknown" if np.isnan(by_cg) else f"{by_cg:.4g}")
     )
     return by_pairs, by_cg
