@@ -101,7 +101,8 @@ def _posterior_variables(
     values, controls = posterior.eigenvalues, problem._shelf.controls
     if len(values):
         say(
-            f"{len(values)} eigenvalues against the prior, first {values[0]:.6g}, last {values[-1]:.6g}"
+            f"{len(values)} eigenvalues against the prior, first {values[0]:.6g}, "
+            f"last {values[-1]:.6g}"
         )
     before, after = posterior.standard_deviations(arguments.probes)
     sums = np.array([problem._patch.owned(vec).sum(axis=(0, 1)) for vec in (before, after)])
