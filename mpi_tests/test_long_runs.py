@@ -49,6 +49,7 @@ def test_twenty_kills_lose_nothing():
         process.communicate()
         assert saved_pairs() > pairs
         pairs = saved_pairs()
+    print(f"{pairs} pairs were saved after the last kill")
     succeeded(mpi_cli(2, *CASE, "--output", "s.h5", "--resume", "--solver", "block"))
     result = stored("s.h5")
     np.testing.assert_allclose(result.eigenvalues, stored("whole.h5").eigenvalues, rtol=1e-6)
