@@ -1,0 +1,12 @@
+"""Print the folders from which this interpreter imports packages, for another's .pth file.
+
+The standard library's are left out: pip drops all that a .pth file names when it builds.
+"""
+
+import os
+import sys
+import sysconfig
+
+standard = sysconfig.get_path("stdlib")
+own = {os.path.dirname(os.path.realpath(__file__)), standard, os.path.join(standard, "lib-dynload")}
+print(*(path for path in sys.path if os.path.isdir(path) and path not in own), sep="\n")
