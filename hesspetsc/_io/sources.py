@@ -99,9 +99,7 @@ def _openings(path: Path, stream: BinaryIO) -> dict[str, dict[str, Any]]:
         file.visititems(lambda name, item: groups.append(name) if hasattr(item, "keys") else None)
     stream.seek(0)
     how = {"filename_or_obj": stream, "engine": "h5netcdf", "phony_dims": "access"}
-    # Room for a row of a continent's chunks, so that reading by strips unpacks each only once.
-    cache = {"driver_kwds": {"rdcc_nbytes": 2**26}}
-    return {group: {**how, **cache, "group": group or None} for group in groups}
+    return {group: {**how, "group": group or None} for group in groups}
 
 
 def _require_whole_classic(path: Path, magic: bytes) -> None:
