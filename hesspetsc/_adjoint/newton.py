@@ -98,7 +98,7 @@ def solve_newton(
             snes.setTolerances(atol=_ZERO)
         with default_options(options_prefix, defaults):
             snes.setFromOptions()
-        with default_options(options_prefix, package_options(state.getSize(), for_blocks=False)):
+        with default_options(options_prefix, package_options(state.getSize())):
             snes.solve(None, state)
         if snes.getConvergedReason() < 0:
             raise NotConverged(

@@ -13,14 +13,12 @@ _EXTERNAL = {"cholmod": "suitesparse"}
 _NESTED_DISSECTION_PAYS = 300_000
 
 
-def package_options(unknowns: int, for_blocks: bool) -> dict[str, object]:
+def package_options(unknowns: int) -> dict[str, object]:
     """Defaults that the packages read from the options database as they factor."""
     # Percent of spare workspace. On several ranks MUMPS's own 20 can fall short, and it then fails.
     options: dict[str, object] = {"mat_mumps_icntl_14": 60}
     if unknowns < _NESTED_DISSECTION_PAYS:  # Minimum fill orders in a sixth of the time.
         options |= {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 300}
-    if for_blocks:  # Merged supernodes are slower for one vector, and faster for a block.
-        options |= {"mat_cholmod_zrelax": "0.7,0.3,0.1", "mat_cholmod_nrelax": "32,48,96"}
     return options
 
 

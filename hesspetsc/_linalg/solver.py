@@ -57,7 +57,7 @@ class LinearSolver:
             set_solver_defaults(self._ksp, mat, definite, single_solves)
             self._ksp.setFromOptions()
         self._solution, self._rhs = self._ksp.getOperators()[0].createVecs()
-        tuning = {} if self._borrowed else package_options(self._rhs.getSize(), not single_solves)
+        tuning = {} if self._borrowed else package_options(self._rhs.getSize())
         with logged("HessFactor"), default_options(options_prefix, tuning):
             if self._groups is None:
                 self._set_up()

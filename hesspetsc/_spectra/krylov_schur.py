@@ -132,7 +132,7 @@ def krylov_schur(search: Search) -> bool:
         eps.setStoppingTest(run.stopping_test)
         if locking and by_magnitude:
             eps.setMonitor(run.take_locked_pairs)
-        with default_options(pencil.options_prefix + "st_", package_options(pencil.size, False)):
+        with default_options(pencil.options_prefix + "st_", package_options(pencil.size)):
             eps.solve()
         if run.failure is not None:
             raise run.failure
