@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import hesspetsc
-from hesspetsc._runtime.libraries import PETSc
-from tests.support import dense_matrix, gathered, petsc_options
+from hesspetsc._inference.newton_step import newton_step
+from hesspetsc._runtime.libraries import MPI, PETSc
+from tests.support import dense_matrix, gathered, petsc_options, with_spectrum
 
 pytestmark = pytest.mark.filterwarnings("ignore:The spectrum was cut")
 OWNED = np.s_[1:-1, 1:-1]
@@ -186,3 +187,17 @@ def test_the_truth_lies_within_two_deviations():
         assert deviation.mean() < 0.2
         inside.append(abs(gathered(problem.control - truth.control)) < 2 * deviation)
     assert 0.90 < np.mean(inside) < 0.99
+
+
+@pytest.mark.parametrize("second", ["none", "parallel", "zero", "other"])
+def test_newtons_step_whatever_its_second_start(second):
+    dense, (slope, other) = (
+        with_spectrum(np.geomspace(1, 1e5, 31)),
+        np.cos([range(31), range(1, 32)]),
+    )
+    extra = {"none": [], "parallel": [-3 * slope], "zero": [0 * slope], "other": [other]}[second]
+    step, promise = newton_step(
+        MPI.COMM_SELF, lambda block: block @ dense, np.array([slope, *extra]), 1e-18, np.inf
+    )
+    np.testing.assert_allclose(step, np.linalg.solve(dense, slope), rtol=0, atol=1e-9)
+    assert promise == pytest.approx(slope @ step / 2)

@@ -2,50 +2,64 @@
 
 from __future__ import annotations
 
-import numpy as np
-import scipy.linalg
+from collections.abc import Iterable
 
-from hesspetsc._linalg.blocks import BlockMap, block_multiplier, summed
+import numpy as np
+
+from hesspetsc._linalg.blocks import Block, BlockMap, block_multiplier, summed
 from hesspetsc._runtime.libraries import MPI, PETSc, mpi_comm
 
-_MOST_ITERATIONS = 600
+_MOST_VECTORS = 800
 _BASIS_BYTES = 2**30
 # The prior alone gives a curvature of 1. Less than this is not trusted.
 _LEAST_CURVATURE = 0.25
 
 
 def newton_step(
-    comm: MPI.Comm, multiply: BlockMap, gradient: np.ndarray, tolerance: float, enough: float
+    comm: MPI.Comm, multiply: BlockMap, starts: Block, tolerance: float, enough: float
 ) -> tuple[np.ndarray, float]:
     """Collective. H^-1 g, and the fall in the cost that it promises, g . H^-1 g / 2.
 
-    It stops when the promise levels off or passes `enough`: the residual is a poor guide, as a
-    few stiff directions dominate it. The basis is kept orthogonal, without which CG finds those
-    directions again and again. Negative curvature counts by its size, so the step is downhill.
+    g is the first of `starts`, whose Krylov spaces are searched together. It stops when the
+    promise levels off or passes `enough`: the residual is a poor guide, as a few stiff directions
+    dominate it. The basis is kept orthogonal, without which CG finds those directions again and
+    again. Negative curvature counts by its size, so the step is downhill.
     """
-    size = float(np.sqrt(comm.allreduce(gradient @ gradient)))
-    if size == 0:
-        return gradient.copy(), 0.0
-    room = _BASIS_BYTES // (8 * comm.allreduce(len(gradient), op=MPI.MAX))
-    basis = np.empty((max(min(_MOST_ITERATIONS, room), 30) + 1, len(gradient)))
-    basis[0] = gradient / size
-    diagonal: list[float] = []
-    beside: list[float] = []
-    promises = [0.0]
-    for count in range(1, len(basis)):
-        known, following = basis[:count], np.array(multiply(basis[count - 1 : count])[0])
-        diagonal.append(comm.allreduce(float(known[-1] @ following)))
-        for against in (known[-2:], known):
-            following -= summed(comm, against @ following) @ against
-        curvatures, axes = scipy.linalg.eigh_tridiagonal(diagonal, beside)
-        weights = axes @ (size * axes[0] / np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
-        promises.append(comm.bcast(size * weights[0] / 2))
-        beside.append(np.sqrt(comm.allreduce(float(following @ following))))
-        exhausted = beside[-1] <= 1e-13 * max(map(abs, diagonal))
-        if exhausted or promises[-1] >= enough or _has_settled(promises, tolerance):
+    sizes = np.sqrt(summed(comm, (starts**2).sum(axis=1)))
+    if sizes[0] == 0:
+        return starts[0].copy(), 0.0
+    room = _BASIS_BYTES // (8 * comm.allreduce(starts.shape[1], op=MPI.MAX))
+    basis = np.empty((max(min(_MOST_VECTORS, room), 60), starts.shape[1]))
+    projection = np.zeros((len(basis), len(basis)))
+    block = _orthonormal(comm, starts, 1e-6 * sizes)
+    earlier, count, promises = 0, 0, [0.0]
+    while len(block) and count + len(block) <= len(basis):
+        newest = slice(count, count + len(block))
+        basis[newest], count = block, newest.stop
+        image = np.array(multiply(block))
+        for span in (slice(earlier, count), slice(0, count)):
+            parts = summed(comm, image @ basis[span].T)
+            image -= parts @ basis[span]
+            projection[newest, span] += parts
+        curvatures, axes = np.linalg.eigh(projection[:count, :count])
+        weights = axes @ (sizes[0] * axes[0] / np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
+        weights, largest = comm.bcast((weights, np.abs(curvatures).max()))
+        promises.append(sizes[0] * weights[0] / 2)
+        if promises[-1] >= enough or _has_settled(promises, tolerance):
             break
-        basis[count] = following / beside[-1]
-    return weights @ known, promises[-1]
+        block, earlier = _orthonormal(comm, image, [1e-13 * largest] * len(image)), newest.start
+    return weights @ basis[:count], promises[-1]
+
+
+def _orthonormal(comm: MPI.Comm, block: Block, floors: Iterable[float]) -> Block:
+    """Gram-Schmidt. A vector of which no more than its floor is left is dropped."""
+    kept = block[:0]
+    for vector, floor in zip(block, floors, strict=True):
+        for _ in range(2):
+            vector = vector - summed(comm, kept @ vector) @ kept
+        if (size := np.sqrt(comm.allreduce(float(vector @ vector)))) > floor:
+            kept = np.vstack([kept, vector / size])
+    return kept
 
 
 def _has_settled(promises: list[float], tolerance: float) -> bool:
@@ -61,10 +75,11 @@ class NewtonSolver:
     def __init__(self, tolerance: float) -> None:
         self._tolerance = tolerance
         self.promise = np.inf
+        self._last_steps: list[np.ndarray] = []
 
     def solve(self, ksp: PETSc.KSP, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
         multiply = block_multiplier(ksp.getOperators()[0])
-        step.array[:], self.promise = newton_step(
-            mpi_comm(ksp), multiply, gradient.array_r, self._tolerance, np.inf
-        )
+        starts = np.array([gradient.array_r, *self._last_steps])
+        found, self.promise = newton_step(mpi_comm(ksp), multiply, starts, self._tolerance, np.inf)
+        step.array[:], self._last_steps = found, [found]
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)

@@ -140,7 +140,10 @@ class Objective:
         mat = self._hessian_of("gauss-newton")
         self._curvature.move_to(mat, self._problem.cell_area, 1.0)
         multiply, slope = self._curvature.multiply_block, self._whitened(mat.gradient)
-        return newton_step(self._comm, multiply, slope, tolerance, tolerance)[1] < tolerance
+        return (
+            newton_step(self._comm, multiply, slope[np.newaxis], tolerance, tolerance)[1]
+            < tolerance
+        )
 
     def destroy(self) -> None:
         self._drop_hessian()
