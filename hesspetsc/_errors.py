@@ -1,4 +1,4 @@
-"""The exceptions and the warning that the package raises."""
+"""The exceptions and the warning that the package raises, and their wording."""
 
 from __future__ import annotations
 
@@ -32,6 +32,10 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def counted(count: Any, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (int(count) != 1)}"
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

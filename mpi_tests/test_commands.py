@@ -76,6 +76,12 @@ def test_bad_input_is_reported_once(folder):
     assert [path.name for path in folder.iterdir()] == ["case.nc"]
 
 
+def test_compare_counts_the_factors_of_its_groups():
+    size = ["--cells", 700, "--modes", 1, "--groups", 2]
+    run = mpi_cli(4, "compare", "twisty-stream", *size, SLURM_MEM_PER_NODE="4000")
+    refused(run, "fewer than 2 --groups")
+
+
 def test_a_reader_that_fails_on_one_rank(serial):
     target = ["hesspetsc._cli.commands.angles", "share_of_vectors"]
     program = [Path(__file__).with_name("programs.py"), "fail_in_the_program", *target]

@@ -245,3 +245,17 @@ def test_a_fit_far_outside_the_errors_is_pointed_out():
     for error, warned in ((0.1, True), (1000, False)):
         run = cli("invert", written(lopsided()), *options, "--observation-error", error)
         assert ("Raise --observation-error" in run.stderr) == warned
+
+
+def test_a_file_is_not_taken_for_the_built_in_domain_of_its_name():
+    path = written(lopsided().drop_vars(["vx", "vy"]), "ice-shelf.nc")
+    refused(cli("invert", path), "no observed")
+
+
+def test_a_count_of_one_is_singular_and_braces_in_a_name_stay_text():
+    glacier = lopsided()
+    glacier["bed"][3, 3] = np.nan
+    refused(cli("solve", written(glacier)), "has 1 missing value under")
+    glacier["mask"] = (glacier.thickness > 0) * 2
+    glacier["mask"][3, 3] = 0
+    refused(cli("solve", written(glacier, "{a}.nc")), "{a}.nc", "denies 1 cell of ice")

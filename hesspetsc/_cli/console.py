@@ -10,7 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from hesspetsc._errors import InputWarning
+from hesspetsc._errors import InputWarning, counted
 from hesspetsc._runtime.libraries import MPI
 
 _SECONDS_BETWEEN_LINES = 10.0
@@ -67,10 +67,11 @@ class Progress:
         waited = time.monotonic() - self._last
         if self._bar is not None and waited > 0.2:
             self._bar.n = converged
-            self._bar.set_postfix_str(f"{products:,} products")
+            self._bar.set_postfix_str(f"{counted(products, 'product')}")
         elif not on_terminal() and waited > _SECONDS_BETWEEN_LINES:
             say(
-                f"{self._label}: {converged}/{self._total} pairs, {products:,} products", self._comm
+                f"{self._label}: {converged}/{self._total} pairs, {counted(products, 'product')}",
+                self._comm,
             )
         else:
             return

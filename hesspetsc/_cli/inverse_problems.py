@@ -17,7 +17,6 @@ from hesspetsc._ice.observations import DEFAULT_ERROR, observed_velocity, root_w
 from hesspetsc._ice.physics import CONTROLS
 from hesspetsc._inference.prior import Prior
 from hesspetsc._io.results import Variable
-from hesspetsc._linalg.blocks import summed
 from hesspetsc._linalg.noise import gaussian_noise
 
 if TYPE_CHECKING:
@@ -97,29 +96,33 @@ def restore_point(problem: IceProblem, stored: Mapping[str, Any]) -> None:
         problem.to_vec(np.stack([stored[name] for name in names], axis=-1)).copy(vec)
 
 
-def rms_misfit(problem: IceProblem) -> float:
-    """Collective. Of the velocity, or of the speed where only that is observed, by weight."""
-    case, patch = problem.case, problem._patch
-    observed = observed_velocity(case, case.vx is None)
-    weight = root_weights(case, problem.ice, observed)[patch.window][..., 0] ** 2
-    modelled = patch.owned(problem.solve())
-    if case.vx is None:
-        modelled = np.linalg.norm(modelled, axis=-1, keepdims=True) * [1.0, 0.0]
-    squares = np.nan_to_num(((modelled - observed[patch.window]) ** 2).sum(axis=-1), posinf=0.0)
-    total, count = summed(patch.comm, np.array([(weight * squares).sum(), weight.sum()]))
-    return float(np.sqrt(total / count))
+class Fit:
+    """How near a problem's velocity is to the observed one, or its speed where only that is."""
 
+    def __init__(self, problem: IceProblem) -> None:
+        case, window = problem.case, problem._patch.window
+        self._problem, self._of_speed = problem, case.vx is None
+        observed = observed_velocity(case, self._of_speed)
+        weight = root_weights(case, problem.ice, observed)[..., 0] ** 2
+        self._total_weight = weight.sum()
+        self._weight = weight[window]
+        self._observed = np.where(self._weight[..., np.newaxis] > 0, observed[window], 0.0)
 
-def warn_of_a_poor_fit(problem: IceProblem) -> None:
-    """Collective. Errors of the stated size leave about 1/2 in the cost for each observed value."""
-    case = problem.case
-    observed = observed_velocity(case, case.vx is None)
-    weights = root_weights(case, problem.ice, observed)[..., : 1 if case.vx is None else 2] ** 2
-    values = weights.sum() * max(
-        problem.cell_area / (case.observation_area or problem.cell_area), 1
-    )
-    if (ratio := np.sqrt(2 * problem.value() / values)) > 1.5:
-        warn(
-            f"The misfit is {ratio:.1f} times the observations' errors, so the controls may be "
-            "making up for the model. Raise --observation-error, or use a finer grid."
-        )
+    def rms_misfit(self) -> float:
+        """Collective. By weight."""
+        patch = self._problem._patch
+        modelled = patch.owned(self._problem.solve())
+        if self._of_speed:
+            modelled = np.linalg.norm(modelled, axis=-1, keepdims=True) * [1.0, 0.0]
+        squares = self._weight * ((modelled - self._observed) ** 2).sum(axis=-1)
+        return float(np.sqrt(patch.comm.allreduce(squares.sum()) / self._total_weight))
+
+    def warn_if_poor(self) -> None:
+        """Collective. Errors of the stated size leave about 1/2 in the cost for each value."""
+        area, case = self._problem.cell_area, self._problem.case
+        in_a_cell = (1 if self._of_speed else 2) * max(area / (case.observation_area or area), 1)
+        if (ratio := np.sqrt(2 * self._problem.value() / (in_a_cell * self._total_weight))) > 1.5:
+            warn(
+                f"The misfit is {ratio:.1f} times the observations' errors, so the controls may "
+                "be making up for the model. Raise --observation-error, or use a finer grid."
+            )

@@ -10,21 +10,18 @@ import numpy as np
 from hesspetsc._adjoint.shell import hessian
 from hesspetsc._cli.console import say
 from hesspetsc._cli.options import PHYSICS_HELP
-from hesspetsc._errors import InputError, warn
+from hesspetsc._errors import InputError, counted, warn
 from hesspetsc._ice.case import Case, place
 from hesspetsc._ice.observations import has_observations
 from hesspetsc._ice.physics import CONTROLS
-from hesspetsc._io import capacity
 from hesspetsc._io.cases import load_case
 from hesspetsc._io.maps import MAP, grid_variables, velocity_variables
 from hesspetsc._io.results import Variable
 from hesspetsc._io.settings import case_settings
 from hesspetsc._linalg.blocks import as_block
-from hesspetsc._linalg.factorisation import default_groups, uses_factor
 from hesspetsc._runtime.collective import on_root
 from hesspetsc._runtime.libraries import MPI, PETSc
-from hesspetsc._runtime.memory import memory_per_rank
-from hesspetsc._spectra.leading import basis_vectors, expected_products
+from hesspetsc._spectra.leading import expected_products
 
 if TYPE_CHECKING:
     from hesspetsc._problems.ice_problem import IceProblem
@@ -60,13 +57,9 @@ def read_case(arguments: argparse.Namespace) -> Case:
     ranks = MPI.COMM_WORLD.size
     say(
         f"{case.name}: {columns} x {rows} cells of {dx:.6g} x {dy:.6g} m, "
-        f"on {ranks} rank{'s' * (ranks > 1)}"
+        f"on {counted(ranks, 'rank')}"
     )
     return case
-
-
-def _ice_cells(case: Case) -> int:
-    return int(np.count_nonzero(case.thickness > 0))
 
 
 def wanted_modes(arguments: argparse.Namespace, case: Case, control: str) -> int:
@@ -79,26 +72,6 @@ def wanted_modes(arguments: argparse.Namespace, case: Case, control: str) -> int
             f"{dimension:,}."
         )
     return modes
-
-
-def require_room(
-    case: Case,
-    ranks: int,
-    control: str = "stiffness",
-    modes: int = 0,
-    solver: str = "",
-    groups: int = 1,
-) -> None:
-    """Collective. Refuse a job that would not fit with one problem on `ranks` of the ranks."""
-    cells, fields = case.thickness.size, len(CONTROLS[control])
-    if np.dtype(PETSc.IntType).itemsize < 8:
-        capacity.require_small_indices(cells, ranks)
-    columns = basis_vectors(modes, solver, fields * cells // ranks) if modes else 0
-    factors = groups if uses_factor("hessian_") else int(uses_factor(""))
-    needed = capacity.bytes_per_rank(
-        cells, _ice_cells(case), ranks, factors, fields * columns, modes
-    )
-    capacity.require_room(needed, memory_per_rank(MPI.COMM_WORLD), modes)
 
 
 def new_problem(case: Case, control: str = "stiffness", comm: MPI.Comm | None = None) -> IceProblem:
@@ -132,25 +105,14 @@ def report_solution(problem: IceProblem) -> None:
     mean = patch.comm.allreduce(speed.sum()) / problem.ice.sum()
     say(
         f"Largest speed {largest:.1f} m/yr, mean over the ice {mean:.1f} m/yr "
-        f"({problem.newton_steps} steps of the forward solver)"
+        f"({counted(problem.newton_steps, 'step')} of the forward solver)"
     )
     if too_fast := patch.comm.allreduce(int((speed > IMPLAUSIBLE_SPEED).sum())):
         warn(
-            f"{too_fast:,} cells are faster than 20 km/yr, up to {largest / 1e3:,.1f} km/yr at "
+            f"The ice is faster than 20 km/yr in {counted(too_fast, 'cell')}, up to "
+            f"{largest / 1e3:,.1f} km/yr at "
             f"{place(problem.case, *where)}. Check the friction and the geometry there."
         )
-
-
-def chosen_groups(arguments: argparse.Namespace, case: Case, comm: MPI.Comm) -> int:
-    """Collective. Even one vector at a time is faster in a small group than over all ranks."""
-    if arguments.groups is None:
-        return default_groups(comm, 2 * _ice_cells(case), "hessian_")
-    if arguments.groups > MPI.COMM_WORLD.size:
-        raise InputError(
-            f"--groups is {arguments.groups}, and can be at most the number of ranks, "
-            f"{MPI.COMM_WORLD.size}."
-        )
-    return min(arguments.groups, comm.size)
 
 
 def hessian_for_spectrum(

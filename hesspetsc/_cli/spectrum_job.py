@@ -14,7 +14,7 @@ import numpy as np
 from hesspetsc._cli import problems, signals
 from hesspetsc._cli.console import Progress
 from hesspetsc._cli.outputs import SaveClock, provenance
-from hesspetsc._errors import InputError, NotConverged, warn
+from hesspetsc._errors import InputError, NotConverged, counted, warn
 from hesspetsc._ice.case import Case
 from hesspetsc._ice.physics import CONTROLS, DENSITY_UNITS
 from hesspetsc._io.maps import control_dimensions
@@ -197,13 +197,16 @@ def describe(stored: StoredSpectrum, outcome: Outcome) -> str:
     if not len(values):
         return f"{kind}: no eigenpairs"
     work = (
-        f"{outcome.products:,} products in {outcome.seconds:.1f} s" if outcome.seconds else "stored"
+        f"{counted(outcome.products, 'product')} in {outcome.seconds:.1f} s"
+        if outcome.seconds
+        else "stored"
     )
     negative = int((values < -ROUNDING * abs(values[0])).sum())
     note = f"\n  {negative} negative, since the case is no minimum of the functional" * (
         negative > 0
     )
     return (
-        f"{kind}: {len(values)} eigenvalues by size, first {values[0]:.6g}, last {values[-1]:.6g} "
-        f"({work}); residuals up to {stored.eigen_residual.max():.1e}{note}"
+        f"{kind}: {counted(len(values), 'eigenvalue')} by size, first {values[0]:.6g}, "
+        f"last {values[-1]:.6g} ({work}); residuals up to "
+        f"{stored.eigen_residual.max():.1e}{note}"
     )

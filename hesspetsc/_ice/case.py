@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._errors import InputError
+from hesspetsc._errors import InputError, counted
 from hesspetsc._ice.physics import Physics
 
 FIELD_UNITS = {
@@ -118,7 +118,12 @@ def place(case: Case, row: int, column: int) -> str:
 
 
 def refuse_cells(case: Case, wrong: np.ndarray, what: str, remedy: str) -> None:
-    """Raise if any cell is wrong. `what` has a {} for their number."""
+    """Raise if any cell is wrong. `what` has a {noun} for their count, such as {cell}."""
     if wrong.any():
+        # The last braces, since a file's name before them may hold some too.
+        before, _, rest = what.rpartition("{")
+        noun, _, after = rest.partition("}")
         first = place(case, *np.argwhere(wrong)[0])
-        raise InputError(f"{what.format(f'{wrong.sum():,}')}, the first at {first}. {remedy}")
+        raise InputError(
+            f"{before}{counted(wrong.sum(), noun)}{after}, the first at {first}. {remedy}"
+        )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hesspetsc._errors import InputError, warn
+from hesspetsc._errors import InputError, counted, warn
 from hesspetsc._ice.case import Case, Cover, place, refuse_cells
 
 _FILL = "Fill them, or crop them out with --bounds."
@@ -85,20 +85,23 @@ def _find_ice(case: Case) -> np.ndarray:
     gaps = ~np.isfinite(case.thickness)
     if case.mask is not None:
         refuse_cells(
-            case, gaps & allowed, "thickness has {} missing values where mask says ice", _FILL
+            case, gaps & allowed, "thickness has {missing value} where mask says ice", _FILL
         )
     elif gaps.any():
         refuse_cells(
             case,
             _enclosed(gaps, present) | np.isinf(case.thickness),
-            "thickness has {} missing values in the midst of ice",
+            "thickness has {missing value} in the midst of ice",
             "Fill them (with 0 where there is no ice), give a mask, or use --bounds.",
         )
-        warn(f"thickness is missing in {gaps.sum():,} cells outside the ice: taken as ice-free.")
+        warn(
+            f"thickness is missing in {counted(gaps.sum(), 'cell')} outside the ice: taken as "
+            "ice-free."
+        )
     refuse_cells(
         case,
         allowed & (case.thickness < -case.physics.min_thickness),
-        "thickness is negative in {} cells",
+        "thickness is negative in {cell}",
         "If that value marks gaps, declare it as the _FillValue.",
     )
     ice = present & (case.thickness >= case.physics.min_thickness)
@@ -109,10 +112,10 @@ def _find_ice(case: Case) -> np.ndarray:
         )
     if thin := int((present & ~ice).sum()):
         warn(
-            f"Dropped {thin:,} cells of ice thinner than {case.physics.min_thickness:g} m "
+            f"Dropped {counted(thin, 'cell')} of ice thinner than {case.physics.min_thickness:g} m "
             "(--min-thickness)."
         )
-    refuse_cells(case, ice & ~np.isfinite(case.bed), "bed has {} missing values under ice", _FILL)
+    refuse_cells(case, ice & ~np.isfinite(case.bed), "bed has {missing value} under ice", _FILL)
     return ice
 
 
@@ -136,20 +139,20 @@ def _find_friction(case: Case, sliding: np.ndarray) -> np.ndarray:
         refuse_cells(
             case,
             sliding & (not case.friction_when_afloat),
-            "The case has no friction, and {} cells of grounded ice",
+            "The case has no friction, and {cell} of grounded ice",
             "Give a uniform one, such as --friction 2000, or name a field: --var friction=NAME.",
         )
         return np.zeros(case.shape)
     refuse_cells(
         case,
         sliding & ~np.isfinite(case.friction),
-        "friction has {} missing values under grounded ice",
+        "friction has {missing value} under grounded ice",
         "Fill them, or replace the field with a uniform --friction.",
     )
     refuse_cells(
         case,
         sliding & (case.friction < 0),
-        "friction is negative in {} cells",
+        "friction is negative in {cell}",
         "Make it 0 or more.",
     )
     return np.where(sliding, case.friction, 0.0)
@@ -162,7 +165,7 @@ def _find_rate_factor(case: Case, ice: np.ndarray) -> np.ndarray:
     refuse_cells(
         case,
         ice & ~((case.rate_factor > 0) & np.isfinite(case.rate_factor)),
-        "rate_factor is missing or not positive in {} cells of ice",
+        "rate_factor is missing or not positive in {cell} of ice",
         "Fill them, or replace the field with a uniform --rate-factor.",
     )
     return np.where(ice, case.rate_factor, uniform)

@@ -27,7 +27,7 @@ def observed_velocity(case: Case, speed_only: bool) -> np.ndarray:
     else:
         vector = np.stack([case.vx, case.vy], axis=-1)
     if speed_only and case.speed is not None:
-        refuse_cells(case, case.speed < 0, "speed is negative in {} cells", "Mark them as gaps.")
+        refuse_cells(case, case.speed < 0, "speed is negative in {cell}", "Mark them as gaps.")
         known = np.isfinite(case.speed)
         vector[known] = case.speed[known, np.newaxis] * [1.0, 0.0]
     return vector
@@ -50,7 +50,7 @@ def observation_errors(case: Case, speed_only: bool, uniform: float | None) -> n
 def root_weights(case: Case, ice: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """(y, x, 2): the root of each observation's weight, and zero where there is none."""
     weight = np.ones(case.shape) if case.weight is None else np.nan_to_num(case.weight, posinf=0)
-    refuse_cells(case, weight < 0, "weight is negative in {} cells", "Make it 0 or more.")
+    refuse_cells(case, weight < 0, "weight is negative in {cell}", "Make it 0 or more.")
     weight = weight * (ice & np.isfinite(observed).all(axis=-1))
     if not weight.any():
         raise InputError(
@@ -66,7 +66,7 @@ def likelihood_weights(case: Case, roots: np.ndarray, errors: np.ndarray) -> np.
     refuse_cells(
         case,
         (used & (errors <= 0)).any(axis=-1),
-        "The observations' error is not positive in {} cells",
+        "The observations' error is not positive in {cell}",
         "Mark them as gaps, or give a uniform --observation-error.",
     )
     if not used.any():

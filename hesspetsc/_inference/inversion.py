@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hesspetsc._adjoint.linearisation import KINDS, Problem
-from hesspetsc._errors import NotConverged, require_choice, require_positive
+from hesspetsc._errors import NotConverged, counted, require_choice, require_positive
 from hesspetsc._inference.newton_step import NewtonSolver
 from hesspetsc._inference.objective import Objective
 from hesspetsc._inference.prior import Prior
@@ -168,6 +168,6 @@ def _explain(reason: str, progress: _Progress, prefix: str) -> str:
     elif reason == "DIVERGED_MAXITS":
         cause = f"the iteration limit was reached. Raise -{prefix}tao_max_it"
     return (
-        f"The inversion stopped after {len(history.cost) - 1} steps, at a cost of "
+        f"The inversion stopped after {counted(len(history.cost) - 1, 'step')}, at a cost of "
         f"{history.cost[-1]:.6g}: {cause}."
     )

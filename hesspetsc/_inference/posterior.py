@@ -9,7 +9,7 @@ import numpy as np
 
 from hesspetsc._adjoint import shell
 from hesspetsc._adjoint.linearisation import Problem
-from hesspetsc._errors import NotConverged, require_positive, warn
+from hesspetsc._errors import NotConverged, counted, require_positive, warn
 from hesspetsc._inference.prior import Prior
 from hesspetsc._inference.whitened import WhitenedHessian
 from hesspetsc._linalg.blocks import Block, as_block, summed
@@ -214,7 +214,7 @@ def _warn_about(values: np.ndarray, dimension: int, k: int, threshold: float | N
         )
     if negative := int((values <= -1).sum()):
         warn(
-            f"{negative} of the eigenvalues are at or below -1 (down to {values.min():.3g}): the "
-            "point is not a minimum, and those pairs are left out. Continue the inversion, or "
-            "use --hessian gauss-newton."
+            f"The spectrum has {counted(negative, 'eigenvalue')} at or below -1 "
+            f"(down to {values.min():.3g}): the point is not a minimum, and such pairs are left "
+            "out. Continue the inversion, or use --hessian gauss-newton."
         )

@@ -15,6 +15,7 @@ from hesspetsc._linalg.noise import gaussian_noise, natural_rows
 from hesspetsc._linalg.solver import LinearSolver
 from hesspetsc._runtime.libraries import PETSc, grid_of, mpi_comm
 from hesspetsc._runtime.lifetime import Destroyable
+from hesspetsc._runtime.memory import memory_per_rank
 
 _ROBIN_DIVISOR = 1.42
 _EXPECTED_SOLVES = 2000
@@ -38,7 +39,8 @@ class Prior(Destroyable):
         prefix = (options_prefix or "") + "prior_"
         groups = 1
         if root.getType().endswith("aij"):
-            groups = default_groups(mpi_comm(root), root.getSize()[0], prefix)
+            comm = mpi_comm(root)
+            groups = default_groups(comm.size, memory_per_rank(comm), root.getSize()[0], prefix)
         self._solver = LinearSolver(root, prefix, True, groups, _EXPECTED_SOLVES)
 
     def _colour(self, block: Block) -> Block:

@@ -38,9 +38,10 @@ def bytes_per_rank(
     return _PROGRAM_BYTES + _CASE_BYTES * cells + shared / ranks + _PROJECTION_BYTES * modes**2
 
 
-def require_room(needed: float, available: float, modes: int) -> None:
+def require_room(needed: float, available: float, modes: int, groups: int) -> None:
     if needed > available:
         fewer = f", fewer than {modes:,} --modes" * (modes > 0)
+        fewer += f", fewer than {groups} --groups" * (groups > 1)
         raise InputError(
             f"This job would need about {_gigabytes(needed)} of memory a rank, and there is "
             f"{_gigabytes(available)}. {_SMALLER}{fewer}, or more nodes."

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hesspetsc._errors import InputError, warn
+from hesspetsc._errors import InputError, counted, warn
 from hesspetsc._ice.case import FIELD_UNITS, Case, Cover
 from hesspetsc._ice.physics import Physics
 from hesspetsc._io import masks
@@ -103,8 +103,8 @@ def _read_fields(
     if gaps := max((int((ice & np.isnan(values[role])).sum()) for role in with_zeros), default=0):
         warn(
             f"Exact zeros in {', '.join(fields[role].candidate.name for role in with_zeros)} look "
-            f"like gaps, and are taken as such: {gaps:,} cells of ice have no observation. "
-            "--keep-zeros takes them as still ice."
+            f"like gaps, and are taken as such: no observation is left in "
+            f"{counted(gaps, 'cell')} of ice. --keep-zeros takes them as still ice."
         )
     return values
 
@@ -138,7 +138,7 @@ def _read_mask(field: Field, grid: Grid, case: Case) -> np.ndarray:
     denied = (cover == Cover.ICE_FREE) & (case.thickness >= case.physics.min_thickness)
     if denied.any():
         warn(
-            f"Dropped {denied.sum():,} cells that have a thickness where {label} says there is "
+            f"Dropped {counted(denied.sum(), 'cell')} with a thickness where {label} says there is "
             "no ice. --var mask=none keeps them."
         )
     return cover
@@ -152,13 +152,15 @@ def _observation_area(fields: Mapping[str, Field]) -> float | None:
 def _describe(field: Field, values: np.ndarray, ice: np.ndarray) -> str:
     known = values[np.isfinite(values)]
     if field.role == "mask":
-        span = f"{(known > Cover.ICE_FREE).sum():,} cells of ice"
+        span = f"{counted((known > Cover.ICE_FREE).sum(), 'cell')} of ice"
     elif not len(known):
         span = "nothing but gaps"
     else:
         units = "" if FIELD_UNITS[field.role] == "1" else f" {FIELD_UNITS[field.role]}"
         missing = int((ice & ~np.isfinite(values)).sum())
-        gaps = f", gaps in {missing:,} cells of ice" * (missing > 0 and "fixed" not in field.role)
+        gaps = f", gaps in {counted(missing, 'cell')} of ice" * (
+            missing > 0 and "fixed" not in field.role
+        )
         span = f"{known.min():.5g} to {known.max():.5g}{units}{gaps}"
     return f"  {field.role:<11} {field.candidate} [{field.units or 'no units'}]: {span}"
 
@@ -182,13 +184,14 @@ def _close_cuts(case: Case, whole: Grid, grid: Grid, report: Report) -> Case:
     observed = cut & np.isfinite(vx) & np.isfinite(vy)
     if walls := int((cut & ~observed).sum()):
         warn(
-            f"--bounds cuts through {walls:,} cells of ice that have no observed vx and vy: the "
-            "edge is a free-slip wall there. Add a velocity file, or move the bounds."
+            f"--bounds cuts through {counted(walls, 'cell')} of ice with no observed vx and vy: "
+            "the edge is a free-slip wall there. Add a velocity file, or move the bounds."
         )
     if not observed.any():
         return case
     report(
-        f"--bounds cuts through ice: prescribed the observed velocity in {observed.sum():,} cells."
+        f"--bounds cuts through ice: prescribed the observed velocity in "
+        f"{counted(observed.sum(), 'cell')}."
     )
     return dataclasses.replace(
         case, vx_fixed=np.where(observed, vx, vx_fixed), vy_fixed=np.where(observed, vy, vy_fixed)

@@ -61,7 +61,7 @@ def cover(label: str, categories: np.ndarray, labelled: bool, case: Case) -> np.
     refuse_cells(
         case,
         thick & (categories <= 1) & ((categories == 0) | (categories > 1).any()),
-        f"{label} has no flag_meanings, and by BedMachine's codes it denies {{}} cells of ice",
+        f"{label} has no flag_meanings, and by BedMachine's codes it denies {{cell}} of ice",
         "Give --var mask=none to find the ice by its thickness, or add flag_meanings.",
     )
     if (categories > 1).any():

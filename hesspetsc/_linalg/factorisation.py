@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from hesspetsc._runtime.libraries import MPI, PETSc, mpi_comm
-from hesspetsc._runtime.memory import factor_bytes, memory_per_rank
+from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.memory import factor_bytes
 from hesspetsc._runtime.options import is_set
 
 ITERATIVE_TOLERANCE = 1e-11
@@ -49,11 +49,11 @@ def uses_factor(options_prefix: str) -> bool:
     return PETSc.Options(options_prefix or None).getString("pc_type", "lu") in ("cholesky", "lu")
 
 
-def default_groups(comm: MPI.Comm, unknowns: int, options_prefix: str) -> int:
-    """Collective. The most groups of equal size whose factors fit in a quarter of the memory."""
-    copies = memory_per_rank(comm) * comm.size / 4 // factor_bytes(max(unknowns, 1))
-    most = int(min(copies, comm.size)) if uses_factor(options_prefix) else 1
-    return next((count for count in range(most, 1, -1) if comm.size % count == 0), 1)
+def default_groups(ranks: int, memory: float, unknowns: int, options_prefix: str) -> int:
+    """The most groups of equal size whose factors fit in a quarter of each rank's `memory`."""
+    copies = memory * ranks / 4 // factor_bytes(max(unknowns, 1))
+    most = int(min(copies, ranks)) if uses_factor(options_prefix) else 1
+    return next((count for count in range(most, 1, -1) if ranks % count == 0), 1)
 
 
 def is_direct(ksp: PETSc.KSP) -> bool:

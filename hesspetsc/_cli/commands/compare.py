@@ -14,6 +14,7 @@ from hesspetsc._cli import problems, signals
 from hesspetsc._cli.commands.angles import write_angles
 from hesspetsc._cli.console import say
 from hesspetsc._cli.outputs import announce, claimed_output, provenance
+from hesspetsc._cli.room import groups_that_fit
 from hesspetsc._cli.spectrum_job import Outcome, Plan, compute, describe, make_plan
 from hesspetsc._errors import InputError, NotConverged, WriteError
 from hesspetsc._ice.case import Case
@@ -33,8 +34,6 @@ def run(arguments: argparse.Namespace) -> None:
     with claimed_output(arguments, arguments.case, FILES) as folder:
         case = problems.read_case(arguments)
         modes = problems.wanted_modes(arguments, case, arguments.control)
-        half_size = max(world.size // 2, 1)
-        problems.require_room(case, half_size, arguments.control, modes, arguments.solver)
         plans = on_root(
             world,
             lambda: {k: make_plan(arguments, case, k, folder / f"{k}.h5", modes) for k in KINDS},
@@ -68,14 +67,16 @@ def _compute_all(
 
     That takes no longer than all ranks would together, and nothing has to be moved afterwards.
     """
+    if not plans:
+        return {}
     world, comm = MPI.COMM_WORLD, MPI.COMM_WORLD
     if len(plans) == 2 and world.size > 1:
         half = 2 * world.rank // world.size
         comm, plans = world.Split(half), [plans[half]]
+    groups = groups_that_fit(arguments, case, arguments.control, plans[0].modes, comm.size)
 
     def work() -> dict[str, Outcome] | Exception:
         try:
-            groups = problems.chosen_groups(arguments, case, comm)
             problem = problems.solved_problem(arguments, case, comm)
             return {
                 each.settings["hessian"]: compute(arguments, each, problem, groups)
@@ -84,7 +85,7 @@ def _compute_all(
         except (InputError, NotConverged, WriteError) as error:
             return error  # The other half may still have something to save.
 
-    mine = work() if plans else {}
+    mine = work()
     rest_until_all_arrive(world)
     outcomes: dict[str, Outcome] = {}
     for each in world.allgather(

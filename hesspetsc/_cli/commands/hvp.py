@@ -8,6 +8,7 @@ from hesspetsc._adjoint.shell import hessian
 from hesspetsc._cli import problems
 from hesspetsc._cli.console import say
 from hesspetsc._cli.outputs import announce, claimed_output, provenance
+from hesspetsc._cli.room import require_room
 from hesspetsc._ice.physics import CONTROLS, DENSITY_UNITS
 from hesspetsc._io.maps import control_dimensions
 from hesspetsc._io.results import Group, Variable, write_result
@@ -17,7 +18,7 @@ from hesspetsc._runtime.libraries import MPI
 def run(arguments: argparse.Namespace) -> None:
     with claimed_output(arguments, arguments.case) as path:
         case = problems.read_case(arguments)
-        problems.require_room(case, MPI.COMM_WORLD.size, arguments.control)
+        require_room(case)
         problem = problems.solved_problem(arguments, case)
         vectors, direction = {}, problem.control.duplicate()
         for kind in ("ad", "sosa"):

@@ -12,14 +12,14 @@ import numpy as np
 from hesspetsc._cli import problems, signals
 from hesspetsc._cli.console import say
 from hesspetsc._cli.inverse_problems import (
+    Fit,
     announce_assumptions,
     prior_settings,
     restore_point,
-    rms_misfit,
     twin_case,
-    warn_of_a_poor_fit,
 )
 from hesspetsc._cli.outputs import SaveClock, announce, claimed_output, draw_beside, provenance
+from hesspetsc._cli.room import groups_that_fit
 from hesspetsc._errors import InputError, NotConverged
 from hesspetsc._ice.domains import EXTENTS
 from hesspetsc._ice.observations import has_observations
@@ -48,10 +48,9 @@ def run(arguments: argparse.Namespace) -> None:
     world = MPI.COMM_WORLD
     with claimed_output(arguments, arguments.case) as path:
         case = problems.read_case(arguments)
-        groups = problems.chosen_groups(arguments, case, world)
-        problems.require_room(case, world.size, arguments.control, groups=groups)
+        groups = groups_that_fit(arguments, case, arguments.control)
         if arguments.observations is None and not has_observations(case):
-            if case.name not in EXTENTS:
+            if arguments.case[0] not in EXTENTS:
                 raise InputError(
                     "The case has no observed vx and vy or speed. Add a file that has them, name "
                     "them with --var, or make some up with --observations twin."
@@ -94,7 +93,7 @@ def run(arguments: argparse.Namespace) -> None:
         figures = [] if failure and stopped else draw_beside(arguments, path)
         problems.report_solution(problem)
         if not stopped:
-            warn_of_a_poor_fit(problem)
+            recorder.fit.warn_if_poor()
     if failure is not None:
         raise NotConverged(f"{failure} {path} holds that point; --resume continues.")
     announce(arguments, path, *figures)
@@ -120,6 +119,7 @@ class _Recorder:
     truth: dict[str, Variable]
 
     def __post_init__(self) -> None:
+        self.fit = Fit(self.problem)
         self._clock = SaveClock(self.arguments.save_every)
         self._history = {name: list((self.stored or {}).get(name, ())) for name in _HISTORY_UNITS}
 
@@ -127,7 +127,7 @@ class _Recorder:
         if self.stored is not None and len(inversion.cost) == 1:
             return signals.stop_requested()  # The stored history ends on this point.
         latest = {name: values[-1] for name, values in dataclasses.asdict(inversion).items()}
-        latest["rms_misfit"] = rms_misfit(self.problem)
+        latest["rms_misfit"] = self.fit.rms_misfit()
         if self.stored is not None:
             for name in ("solves", "seconds"):
                 latest[name] += self.stored[name][-1]

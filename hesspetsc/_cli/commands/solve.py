@@ -6,6 +6,7 @@ import argparse
 
 from hesspetsc._cli import problems
 from hesspetsc._cli.outputs import announce, claimed_output, provenance
+from hesspetsc._cli.room import require_room
 from hesspetsc._errors import NotConverged
 from hesspetsc._io.results import Group, write_result
 from hesspetsc._io.settings import case_settings
@@ -15,7 +16,7 @@ from hesspetsc._runtime.libraries import MPI
 def run(arguments: argparse.Namespace) -> None:
     with claimed_output(arguments, arguments.case) as path:
         case = problems.read_case(arguments)
-        problems.require_room(case, MPI.COMM_WORLD.size)
+        require_room(case)
         problem, failure = problems.new_problem(case), None
         try:
             problems.report_solution(problem)

@@ -7,6 +7,7 @@ import argparse
 from hesspetsc._cli import problems, signals
 from hesspetsc._cli.console import say
 from hesspetsc._cli.outputs import announce, claimed_output
+from hesspetsc._cli.room import groups_that_fit
 from hesspetsc._cli.spectrum_job import Outcome, compute, describe, make_plan
 from hesspetsc._errors import NotConverged
 from hesspetsc._io.spectrum_files import read_spectrum
@@ -19,8 +20,7 @@ def run(arguments: argparse.Namespace) -> None:
     with claimed_output(arguments, arguments.case) as path:
         case = problems.read_case(arguments)
         modes = problems.wanted_modes(arguments, case, arguments.control)
-        groups = problems.chosen_groups(arguments, case, world)
-        problems.require_room(case, world.size, arguments.control, modes, arguments.solver, groups)
+        groups = groups_that_fit(arguments, case, arguments.control, modes)
         plan = on_root(world, lambda: make_plan(arguments, case, arguments.hessian, path, modes))
         if plan.stored is not None and plan.is_done:
             say(describe(plan.stored, Outcome()))

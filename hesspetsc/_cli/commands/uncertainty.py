@@ -12,8 +12,9 @@ from hesspetsc._cli import problems
 from hesspetsc._cli.console import Progress, say
 from hesspetsc._cli.inverse_problems import announce_assumptions, restore_point
 from hesspetsc._cli.outputs import announce, claimed_output, draw_beside, provenance
+from hesspetsc._cli.room import groups_that_fit
 from hesspetsc._cli.spectrum_job import ProgressWatcher
-from hesspetsc._errors import NotConverged, warn
+from hesspetsc._errors import NotConverged, counted, warn
 from hesspetsc._ice.observations import flux_weights
 from hesspetsc._inference.posterior import Posterior, find_posterior
 from hesspetsc._inference.prior import matern_prior
@@ -40,8 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
         settings = {name: stored["attributes"].get(name) for name in _INHERITED}
         control = settings["control"]
         modes = problems.wanted_modes(arguments, case, control)
-        groups = problems.chosen_groups(arguments, case, world)
-        problems.require_room(case, world.size, control, modes, arguments.solver, groups)
+        groups = groups_that_fit(arguments, case, control, modes)
         on_root(
             world, lambda: require_disk_space(path, 8 * arguments.samples * case.thickness.size)
         )
@@ -101,7 +101,7 @@ def _posterior_variables(
     values, controls = posterior.eigenvalues, problem._shelf.controls
     if len(values):
         say(
-            f"{len(values)} eigenvalues against the prior, first {values[0]:.6g}, "
+            f"{counted(len(values), 'eigenvalue')} against the prior, first {values[0]:.6g}, "
             f"last {values[-1]:.6g}"
         )
     before, after = posterior.standard_deviations(arguments.probes)
@@ -135,7 +135,7 @@ def _quantity_std(
         by_cg = np.nan
     say(
         f"{name} = {value:.5g} m3/yr. Its deviation: prior {by_pairs[0]:.4g}, with "
-        f"{len(by_pairs) - 1} pairs {by_pairs[-1]:.4g}, with the whole Hessian "
+        f"{counted(len(by_pairs) - 1, 'pair')} {by_pairs[-1]:.4g}, with the whole Hessian "
         + ("unknown" if np.isnan(by_cg) else f"{by_cg:.4g}")
     )
     return by_pairs, by_cg

@@ -11,6 +11,7 @@ from hesspetsc._adjoint.shell import hessian
 from hesspetsc._adjoint.taylor import asymmetry, random_projection, taylor_test
 from hesspetsc._cli import problems
 from hesspetsc._cli.console import say
+from hesspetsc._cli.room import require_room
 from hesspetsc._runtime.libraries import MPI
 
 _ORDER_SLACK = 0.2
@@ -19,7 +20,7 @@ _ASYMMETRY_LIMIT = 1e-10
 
 def run(arguments: argparse.Namespace) -> int:
     case = problems.read_case(arguments)
-    problems.require_room(case, MPI.COMM_WORLD.size, arguments.control)
+    require_room(case)
     problem = problems.solved_problem(arguments, case)
     with hessian(problem, arguments.hessian) as mat:
         if arguments.hessian == "sosa":
