@@ -38,10 +38,14 @@ def spectrum(folder: Path, ranks: int, cells: int, modes: int, *words: object) -
 
 
 def groups(folder: Path) -> None:
-    one, two = (
-        spectrum(folder, n, 180, 500, "--solver", "block", "--groups", n)[0] for n in (1, 2)
-    )
-    print(f"Eigensolve: {one.phases['Eigensolve'] / two.phases['Eigensolve']:.2f} times as fast.")
+    """The best of three runs in turn, since other load on the host only ever slows one."""
+    one, two = np.min([_on_one_and_two_groups(folder, 500) for _ in range(3)], axis=0)
+    print(f"Eigensolve: {one / two:.2f} times as fast.")
+
+
+def _on_one_and_two_groups(folder: Path, modes: int) -> list[float]:
+    runs = (spectrum(folder, n, 180, modes, "--solver", "block", "--groups", n)[0] for n in (1, 2))
+    return [run.phases["Eigensolve"] for run in runs]
 
 
 def cells(folder: Path) -> None:
@@ -55,7 +59,8 @@ def million(folder: Path) -> None:
 
 
 def pairs(folder: Path) -> None:
-    spectrum(folder, 2, 180, 2000, "--solver", "block")
+    one, two = _on_one_and_two_groups(folder, 2000)
+    print(f"Eigensolve: {one / two:.2f} times as fast.")
 
 
 def multigrid(folder: Path) -> None:

@@ -1,8 +1,9 @@
-"""What SOSA does to Newton's method and to the posterior: the tables and figures of the verdict.
+"""What SOSA does to Newton's method and to the posterior: the tables and figure of the verdict.
 
-    mpiexec -n 2 python drivers/verdict.py --amundsen amundsen_4km.nc --output results/verdict
+    mpiexec -n 2 python drivers/verdict.py --amundsen amundsen_4km.nc --output docs
 
-Each run has one rank to itself, so that the times compare. The ranks share the runs out.
+Each run has one rank to itself, so that the times compare. The ranks share the runs out. Where
+the output folder has a verdict.md already, the text above its measurements is kept.
 """
 
 import argparse
@@ -36,6 +37,9 @@ METHODS = {
     "SOSA, own gradient": {"hessian": "sosa", "gradient": "sosa"},
     "L-BFGS": {"method": "lbfgs"},
 }
+CONTROL_NAMES = ("stiffness", "friction")
+SAMPLED_CELLS = 12
+HEADING = "## Measurements\n"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +55,33 @@ class Experiment:
             self.case, "likelihood", control=self.control, comm=MPI.COMM_SELF
         )
         return problem, hesspetsc.matern_prior(problem, self.prior_std, 20e3)
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    history: hesspetsc.Inversion
+    ending: str
+    control: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Spread:
+    """Posterior deviations over the prior's: at cells, as (control, cell), and of the quantity."""
+
+    eigenvalues: np.ndarray
+    at_cells: np.ndarray
+    of_quantity: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    experiment: Experiment
+    runs: dict[str, Run]
+    spreads: dict[str, Spread]
+
+    @property
+    def lowest_cost(self) -> float:
+        return min(run.history.cost[-1] for run in self.runs.values())
 
 
 def twin_experiment(cells: int) -> Experiment:
@@ -72,7 +103,7 @@ def shared_out(names: Iterable[str], work: Callable[[str], Any]) -> dict[str, An
     return {name: done[name] for name in order}
 
 
-def run_inversion(experiment: Experiment, method: str, seconds: float) -> dict[str, Any]:
+def run_inversion(experiment: Experiment, method: str, seconds: float) -> Run:
     problem, prior = experiment.set_up()
     hesspetsc.hessian(problem, METHODS[method].get("hessian", "ad")).destroy()  # Compiles.
     try:
@@ -82,120 +113,161 @@ def run_inversion(experiment: Experiment, method: str, seconds: float) -> dict[s
         ending = "converged"
     except hesspetsc.NotConverged as error:
         history = error.partial
-        ending = "out of time" if history.seconds[-1] > seconds else "stalled"
+        ending = "out of steps" if "limit" in str(error) else "stalled"
+        ending = "out of time" if history.seconds[-1] > seconds else ending
     print(f"{experiment.name}, {method}: {ending} at {history.cost[-1]:.1f}", flush=True)
-    return {"history": history, "ending": ending, "control": problem.control.array.copy()}
+    return Run(history, ending, problem.control.array.copy())
 
 
-def run_posterior(experiment: Experiment, control: np.ndarray, name: str, modes: int) -> dict:
+def sampled_cells(problem: hesspetsc.IceProblem) -> list[tuple[int, int, int]]:
+    """(y, x, control), drawn from the fastest fifth of the ice that each control acts on."""
+    speed = np.linalg.norm(problem.to_array(problem.solve()), axis=-1)
+    acts = problem.to_array(hesspetsc.gradient(problem)) != 0
+    cells = []
+    for control, where in enumerate(np.moveaxis(acts, -1, 0)):
+        fast = np.argwhere(where & (speed >= np.quantile(speed[where], 0.8)))
+        drawn = np.random.default_rng(0).choice(fast, SAMPLED_CELLS, replace=False)
+        cells += [(row, column, control) for row, column in drawn]
+    return cells
+
+
+def run_posterior(experiment: Experiment, control: np.ndarray, name: str, modes: int) -> Spread:
+    """By CG with the whole Hessian: from a cut spectrum, all would lean towards the prior's."""
     problem, prior = experiment.set_up()
     problem.control.array[:] = control
     problem.set_functional(experiment.quantity)
-    slope = hesspetsc.gradient(problem)
+    slopes = [hesspetsc.gradient(problem)]
     problem.set_functional("likelihood")
+    for cell in sampled_cells(problem):
+        unit = np.zeros((*experiment.case.shape, len(experiment.prior_std)))
+        unit[cell] = 1.0
+        slopes.append(problem.to_vec(unit))
+    ratios = np.full(len(slopes), np.nan)
     with hesspetsc.laplace(problem, prior, modes, solver="block", **HESSIANS[name]) as posterior:
-        deviations = problem.to_array(posterior.standard_deviations(512)[1])[problem.ice]
-        quantity = posterior.quantity_std(slope)[-1]
-        return {"eigenvalues": posterior.eigenvalues, "std": deviations, "quantity": quantity}
+        for index, slope in enumerate(slopes):
+            try:
+                deviation = posterior.quantity_std_by_cg(slope)
+            except hesspetsc.NotConverged:  # The Hessian is indefinite.
+                continue
+            ratios[index] = deviation / posterior.quantity_std(slope)[0]
+        print(f"{experiment.name}, {name}: posterior done", flush=True)
+        return Spread(posterior.eigenvalues, ratios[1:].reshape(-1, SAMPLED_CELLS), ratios[0])
 
 
-def tables(experiment: Experiment, runs: dict, posteriors: dict) -> str:
-    best = min(run["history"].cost[-1] for run in runs.values())
-    lines = [
-        f"### {experiment.name}\n",
-        "| method | to within 10%: solves, s | to within 1%: solves, s "
-        "| steps | final cost | ending |",
-        "| --- " * 6 + "|",
+def run_study(experiment: Experiment, seconds: float, modes: int) -> Study:
+    runs = shared_out(METHODS, lambda name: run_inversion(experiment, name, seconds))
+    best = min(runs.values(), key=lambda run: run.history.cost[-1]).control
+    spreads = shared_out(HESSIANS, lambda name: run_posterior(experiment, best, name, modes))
+    return Study(experiment, runs, spreads)
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
+
+
+def inversion_table(study: Study) -> str:
+    def reaching(history: hesspetsc.Inversion, margin: float) -> str:
+        near = np.flatnonzero(history.cost <= margin * study.lowest_cost)[:1]
+        return f"{history.solves[near[0]]:,}; {history.seconds[near[0]]:.0f}" if len(near) else "no"
+
+    header = ["method", "within 10% of the lowest cost: solves; s", "within 1%: solves; s"]
+    rows = [
+        [
+            name,
+            *(reaching(run.history, margin) for margin in (1.1, 1.01)),
+            f"{run.history.cost[-1]:,.1f}",
+            f"{run.ending} after {len(run.history.cost) - 1} steps, "
+            f"{run.history.seconds[-1]:.0f} s",
+        ]
+        for name, run in study.runs.items()
     ]
-    for name, run in runs.items():
-        history, cells = run["history"], [name]
-        for margin in (1.1, 1.01):
-            near = np.flatnonzero(history.cost <= margin * best)
-            cells.append(
-                f"{history.solves[near[0]]:,}, {history.seconds[near[0]]:.0f}"
-                if len(near)
-                else "never"
-            )
-        cells += [str(len(history.cost) - 1), f"{history.cost[-1]:,.1f}", run["ending"]]
-        lines.append(f"| {' | '.join(cells)} |")
-    lines += [
-        "\n| Hessian | last eigenvalue | at or below -1 "
-        "| pointwise deviation / AD's: 5%, median, 95% "
-        f"| deviation of {experiment.quantity} / AD's |",
-        "| --- " * 5 + "|",
-    ]
-    for name, each in posteriors.items():
-        ratios = np.quantile(each["std"] / posteriors["AD"]["std"], (0.05, 0.5, 0.95))
-        lines.append(
-            f"| {name} | {abs(each['eigenvalues'][-1]):.3g} | "
-            f"{(each['eigenvalues'] <= -1).sum()} | "
-            f"{', '.join(f'{ratio:.2f}' for ratio in ratios)} | "
-            f"{each['quantity'] / posteriors['AD']['quantity']:.2f} |"
-        )
-    return "\n".join(lines) + "\n"
+    return table([*header, "final cost", "ending"], rows)
 
 
-def draw(figure: Any, experiment: Experiment, runs: dict, posteriors: dict) -> None:
-    figure.suptitle(experiment.name)
+def posterior_table(study: Study) -> str:
+    def summary(ratios: Any) -> str:
+        known = np.extract(np.isfinite(ratios), ratios)
+        if not len(known):
+            return "indefinite"
+        span = f" ({known.min():.2f} to {known.max():.2f})" * (len(known) > 1)
+        lost = np.size(ratios) - len(known)
+        return f"{np.median(known):.2f}{span}" + f", indefinite at {lost}" * (lost > 0)
+
+    exact = study.spreads["AD"]
+    names = [f"log {name}" for name in CONTROL_NAMES[: len(exact.at_cells)]]
+    rows = [["AD, over the prior", "", *map(summary, [*exact.at_cells, exact.of_quantity])]]
+    for name, each in study.spreads.items():
+        ratios = [*(each.at_cells / exact.at_cells), each.of_quantity / exact.of_quantity]
+        negative = str((each.eigenvalues <= -1).sum())
+        if each is exact:
+            rows[0][1] = negative
+        else:
+            rows.append([f"{name}, over AD", negative, *map(summary, ratios)])
+    return table(["deviation", "pairs at or below -1", *names, study.experiment.quantity], rows)
+
+
+def draw(figure: Any, study: Study) -> None:
+    figure.suptitle(study.experiment.name)
     costs, spectra, ratios = figure.subplots(1, 3)
-    best = min(run["history"].cost[-1] for run in runs.values())
-    for name, run in runs.items():
-        costs.semilogy(run["history"].seconds, run["history"].cost - best + 0.1, ".-", label=name)
+    for name, run in study.runs.items():
+        above = run.history.cost - study.lowest_cost + 0.1
+        costs.semilogy(run.history.seconds, above, ".-", markersize=3, label=name)
     costs.set(xlabel="seconds", ylabel="cost above the lowest, plus 0.1")
     costs.legend()
-    for name, each in posteriors.items():
-        (line,) = spectra.semilogy(np.abs(each["eigenvalues"]), label=name)
+    exact = study.spreads["AD"].at_cells
+    for name, each in study.spreads.items():
+        (line,) = spectra.semilogy(np.abs(each.eigenvalues), label=name)
         if name != "AD":
-            ratio = (each["std"] / posteriors["AD"]["std"]).ravel()
-            ratios.hist(ratio, 60, log=True, histtype="step", color=line.get_color(), label=name)
+            for own, reference, marker, control in zip(
+                each.at_cells, exact, "o^", CONTROL_NAMES, strict=False
+            ):
+                style = {"color": line.get_color(), "label": f"{name}, {control}"}
+                ratios.plot(reference, own / reference, marker, **style)
     spectra.set(xlabel="mode", ylabel="size of the eigenvalue against the prior")
-    ratios.set(xlabel="posterior deviation over AD's", ylabel="cells")
+    ratios.axhline(1, color="0.6", zorder=0)
+    ratios.set(xlabel="AD's deviation at a cell, over the prior's", ylabel="deviation over AD's")
     spectra.legend()
-    ratios.legend()
+    ratios.legend(fontsize="small")
 
 
-def study(experiment: Experiment, seconds: float, modes: int) -> tuple[Experiment, dict, dict]:
-    runs = shared_out(METHODS, lambda name: run_inversion(experiment, name, seconds))
-    best = min(runs.values(), key=lambda run: run["history"].cost[-1])["control"]
-    return (
-        experiment,
-        runs,
-        shared_out(HESSIANS, lambda name: run_posterior(experiment, best, name, modes)),
+def write_page(folder: Path, studies: list[Study]) -> None:
+    page = folder / "verdict.md"
+    above = page.read_text().partition(HEADING)[0] if page.exists() else ""
+    tables = "\n".join(
+        f"### {each.experiment.name}\n\n{inversion_table(each)}\n{posterior_table(each)}"
+        for each in studies
     )
+    print(tables)
+    page.write_text(f"{above}{HEADING}\n{tables}\n![The runs and the posteriors](verdict.png)\n")
+    figure = Figure(figsize=(14, 4.4 * len(studies)), layout="constrained")
+    for part, each in zip(
+        figure.subfigures(len(studies), squeeze=False).flat, studies, strict=True
+    ):
+        draw(part, each)
+    figure.savefig(folder / "verdict.png", dpi=80)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--amundsen", type=Path, help="the Amundsen Sea file; without it, the twin alone"
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--output", type=Path, default=Path("results/verdict"))
-    parser.add_argument("--cells", type=int, default=60, help="of the twin experiment")
-    parser.add_argument("--modes", type=int, default=800)
-    parser.add_argument(
-        "--seconds", type=float, default=160, help="for a run; a fifth for the twin's"
-    )
+    add = parser.add_argument
+    add("--amundsen", type=Path, help="the Amundsen Sea file; without it, the twin alone")
+    add("--output", type=Path, default=Path("results/verdict"))
+    add("--cells", type=int, default=90, help="of the twin experiment (90)")
+    add("--modes", type=int, default=600, help="that precondition the posteriors' solves (600)")
+    add("--seconds", type=float, default=240, help="for a run (240); a quarter for the twin's")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", hesspetsc.InputWarning)  # The tables say as much.
     arguments.output.mkdir(parents=True, exist_ok=True)
-    experiments = [(twin_experiment(arguments.cells), arguments.seconds / 5)]
+    experiments = [(twin_experiment(arguments.cells), arguments.seconds / 4)]
     if arguments.amundsen is not None:
         case = hesspetsc.load_case(arguments.amundsen)
         real = Experiment("Amundsen Sea", case, "both", (0.5, 1.0), "grounding-line-flux")
         experiments.append((real, arguments.seconds))
-    studies = [study(each, seconds, arguments.modes) for each, seconds in experiments]
+    studies = [run_study(each, seconds, arguments.modes) for each, seconds in experiments]
     if WORLD.rank == 0:
-        text = "\n".join(tables(*each) for each in studies)
-        (arguments.output / "verdict.md").write_text(
-            f"{text}\n![The runs and the posteriors](verdict.png)\n"
-        )
-        figure = Figure(figsize=(14, 4.4 * len(studies)), layout="constrained")
-        for part, each in zip(
-            figure.subfigures(len(studies), squeeze=False)[:, 0], studies, strict=True
-        ):
-            draw(part, *each)
-        figure.savefig(arguments.output / "verdict.png", dpi=80)
-        print(text)
+        write_page(arguments.output, studies)
 
 
 if __name__ == "__main__":

@@ -33,6 +33,16 @@ def test_the_main_jobs_driver():
     assert "principal angles" in run.stdout
 
 
+def test_the_verdict_rewrites_only_its_measurements(folder):
+    (folder / "verdict.md").write_text("Advice.\n\n## Measurements\nOutdated.")
+    size = ["--cells", 8, "--modes", 30, "--seconds", 4, "--output", folder]
+    succeeded(mpi_python(2, ROOT / "drivers/verdict.py", *size))
+    page = (folder / "verdict.md").read_text()
+    assert page.startswith("Advice.\n\n## Measurements\n\n### Twisty")
+    assert "| SOSA, own gradient |" in page
+    assert (folder / "verdict.png").exists()
+
+
 @pytest.mark.parametrize("program", ["two_halves", "build_and_drop"])
 def test_programs(program):
     succeeded(mpi_python(2, PROGRAMS, program, seconds=300))
