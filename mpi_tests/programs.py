@@ -1,4 +1,4 @@
-"""Programs that test_library.py starts on two ranks, by name."""
+"""Programs that test_library.py starts on several ranks, by name."""
 
 import sys
 
@@ -6,6 +6,7 @@ import numpy as np
 import psutil
 
 import hesspetsc
+from hesspetsc._linalg.blocks import block_multiplier
 from hesspetsc._runtime.libraries import MPI, PETSc
 
 WORLD = MPI.COMM_WORLD
@@ -23,6 +24,28 @@ def two_halves():
     apart = WORLD.allgather(leading(*jobs[WORLD.rank], half))
     np.testing.assert_allclose(apart[0], leading(*jobs[0], WORLD), rtol=1e-8)
     assert len(apart[1]) == 5
+
+
+def a_factor_on_each_rank():
+    """Whole products, with every term, on patches that are cut and wrap round both ways."""
+
+    def residual(u, q, fields):
+        around = u[2:, 2:] + u[:-2, 1:-1] / 2 + u[1:-1, :-2] / 3
+        stiffness = 4 + q[2:, 1:-1, :1] ** 2 + q[1:-1, 2:, 1:] * q[1:-1, 1:-1, :1]
+        return stiffness * u[1:-1, 1:-1] + around**3 - fields["source"][1:-1, 1:-1, None]
+
+    da = PETSc.DMDA().create(sizes=(9, 7), stencil_width=1, boundary_type=("periodic",) * 2)
+    rng = np.random.default_rng(0)
+    fields = {"source": rng.random((7, 9))}
+    problem = hesspetsc.JaxProblem(
+        da, residual, lambda u, q, _: u[1:-1, 1:-1] ** 2, fields=fields, controls=2
+    )
+    problem.to_vec(rng.random((7, 9, 2))).copy(problem.control)
+    block = rng.normal(size=(5 * WORLD.size, problem.control.getLocalSize()))
+    mats = [hesspetsc.hessian(problem, groups=groups) for groups in (1, WORLD.size)]
+    spread, whole = map(block_multiplier, mats)
+    for vectors in (block, block[:1]):
+        np.testing.assert_allclose(whole(vectors), spread(vectors), rtol=0, atol=1e-13)
 
 
 def build_and_drop():

@@ -43,9 +43,11 @@ def test_the_verdict_rewrites_only_its_measurements(folder):
     assert (folder / "verdict.png").exists()
 
 
-@pytest.mark.parametrize("program", ["two_halves", "build_and_drop"])
-def test_programs(program):
-    succeeded(mpi_python(2, PROGRAMS, program, seconds=300))
+@pytest.mark.parametrize(
+    ("program", "ranks"), [("two_halves", 2), ("build_and_drop", 2), ("a_factor_on_each_rank", 4)]
+)
+def test_programs(program, ranks):
+    succeeded(mpi_python(ranks, PROGRAMS, program, seconds=300))
 
 
 @pytest.mark.parametrize("where", ["product", "block_product", "callback"])

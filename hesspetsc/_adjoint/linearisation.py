@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeAlias, runtime_checkable
 
-from hesspetsc._linalg.blocks import Block
+from hesspetsc._linalg.blocks import Block, BlockMap
 from hesspetsc._runtime.libraries import PETSc
 
 KINDS = ("ad", "sosa", "gauss-newton")
@@ -19,6 +19,8 @@ class BlockOperator(Protocol):
     def apply(self, block: Block) -> Block: ...
 
     def transposed(self) -> BlockOperator: ...
+
+    def on_whole_vectors(self) -> BlockMap: ...
 
 
 if TYPE_CHECKING:

@@ -19,6 +19,10 @@ def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     return raw[start : start + size].reshape(shape)
 
 
+def haloed_shape(shape: tuple[int, ...], halo: int) -> tuple[int, int]:
+    return shape[0] + 2 * halo, shape[1] + 2 * halo
+
+
 class Patch:
     """Arrays on a patch are (y, x, component). Methods that move data are collective.
 
@@ -35,13 +39,13 @@ class Patch:
         self.shape = (rows[1] - rows[0], columns[1] - columns[0])
         self.grid_shape = tuple(reversed(da.getSizes()))
         boundary = PETSc.DM.BoundaryType
+        self.periodic = tuple(kind == boundary.PERIODIC for kind in reversed(da.getBoundaryType()))
         self._layout = {
             "sizes": da.getSizes(),
             "proc_sizes": da.getProcSizes(),
             "ownership_ranges": da.getOwnershipRanges(),
             "boundary_type": [
-                kind if kind == boundary.PERIODIC else boundary.GHOSTED
-                for kind in da.getBoundaryType()
+                boundary.PERIODIC if wraps else boundary.GHOSTED for wraps in self.periodic[::-1]
             ],
             "stencil_type": PETSc.DMDA.StencilType.BOX,
             "comm": self.comm,
@@ -66,12 +70,12 @@ class Patch:
     def owned(self, vec: PETSc.Vec) -> np.ndarray:
         return vec.array_r.reshape(*self.shape, -1)
 
-    def haloed_shape(self, halo: int) -> tuple[int, int]:
-        return self.shape[0] + 2 * halo, self.shape[1] + 2 * halo
-
     def fill_halos(self, block: Block, haloed: np.ndarray) -> None:
         """Copy a block into an array (vector, y, x, component) that has room for a halo."""
         halo = (haloed.shape[1] - self.shape[0]) // 2
+        if not halo:
+            haloed.reshape(block.shape)[...] = block
+            return
         da, owned, local = self._grid(haloed.shape[-1], halo)
         for source, target in zip(np.require(block, requirements=("C", "W")), haloed, strict=True):
             owned.placeArray(source)
@@ -80,9 +84,13 @@ class Patch:
             local.resetArray()
             owned.resetArray()
 
+    def store(self, cells: np.ndarray, block: Block) -> None:
+        """Copy an array (vector, y, x, component) into a block."""
+        block[...] = cells.reshape(block.shape)
+
     def with_halo(self, values: np.ndarray, halo: int | None = None) -> np.ndarray:
         """A copy of the owned values, (y, x) or (y, x, component), with a halo round them."""
-        shape = self.haloed_shape(self.width if halo is None else halo)
+        shape = haloed_shape(self.shape, self.width if halo is None else halo)
         haloed = aligned_zeros((1, *shape, int(np.prod(values.shape[2:]))))
         self.fill_halos(np.asarray(values, dtype=float).reshape(1, -1), haloed)
         return haloed.reshape(*shape, *values.shape[2:])
@@ -106,7 +114,7 @@ class Patch:
         return self.with_halo(self.owned_numbers() + 1.0).astype(PETSc.IntType) - 1
 
     def collect(self, values: np.ndarray, everywhere: bool = False) -> np.ndarray | None:
-        """The whole grid's array (..., y, x) on rank 0, or on all ranks. For output only."""
+        """The whole grid's array (..., y, x) on rank 0, for output, or on all ranks."""
         gather = self.comm.allgather if everywhere else self.comm.gather
         if self.comm.size == 1:
             return np.array(values)

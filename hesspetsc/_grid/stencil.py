@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hesspetsc._grid.kernels import constant, kernel
-from hesspetsc._grid.patch import Patch, aligned_zeros
-from hesspetsc._linalg.blocks import Block
+from hesspetsc._grid.patch import Patch, aligned_zeros, haloed_shape
+from hesspetsc._grid.whole import WholeGrid
+from hesspetsc._linalg.blocks import Block, BlockMap
 from hesspetsc._runtime.profiling import logged
 
-# Kernels are compiled for one vector and for this many, so no block's width recompiles them.
-BATCH = 8
+# Kernels are compiled for only these numbers of vectors, whatever a block's width.
+BATCHES = (4, 1)
 
 
 class Term(NamedTuple):
@@ -41,23 +42,23 @@ def _apply(
     for index, term in enumerate(terms):
         neighbour = shifted(haloed[..., term.column], halo, term.dy, term.dx)  # type: ignore[arg-type]
         totals[term.row] = totals[term.row] + coefficients[index] * neighbour
-    return jnp.stack(totals, axis=-1).reshape(len(haloed), -1)
+    return jnp.stack(totals, axis=-1)
 
 
-class Stencil:
-    """An operator from `columns` components a cell to `rows`. Every rank has the same terms.
+class _Product:
+    """An operator from `columns` components a cell to `rows`, on a patch or on the whole grid.
 
     All that depends on the linearisation point is in the coefficients, so a product is one
     multiply-add for each term and cell.
     """
 
     def __init__(
-        self, patch: Patch, rows: int, columns: int, coefficients: dict[Term, np.ndarray]
+        self, grid: Patch | WholeGrid, rows: int, columns: int, coefficients: dict[Term, np.ndarray]
     ) -> None:
-        self.patch, self.rows, self.columns = patch, rows, columns
+        self._grid, self.rows, self.columns = grid, rows, columns
         self.terms = tuple(sorted(coefficients))
         self.halo = max((max(abs(term.dy), abs(term.dx)) for term in self.terms), default=0)
-        self._planes = aligned_zeros((len(self.terms), *patch.shape))
+        self._planes = aligned_zeros((len(self.terms), *grid.shape))
         self.coefficients = dict(zip(self.terms, self._planes, strict=True))
         for term, plane in self.coefficients.items():
             plane[...] = coefficients[term]
@@ -66,6 +67,35 @@ class Stencil:
     @functools.cached_property
     def _constants(self) -> jax.Array:
         return constant(self._planes)
+
+    def apply(self, block: Block) -> Block:
+        """Collective on a patch."""
+        result = np.empty((len(block), self.rows * self._grid.shape[0] * self._grid.shape[1]))
+        start = 0
+        while start < len(block):
+            end = start + next(size for size in BATCHES if size <= len(block) - start)
+            self._grid.store(self._apply_batch(block[start:end]), result[start:end])
+            start = end
+        return result
+
+    def _apply_batch(self, block: Block) -> np.ndarray:
+        if len(block) not in self._inputs:
+            shape = (len(block), *haloed_shape(self._grid.shape, self.halo), self.columns)
+            self._inputs[len(block)] = aligned_zeros(shape)
+        haloed = self._inputs[len(block)]
+        self._grid.fill_halos(block, haloed)
+        with logged("HessKernel"):
+            return _apply(self.terms, self.rows, self.halo, self._constants, haloed)
+
+
+class Stencil(_Product):
+    """The operator on a rank's own patch. Every rank has the same terms."""
+
+    def __init__(
+        self, patch: Patch, rows: int, columns: int, coefficients: dict[Term, np.ndarray]
+    ) -> None:
+        super().__init__(patch, rows, columns, coefficients)
+        self.patch = patch
 
     def __add__(self, other: Stencil) -> Stencil:
         total = dict(self.coefficients)
@@ -92,26 +122,8 @@ class Stencil:
         }
         return Stencil(self.patch, self.columns, self.rows, moved)
 
-    def apply(self, block: Block) -> Block:
-        """Collective."""
-        if len(block) == 1:
-            return self._apply_batch(block)
-        result = np.empty((len(block), self.rows * self.patch.shape[0] * self.patch.shape[1]))
-        start = 0
-        while start < len(block):
-            end = start + (BATCH if len(block) - start >= BATCH else 1)
-            result[start:end] = self._apply_batch(block[start:end])
-            start = end
-        return result
-
-    def _apply_batch(self, block: Block) -> Block:
-        if len(block) not in self._inputs:
-            shape = (len(block), *self.patch.haloed_shape(self.halo), self.columns)
-            self._inputs[len(block)] = aligned_zeros(shape)
-        haloed = self._inputs[len(block)]
-        if self.halo:
-            self.patch.fill_halos(block, haloed)
-        else:
-            haloed.reshape(block.shape)[...] = block
-        with logged("HessKernel"):
-            return _apply(self.terms, self.rows, self.halo, self._constants, haloed)
+    def on_whole_vectors(self) -> BlockMap:
+        """Collective. A product that each rank then takes by itself."""
+        planes: Any = self.patch.collect(self._planes, everywhere=True)
+        coefficients = dict(zip(self.terms, planes, strict=True))
+        return _Product(WholeGrid(self.patch), self.rows, self.columns, coefficients).apply

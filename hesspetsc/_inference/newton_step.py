@@ -1,4 +1,4 @@
-"""Newton's equation in whitened variables, by CG in its Lanczos form."""
+"""Newton's equation in whitened variables, by block CG in its Lanczos form."""
 
 from __future__ import annotations
 
@@ -70,7 +70,11 @@ def _has_settled(promises: list[float], tolerance: float) -> bool:
 
 
 class NewtonSolver:
-    """The context of TAO's KSP. `promise` is that of the last step."""
+    """The context of TAO's KSP. `promise` is that of the last step.
+
+    That step is a second start for the next: two vectors cost little more than one, and give a
+    second group of ranks its work.
+    """
 
     def __init__(self, tolerance: float) -> None:
         self._tolerance = tolerance

@@ -10,6 +10,8 @@ from hesspetsc._runtime.memory import factor_bytes, node_memory
 _PROGRAM_BYTES = 0.45e9
 _CASE_BYTES = 160
 _PATCH_BYTES = 3000
+# A cell of the whole stencils, which a rank has if it has a factor to itself.
+_STENCIL_BYTES = 1000
 # The dense projected problem, of up to three times as many rows as modes, and its workspace.
 _PROJECTION_BYTES = 200
 _INDEX_LIMIT = 2**31 - 1
@@ -35,7 +37,8 @@ def bytes_per_rank(
 ) -> float:
     """For a Hessian on these ranks with `factors` copies of its factor, and a basis."""
     shared = (_PATCH_BYTES + 8 * vectors) * cells + factors * factor_bytes(2 * ice_cells)
-    return _PROGRAM_BYTES + _CASE_BYTES * cells + shared / ranks + _PROJECTION_BYTES * modes**2
+    own = _CASE_BYTES + _STENCIL_BYTES * (factors == ranks > 1)
+    return _PROGRAM_BYTES + own * cells + shared / ranks + _PROJECTION_BYTES * modes**2
 
 
 def require_room(needed: float, available: float, modes: int, groups: int) -> None:

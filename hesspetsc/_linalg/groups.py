@@ -1,11 +1,13 @@
-"""Groups of ranks that each hold a whole matrix and take their own vectors of a block."""
+"""Groups of ranks that each take their own vectors of a block, whole."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from hesspetsc._errors import NotConverged
 from hesspetsc._linalg.blocks import Block, BlockMap
-from hesspetsc._runtime.libraries import MPI, PETSc, mpi_comm
+from hesspetsc._runtime.collective import on_every_rank
+from hesspetsc._runtime.libraries import MPI
 from hesspetsc._runtime.profiling import logged
 
 Span = tuple[int, int]
@@ -19,35 +21,42 @@ def _overlap(mine: Span, theirs: Span) -> slice:
 
 
 class Groups:
-    """Collective. `matrix` is the copy of the given one that this rank's group holds."""
+    """Collective. This rank has the rows `spread` of every vector, and `held` of its group's.
 
-    def __init__(self, mat: PETSc.Mat, count: int) -> None:
-        self.matrix = mat.getRedundantMatrix(count)
-        self._comm = mpi_comm(mat)
-        self._count = count
-        spread, held = mat.getOwnershipRange(), self.matrix.getOwnershipRange()
-        everyone = self._comm.allgather((spread, held, mpi_comm(self.matrix).rank == 0))
-        # PETSc makes groups of consecutive ranks, so each first rank starts a new one.
-        self._group_of = np.cumsum([leads for _, _, leads in everyone]) - 1
+    Groups are of consecutive ranks, as PETSc makes them, and `leads` is true on each one's first.
+    """
+
+    def __init__(self, comm: MPI.Comm, spread: Span, held: Span, leads: bool) -> None:
+        self._comm, self._held_rows = comm, held[1] - held[0]
+        everyone = comm.allgather((spread, held, leads))
+        self._group_of = np.cumsum([first for _, _, first in everyone]) - 1
         self._rows_held_by = [_overlap(spread, theirs) for _, theirs, _ in everyone]
         self._rows_spread_to = [_overlap(held, theirs) for theirs, _, _ in everyone]
 
     def apply(self, action: BlockMap, block: Block) -> Block:
-        """Collective. Each group does `action` to its share of the vectors, whole."""
-        block = np.ascontiguousarray(block)
-        edges = -(-np.arange(self._count + 1) * len(block) // self._count)
+        """Collective. Each group does `action` to its share. NotConverged reaches every rank."""
+        block, count = np.ascontiguousarray(block), self._group_of[-1] + 1
+        edges = -(-np.arange(count + 1) * len(block) // count)
         spread_parts = [
             (slice(edges[group], edges[group + 1]), rows)
             for group, rows in zip(self._group_of, self._rows_held_by, strict=True)
         ]
         held_parts = [(slice(None), rows) for rows in self._rows_spread_to]
-        width = np.diff(edges)[self._group_of[self._comm.rank]]
-        share = np.empty((width, self.matrix.getLocalSize()[0]))
+        share = np.empty((np.diff(edges)[self._group_of[self._comm.rank]], self._held_rows))
         self._exchange([block[at] for at in spread_parts], [share[at] for at in held_parts])
-        if width:
-            share = action(share)
+        failures: list[NotConverged] = []
+        try:
+            share = np.ascontiguousarray(action(share)) if len(share) else share
+        except NotConverged as error:  # The group must still take part in the exchange.
+            failures.append(error)
         result = np.empty(block.shape)
         self._exchange([share[at] for at in held_parts], [result[at] for at in spread_parts])
+
+        def raise_failure() -> None:
+            if failures:
+                raise failures.pop()
+
+        on_every_rank(self._comm, raise_failure)
         return result
 
     def _exchange(self, outgoing: list[np.ndarray], incoming: list[np.ndarray]) -> None:

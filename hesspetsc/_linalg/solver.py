@@ -44,13 +44,17 @@ class LinearSolver:
             limit = "with a KSP of your own" if self._borrowed else "(the number of ranks)"
             raise InputError(f"groups must be from 1 to {most} {limit}, not {groups}.")
         self.group_count = groups
-        self._groups = Groups(operator, groups) if groups > 1 else None
+        self._copy = self._groups = None
+        if groups > 1:
+            self._copy = copy = operator.getRedundantMatrix(groups)
+            rows = operator.getOwnershipRange(), copy.getOwnershipRange()
+            self._groups = Groups(self._comm, *rows, leads=mpi_comm(copy).rank == 0)
+            if definite:
+                copy.setOption(PETSc.Mat.Option.SPD, True)
         if self._borrowed:
             self._ksp = operator
         else:
-            mat = operator if self._groups is None else self._groups.matrix
-            if definite and self._groups is not None:
-                mat.setOption(PETSc.Mat.Option.SPD, True)
+            mat = operator if self._copy is None else self._copy
             self._ksp = PETSc.KSP().create(mat.getComm())
             self._ksp.setOptionsPrefix(options_prefix)
             self._ksp.setOperators(mat)
@@ -100,26 +104,14 @@ class LinearSolver:
 
     def solve(self, block: Block, transpose: bool = False) -> Block:
         """Collective. Raises NotConverged rather than return a wrong solution."""
+        if self._groups is None:
+            return self.solve_in_group(block, transpose)
+        return self._groups.apply(lambda share: self.solve_in_group(share, transpose), block)
+
+    def solve_in_group(self, block: Block, transpose: bool = False) -> Block:
+        """Collective on this rank's group, for vectors that are laid out on it."""
         with logged("HessSolve"):
-            if self._groups is None:
-                return self._solve_here(block, transpose)
-            failures: list[Exception] = []
-
-            def solve_share(share: Block) -> Block:
-                # A group that fails must still take part in the exchange.
-                try:
-                    return self._solve_here(share, transpose)
-                except NotConverged as error:
-                    failures.append(error)
-                    return share
-
-            def raise_failure() -> None:
-                if failures:
-                    raise failures.pop()
-
-            result = self._groups.apply(solve_share, block)
-            on_every_rank(self._comm, raise_failure)
-            return result
+            return self._solve_here(block, transpose)
 
     def _solve_here(self, block: Block, transpose: bool) -> Block:
         transpose = transpose and not self._definite
@@ -148,5 +140,5 @@ class LinearSolver:
         self._solution.destroy()
         if not self._borrowed:
             self._ksp.destroy()
-        if self._groups is not None:
-            self._groups.matrix.destroy()
+        if self._copy is not None:
+            self._copy.destroy()

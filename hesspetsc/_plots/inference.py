@@ -11,7 +11,7 @@ from hesspetsc._plots.spectra import draw_eigenvalues
 
 def inversion_maps(result: Result, observed_speed: np.ndarray) -> Figure:
     flow = [
-        Panel(result, observed_speed, "Observed speed", "m/yr"),
+        Panel(result, observed_speed, "Observed speed", "m/yr", scale_of=result["speed"]),
         speed_panel(result),
         Panel(result, result["speed"] - observed_speed, "Modelled less observed", "m/yr", True),
     ]

@@ -22,7 +22,10 @@ _OUTLINES = {"ice front": "black", "grounding line": "#00b050"}
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """A field on the grid of `result`. A signed one is centred on zero."""
+    """A field on the grid of `result`. A signed one is centred on zero.
+
+    Its colour scale ends at `limit`, or is that of the field `scale_of`, or else is its own.
+    """
 
     result: Result
     values: np.ndarray
@@ -30,6 +33,7 @@ class Panel:
     label: str
     signed: bool = False
     limit: float | None = None
+    scale_of: np.ndarray | None = None
 
 
 def new_figure(width: float, height: float, title: str = "") -> Figure:
@@ -63,8 +67,13 @@ def _outlines(result: Result) -> dict[str, np.ndarray]:
     }
 
 
-def _norm(panel: Panel, values: np.ndarray) -> Normalize:
+def _on_ice(result: Result, values: np.ndarray) -> np.ndarray:
+    return np.where(result["mask"] != Cover.ICE_FREE, values, np.nan)
+
+
+def _norm(panel: Panel) -> Normalize:
     """Linear, unless a few cells would take the whole range; then logarithmic towards the ends."""
+    values = _on_ice(panel.result, panel.values if panel.scale_of is None else panel.scale_of)
     sizes = np.abs(values[np.isfinite(values)])
     top = panel.limit or sizes.max(initial=0.0) or 1.0
     bottom = -top if panel.signed else 0.0
@@ -77,14 +86,13 @@ def _norm(panel: Panel, values: np.ndarray) -> Normalize:
 def draw_map(axes: Axes, panel: Panel) -> set[str]:
     """Returns the names of the outlines that it drew."""
     result = panel.result
-    values = np.where(result["mask"] != Cover.ICE_FREE, panel.values, np.nan)
     x, y = result["x"] / 1e3, result["y"] / 1e3
     extent = [
         1.5 * axis[end] - 0.5 * axis[inner] for axis in (x, y) for end, inner in ((0, 1), (-1, -2))
     ]
-    norm = _norm(panel, values)
+    norm = _norm(panel)
     image = axes.imshow(
-        values,
+        _on_ice(result, panel.values),
         "RdBu_r" if panel.signed else "magma",
         norm,
         origin="lower",

@@ -78,12 +78,10 @@ def _angles_by_squares(gram: np.ndarray, cosines: np.ndarray, sines: np.ndarray)
     problem = DenseEigenproblem(gram)
     squares = problem.values
     angles = np.arccos(np.sqrt(squares.clip(0.0, 1.0)))
-    for end, matrix, inverse in (
-        (squares < _NEAR_END**2, cosines, np.arccos),
-        (squares > 1 - _NEAR_END**2, sines, np.arcsin),
-    ):
-        if end.any():
-            angles[end] = inverse(_singular_values(matrix @ problem.vectors(end)))
+    right, small = squares < _NEAR_END**2, squares > 1 - _NEAR_END**2
+    first, last = np.split(problem.vectors(right | small), [right.sum()], axis=1)
+    angles[right] = np.arccos(_singular_values(cosines @ first))
+    angles[small] = np.arcsin(_singular_values(sines @ last))
     return np.sort(angles)
 
 
