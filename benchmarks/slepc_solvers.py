@@ -45,7 +45,11 @@ def main() -> None:
         if method == "block":
             values = hesspetsc.eigenpairs(mat, arguments.modes, solver="block").eigenvalues
         else:
-            values = by_slepc(mat, arguments.modes, method)
+            try:
+                values = by_slepc(mat, arguments.modes, method)
+            except PETSc.Error as error:
+                print(f"{method}: failed: {str(error).splitlines()[-1]}", flush=True)
+                continue
         seconds = time.perf_counter() - started
         off = np.abs(values / ours[: len(values)] - 1).max(initial=0.0)
         print(

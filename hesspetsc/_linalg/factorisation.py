@@ -29,7 +29,7 @@ def has_solver(package: str) -> bool:
 def fastest_factorisation(
     mat: PETSc.Mat, definite: bool, single_solves: int
 ) -> tuple[str, str | None]:
-    """The preconditioner's type and its package, by the timings in docs/performance.md."""
+    """The preconditioner's type and its package."""
     unknowns, ranks = mat.getSize()[0], mpi_comm(mat).size
     kind = "cholesky" if definite else "lu"
     if ranks > 1:
