@@ -60,9 +60,11 @@ def print_claims(products: dict[str, Result], both: list[Result], angles: Result
             f"cosine {ad @ sosa / np.prod(sizes):.2f}"
         )
     ratios, table = both[0]["eigenvalues"] / both[1]["eigenvalues"], angles["principal_angles"]
-    for modes in (ratios[:5], ratios[9:200], ratios[-1:]):
-        if len(modes):
-            print(f"AD / SOSA over {len(modes)} modes: {modes.min():.2f} to {modes.max():.2f}")
+    for first, last in ((1, 5), (10, 200)):
+        if last <= len(ratios):
+            span = ratios[first - 1 : last]
+            print(f"AD / SOSA, modes {first} to {last}: {span.min():.2f} to {span.max():.2f}")
+    print(f"AD / SOSA, mode {len(ratios)}: {ratios[-1]:.2f}")
     largest = np.degrees(table.diagonal())
     print(f"largest angle at ranks 1 to 5: {largest[:5].round(1)} degrees")
     print(f"over 85 degrees from rank {np.flatnonzero(largest <= 85).max(initial=-1) + 2} on")
