@@ -1,6 +1,7 @@
 """Print the folders from which this interpreter imports packages, for another's .pth file.
 
 The standard library's are left out: pip drops all that a .pth file names when it builds.
+So is this checkout.
 """
 
 import os
@@ -8,5 +9,6 @@ import sys
 import sysconfig
 
 standard = sysconfig.get_path("stdlib")
-own = {os.path.dirname(os.path.realpath(__file__)), standard, os.path.join(standard, "lib-dynload")}
+scripts = os.path.dirname(os.path.realpath(__file__))
+own = {scripts, os.path.dirname(scripts), standard, os.path.join(standard, "lib-dynload")}
 print(*(path for path in sys.path if os.path.isdir(path) and path not in own), sep="\n")

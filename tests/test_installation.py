@@ -38,6 +38,13 @@ def test_version_names_the_libraries():
     assert {"hesspetsc", "PETSc", "SLEPc", "MPI", "JAX"} <= set(names)
 
 
+def test_a_script_beside_the_clone(tmp_path):
+    (tmp_path / "hesspetsc").mkdir()
+    (tmp_path / "script.py").write_text("import hesspetsc; hesspetsc.load_case")
+    run = python(tmp_path / "script.py")
+    assert run.returncode == 0, run.stderr
+
+
 def test_a_missing_petsc4py(tmp_path):
     (tmp_path / "petsc4py.py").write_text("raise ImportError('No module named petsc4py')")
     run = python("-m", "hesspetsc", "solve", "ice-shelf", PYTHONPATH=str(tmp_path))
