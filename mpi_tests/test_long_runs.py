@@ -67,7 +67,7 @@ def test_sigterm_to_one_rank_saves_and_exits_3():
     assert f"Stopped with {saved_pairs()} of 700" in run.stderr
 
 
-def test_ctrl_c_to_the_run_script():
+def test_ctrl_c_to_the_run_script_even_if_delivered_twice():
     words = [*RESUMED, *SMALL_BASES["krylov-schur"]]
     process = subprocess.Popen(
         ["timeout", "100", ROOT / "run", *map(str, words)],
@@ -76,7 +76,10 @@ def test_ctrl_c_to_the_run_script():
         text=True,
     )
     wait_for_a_save(process, 0)
-    psutil.Process(process.pid).children()[0].send_signal(signal.SIGINT)
+    script = psutil.Process(process.pid).children()[0]
+    script.send_signal(signal.SIGINT)
+    time.sleep(0.02)
+    script.send_signal(signal.SIGINT)
     run = finish(process)
     assert (run.returncode, "told to stop" in run.stderr) == (3, True)
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 import signal
+import time
 from collections.abc import Callable
 
 from hesspetsc._runtime.libraries import MPI
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-_received: list[int] = []
+# A wrapper such as `timeout` can deliver one Ctrl-C twice.
+_ECHO_SECONDS = 0.5
+_received_at: dict[int, float] = {}
 
 
 def _handle_with(handler: Callable[[int, object], None]) -> None:
@@ -32,13 +35,13 @@ def stop_on_signals() -> None:
     """From here on a signal only asks the work to save and stop. A second Ctrl-C ends it."""
 
     def note(number: int, frame: object) -> None:
-        if number == signal.SIGINT and number in _received:
+        first = _received_at.setdefault(number, time.monotonic())
+        if number == signal.SIGINT and time.monotonic() - first > _ECHO_SECONDS:
             _exit(number, frame)
-        _received.append(number)
 
     _handle_with(note)
 
 
 def stop_requested() -> bool:
     """On this rank. Others may not have heard yet."""
-    return bool(_received)
+    return bool(_received_at)
