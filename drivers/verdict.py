@@ -191,7 +191,8 @@ def posterior_table(study: Study) -> str:
             return "indefinite"
         span = f" ({known.min():.2f} to {known.max():.2f})" * (len(known) > 1)
         lost = np.size(ratios) - len(known)
-        return f"{np.median(known):.2f}{span}" + f", indefinite at {lost}" * (lost > 0)
+        middle = format(np.median(known), ".2f" if known.max() >= 0.1 else ".2g")
+        return f"{middle}{span}" + f", indefinite at {lost}" * (lost > 0)
 
     exact = study.spreads["AD"]
     names = [f"log {name}" for name in CONTROL_NAMES[: len(exact.at_cells)]]
@@ -213,10 +214,12 @@ def draw(figure: Any, study: Study) -> None:
         above = run.history.cost - study.lowest_cost + 0.1
         costs.semilogy(run.history.seconds, above, ".-", markersize=3, label=name)
     costs.set(xlabel="seconds", ylabel="cost above the lowest, plus 0.1")
-    costs.legend()
+    costs.legend(fontsize="small", ncols=2, loc="upper right")
     exact = study.spreads["AD"].at_cells
     for name, each in study.spreads.items():
-        (line,) = spectra.semilogy(np.abs(each.eigenvalues), label=name)
+        (line,) = spectra.semilogy(
+            np.abs(each.eigenvalues), label=name, linewidth=4 if name == "AD" else 1.5
+        )
         if name != "AD":
             for own, reference, marker, control in zip(
                 each.at_cells, exact, "o^", CONTROL_NAMES, strict=False

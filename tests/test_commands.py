@@ -240,6 +240,22 @@ def test_invert_and_uncertainty_draw_their_maps():
         refused(cli(command, "u.h5"), "`invert`")
 
 
+def test_doubtful_inversions_are_pointed_out():
+    one_step = ["--no-plots", "-tao_max_it", 1]
+    first = cli("invert", *SMALL, *one_step, "--prior-length", 20, "--output", "i.h5")
+    assert ("in metres" in first.stderr, "count twice" in first.stderr) == (True, False)
+    size = abs(stored("i.h5").log_stiffness).max()
+    assert f"{size:.2f}, or {size / 0.5:.1f} prior deviations" in first.stdout
+    second = cli("invert", "i.h5", *one_step)
+    assert ("in metres" in second.stderr, "count twice" in second.stderr) == (False, True)
+    assert "has not converged" in second.stderr
+    assert "has not converged" in cli("uncertainty", "i.h5", "--no-plots", "--modes", 2).stderr
+
+
+def test_a_petsc_option_with_two_dashes():
+    refused(cli("solve", *SMALL, "--snes_rtol", 1e-4), "one dash")
+
+
 def test_a_fit_far_outside_the_errors_is_pointed_out():
     options = ["--no-plots", "--control", "both", "-tao_max_it", 1]
     for error, warned in ((0.1, True), (1000, False)):

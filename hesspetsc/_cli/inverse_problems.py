@@ -52,6 +52,11 @@ def announce_assumptions(problem: IceProblem, settings: Mapping[str, Any]) -> No
             f"Prior of log {name}: deviation {std:g} (--prior-std), "
             f"length {length:g} m (--prior-length)"
         )
+        if length < min(case.spacing) / 2:
+            warn(
+                f"The prior's length, {length:g} m, is under half a cell, so it hardly ties one "
+                "cell to the next. --prior-length is in metres."
+            )
     error = settings.get("observation_error")
     from_file = error is None and set(_ERRORS) & set(case.fields())
     area = case.observation_area or np.prod(case.spacing)
@@ -60,6 +65,14 @@ def announce_assumptions(problem: IceProblem, settings: Mapping[str, Any]) -> No
         f"{'from the file' if from_file else f'of {error or DEFAULT_ERROR:g} m/yr'} "
         f"(--observation-error), independent every {area / 1e6:.4g} km2"
     )
+
+
+def report_controls(problem: IceProblem, settings: Mapping[str, Any]) -> None:
+    """Collective. A control far outside its prior is making up for something else."""
+    patch = problem._patch
+    sizes = np.max(patch.comm.allgather(abs(patch.owned(problem.control)).max(axis=(0, 1))), axis=0)
+    for name, size, std in zip(problem._shelf.controls, sizes, settings["prior_std"], strict=True):
+        say(f"Largest change of log {name}: {size:.2f}, or {size / std:.1f} prior deviations")
 
 
 def twin_case(

@@ -115,7 +115,12 @@ def hessian(parser: Parser, default: str = "ad") -> None:
 def eigensolver(parser: Parser) -> None:
     add = parser.add_argument_group("the eigensolver").add_argument
     add("--modes", type=count, metavar="K", help="eigenpairs wanted (50)")
-    add("--min-eigenvalue", type=positive, metavar="X", help="stop where they fall below X in size")
+    add(
+        "--min-eigenvalue",
+        type=positive,
+        metavar="X",
+        help="stop before K where their size falls below X",
+    )
     add(
         "--solver", choices=("krylov-schur", "block"), default="krylov-schur", help="(krylov-schur)"
     )

@@ -172,6 +172,8 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         near = difflib.get_close_matches(unknown[0], own_options(parser) - {unknown[0]}, 1, 0.8)
         program = f"hesspetsc {arguments.command or ''}".strip()
         hint = f"Did you mean {near[0]}? " if near else ""
+        if not near and re.match(r"--[a-z]+_", unknown[0]):
+            hint = "PETSc's options have one dash. "
         raise InputError(f"`{program}` does not take {unknown[0]}. {hint}See `{program} --help`.")
     if arguments.command is None and not arguments.version:
         parser.error(f"give a command: {', '.join(COMMANDS)}")

@@ -105,7 +105,7 @@ def report_solution(problem: IceProblem) -> None:
     mean = patch.comm.allreduce(speed.sum()) / problem.ice.sum()
     say(
         f"Largest speed {largest:.1f} m/yr, mean over the ice {mean:.1f} m/yr "
-        f"({counted(problem.newton_steps, 'step')} of the forward solver)"
+        f"({counted(problem.newton_steps, 'step')} of the forward solver in all)"
     )
     if too_fast := patch.comm.allreduce(int((speed > IMPLAUSIBLE_SPEED).sum())):
         warn(

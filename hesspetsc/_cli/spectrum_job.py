@@ -202,8 +202,9 @@ def describe(stored: StoredSpectrum, outcome: Outcome) -> str:
         else "stored"
     )
     negative = int((values < -ROUNDING * abs(values[0])).sum())
-    note = f"\n  {negative} negative, since the case is no minimum of the functional" * (
-        negative > 0
+    note = (
+        f"\n  {negative} negative, since the case is no minimum of the functional without a prior"
+        * (negative > 0)
     )
     return (
         f"{kind}: {counted(len(values), 'eigenvalue')} by size, first {values[0]:.6g}, "

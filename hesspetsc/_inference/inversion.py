@@ -168,6 +168,6 @@ def _explain(reason: str, progress: _Progress, prefix: str) -> str:
     elif reason == "DIVERGED_MAXITS":
         cause = f"the iteration limit was reached. Raise -{prefix}tao_max_it"
     return (
-        f"The inversion stopped after {counted(len(history.cost) - 1, 'step')}, at a cost of "
-        f"{history.cost[-1]:.6g}: {cause}."
+        f"The inversion stopped at a cost of {history.cost[-1]:.6g}, after "
+        f"{counted(len(history.cost) - 1, 'step')} in this run: {cause}."
     )

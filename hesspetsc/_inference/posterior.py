@@ -207,10 +207,11 @@ def find_posterior(
 def _warn_about(values: np.ndarray, dimension: int, k: int, threshold: float | None) -> None:
     last = threshold if threshold and len(values) < k else np.abs(values).min(initial=np.inf)
     if len(values) < dimension and 1 < last < np.inf:
+        remedy = "Lower --min-eigenvalue to 1" if threshold and len(values) < k else "Raise --modes"
+        hint = "" if threshold else "; with --min-eigenvalue 1 it stops where there are enough"
         warn(
-            f"The spectrum was cut at {last:.3g}, before its eigenvalues fell below 1, so the "
-            "posterior's deviations are too large. Raise --modes; with --min-eigenvalue 1 "
-            "it stops where there are enough."
+            f"The spectrum was cut at an eigenvalue of {last:.3g}, which is above 1, so the "
+            f"posterior's deviations are too large. {remedy}{hint}."
         )
     if negative := int((values <= -1).sum()):
         warn(

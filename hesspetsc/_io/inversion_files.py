@@ -29,8 +29,6 @@ def stored_case(path: Path) -> Case:
     """The case that the inversion started from."""
     with open_result(path, "invert") as file:
         group = file["case"]
-        if not file.attrs["converged"]:
-            warn(f"{path} has not converged, so it may be no minimum. invert --resume goes on.")
         attributes = read_attributes(group)
         arrays = {name: group[name][()] for name in ("x", "y", *FIELD_UNITS) if name in group}
         projection = read_attributes(group["crs"]) if "crs" in group else {}
@@ -44,6 +42,12 @@ def stored_case(path: Path) -> Case:
     return Case(physics=Physics(**known_to(Physics)), projection=projection, **own, **arrays)
 
 
+def warn_if_unconverged(path: Path) -> None:
+    with open_result(path, "invert") as file:
+        if not file.attrs["converged"]:
+            warn(f"{path} has not converged, so it may be no minimum. invert --resume goes on.")
+
+
 def stored_control(path: Path) -> dict[str, np.ndarray]:
     with open_result(path, "invert") as file:
         return {name: file[name][()] for name in _LOGARITHMS if name in file}
@@ -51,6 +55,7 @@ def stored_control(path: Path) -> dict[str, np.ndarray]:
 
 def inverted_case(path: Path) -> Case:
     """That case with the inversion's stiffness and friction as its own."""
+    warn_if_unconverged(path)
     case = stored_case(path)
     totals: dict[str, Any] = {
         name: values + case.fields().get(name, 0.0) for name, values in stored_control(path).items()

@@ -53,7 +53,11 @@ def posterior_maps(result: Result) -> Figure:
                 ),
             ]
         )
-    return map_figure(rows, f"Posterior: {result['attributes']['case']}")
+    title, sizes = f"Posterior: {result['attributes']['case']}", np.abs(result["eigenvalues"])
+    # Not 1, since --min-eigenvalue 1 leaves the last one just above that.
+    if 0 < len(sizes) < result["prior_std"].size and sizes.min() > 2:
+        title += f" (cut at an eigenvalue of {sizes.min():.3g}, so the deviations are too large)"
+    return map_figure(rows, title)
 
 
 def posterior_spectrum(result: Result) -> Figure:

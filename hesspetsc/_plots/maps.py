@@ -78,7 +78,7 @@ def _norm(panel: Panel) -> Normalize:
     top = panel.limit or sizes.max(initial=0.0) or 1.0
     bottom = -top if panel.signed else 0.0
     bulk = np.quantile(sizes, 0.9) if len(sizes) else top
-    if panel.limit is None and bulk < top / 12:
+    if panel.limit is None and bulk < top / (12 if panel.signed else 5):
         return AsinhNorm(max(bulk, top / 300), bottom, top)
     return Normalize(bottom, top)
 

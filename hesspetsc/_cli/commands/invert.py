@@ -15,18 +15,26 @@ from hesspetsc._cli.inverse_problems import (
     Fit,
     announce_assumptions,
     prior_settings,
+    report_controls,
     restore_point,
     twin_case,
 )
 from hesspetsc._cli.outputs import SaveClock, announce, claimed_output, draw_beside, provenance
 from hesspetsc._cli.room import groups_that_fit
-from hesspetsc._errors import InputError, NotConverged
+from hesspetsc._errors import InputError, NotConverged, warn
 from hesspetsc._ice.domains import EXTENTS
 from hesspetsc._ice.observations import has_observations
 from hesspetsc._inference.inversion import Inversion, invert
 from hesspetsc._inference.prior import matern_prior
 from hesspetsc._io.inversion_files import case_group
-from hesspetsc._io.results import Group, Variable, counting_axis, read_result, write_result
+from hesspetsc._io.results import (
+    Group,
+    Variable,
+    counting_axis,
+    kind_of_result,
+    read_result,
+    write_result,
+)
 from hesspetsc._io.settings import require_same_settings
 from hesspetsc._runtime.collective import on_root
 from hesspetsc._runtime.libraries import MPI
@@ -48,6 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     world = MPI.COMM_WORLD
     with claimed_output(arguments, arguments.case) as path:
         case = problems.read_case(arguments)
+        on_root(world, lambda: _warn_if_inverted_before(Path(arguments.case[0])))
         groups = groups_that_fit(arguments, case, arguments.control)
         if arguments.observations is None and not has_observations(case):
             if arguments.case[0] not in EXTENTS:
@@ -93,10 +102,20 @@ def run(arguments: argparse.Namespace) -> None:
         figures = [] if failure and stopped else draw_beside(arguments, path)
         problems.report_solution(problem)
         if not stopped:
+            report_controls(problem, settings)
             recorder.fit.warn_if_poor()
     if failure is not None:
-        raise NotConverged(f"{failure} {path} holds that point; --resume continues.")
+        advice = "" if stopped else " A larger --observation-error makes an easier problem."
+        raise NotConverged(f"{failure} {path} holds that point; --resume continues.{advice}")
     announce(arguments, path, *figures)
+
+
+def _warn_if_inverted_before(source: Path) -> None:
+    if source.is_file() and kind_of_result(source) == "invert":
+        warn(
+            f"{source} is an inversion, so the prior is now centred on its result, and its "
+            "observations count twice. To go on with it instead, repeat its command with --resume."
+        )
 
 
 def _stored(path: Path, settings: dict[str, Any]) -> dict[str, Any] | None:

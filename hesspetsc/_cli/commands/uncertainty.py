@@ -18,7 +18,7 @@ from hesspetsc._errors import NotConverged, counted, warn
 from hesspetsc._ice.observations import flux_weights
 from hesspetsc._inference.posterior import Posterior, find_posterior
 from hesspetsc._inference.prior import matern_prior
-from hesspetsc._io.inversion_files import stored_case
+from hesspetsc._io.inversion_files import stored_case, warn_if_unconverged
 from hesspetsc._io.maps import control_dimensions
 from hesspetsc._io.results import Group, Variable, counting_axis, read_result, write_result
 from hesspetsc._io.safe_files import require_disk_space
@@ -38,6 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
     world, source = MPI.COMM_WORLD, arguments.inversion
     with claimed_output(arguments, [source]) as path:
         stored, case = on_root(world, lambda: (read_result(source, "invert"), stored_case(source)))
+        on_root(world, lambda: warn_if_unconverged(source))
         settings = {name: stored["attributes"].get(name) for name in _INHERITED}
         control = settings["control"]
         modes = problems.wanted_modes(arguments, case, control)
@@ -133,8 +134,9 @@ def _quantity_std(
     except NotConverged as error:
         warn(f"The deviation of {name} is unchecked. {error}")
         by_cg = np.nan
+    label = "integral of speed" if name == "speed" else name
     say(
-        f"{name} = {value:.5g} m3/yr. Its deviation: prior {by_pairs[0]:.4g}, with "
+        f"{label} = {value:.5g} m3/yr. Its deviation: prior {by_pairs[0]:.4g}, with "
         f"{counted(len(by_pairs) - 1, 'pair')} {by_pairs[-1]:.4g}, with the whole Hessian "
         + ("unknown" if np.isnan(by_cg) else f"{by_cg:.4g}")
     )
