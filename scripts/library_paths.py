@@ -1,7 +1,7 @@
 """Print the folders from which this interpreter imports packages, for another's .pth file.
 
-The standard library's are left out: pip drops all that a .pth file names when it builds.
-So is this checkout.
+This checkout is left out. So is the standard library, since pip drops all that a .pth file names
+when it builds.
 """
 
 import os

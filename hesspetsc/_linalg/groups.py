@@ -44,6 +44,7 @@ class Groups:
         held_parts = [(slice(None), rows) for rows in self._rows_spread_to]
         share = np.empty((np.diff(edges)[self._group_of[self._comm.rank]], self._held_rows))
         self._exchange([block[at] for at in spread_parts], [share[at] for at in held_parts])
+        # Not on_every_rank(action): another error may leave the rest of a group inside a solve.
         failures: list[NotConverged] = []
         try:
             share = np.ascontiguousarray(action(share)) if len(share) else share
