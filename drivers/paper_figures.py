@@ -4,62 +4,72 @@ mpiexec -n 2 python drivers/paper_figures.py --output results/paper
 """
 
 import argparse
-import sys
-from functools import partial
+import os
+import tempfile
 from pathlib import Path
+from typing import Any
 
-from hesspetsc._cli.launcher import use_one_thread
-
-use_one_thread()  # Before NumPy loads.
+for name in ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "PJRT_NPROC"):
+    os.environ.setdefault(name, "1")  # One thread a rank; before NumPy and JAX load.
 
 import numpy as np
+import xarray
 from matplotlib.figure import Figure
+from matplotlib.image import imread, imsave
+from mpi4py import MPI
 
 import hesspetsc
-from hesspetsc._cli.main import execute
-from hesspetsc._io.results import read_result
-from hesspetsc._plots import spectra
-from hesspetsc._plots.drawing import save_figures
-from hesspetsc._plots.maps import Panel, Result, map_figure, new_figure, product_rows
-from hesspetsc._runtime.collective import on_root
-from hesspetsc._runtime.libraries import MPI
+from hesspetsc import jobs
 
 DOMAINS = {"ice-shelf": "Ice Shelf", "twisty-stream": "Twisty Stream"}
+# The paper's later figures, as columns of those that `plot` draws.
+COLUMNS = {
+    "2-products": [f"{name}/products" for name in DOMAINS],
+    "3-eigenvectors": ["compare/eigenvectors"],
+    "4-eigenvalues": ["compare/eigenvalues"],
+    "5-angles": ["compare/residuals", "compare/angles"],
+}
 
 
-def domain_figure(results: dict[str, Result]) -> Figure:
-    cases = {name: hesspetsc.load_case(name, cells=len(results[name]["x"])) for name in DOMAINS}
-    panels = [
-        Panel(results[name], cases[name].fields()["friction"], title, "friction (Pa yr/m)")
-        for name, title in DOMAINS.items()
-    ]
-    figure, stream = map_figure([panels], "The two domains"), cases["twisty-stream"]
-    axes = figure.axes[-1]
-    lines = axes.contour(
-        stream.x / 1e3, stream.y / 1e3, stream.bed + stream.thickness, 4, colors="c"
-    )
+def domain_figure(cases: dict[str, hesspetsc.Case]) -> Figure:
+    figure = Figure(figsize=(10, 4.8), layout="constrained")
+    for axes, (name, case) in zip(figure.subplots(1, 2), cases.items(), strict=True):
+        x, y = case.x / 1e3, case.y / 1e3
+        friction = np.where(case.thickness > 0, case.fields()["friction"], np.nan)
+        figure.colorbar(axes.pcolormesh(x, y, friction, cmap="magma"), label="friction (Pa yr/m)")
+        axes.set(title=DOMAINS[name], xlabel="x (km)", ylabel="y (km)", aspect="equal")
+    lines = axes.contour(x, y, case.bed + case.thickness, 4, colors="c")
     axes.clabel(lines, fmt="surface %d m", fontsize=8)
     return figure
 
 
-def similarity_figure(both: list[Result], angles: Result) -> Figure:
-    figure = new_figure(13, 6.5, "Residuals and principal angles: twisty-stream")
-    axes = figure.subplot_mosaic("ac;bc", width_ratios=(2, 3))
-    spectra.draw_residuals([axes["a"], axes["b"]], both)
-    spectra.draw_angles(axes["c"], angles)
-    return figure
+def stacked(paths: list[Path]) -> np.ndarray:
+    """Pictures one above the other, centred on white."""
+    pictures = [imread(path) for path in paths]
+    width = max(each.shape[1] for each in pictures)
+    spare = [width - each.shape[1] for each in pictures]
+    margins = [((0, 0), (room // 2, room - room // 2), (0, 0)) for room in spare]
+    return np.vstack(
+        [np.pad(*each, constant_values=1) for each in zip(pictures, margins, strict=True)]
+    )
 
 
-def print_claims(products: dict[str, Result], both: list[Result], angles: Result) -> None:
+def read(path: Path, name: str) -> np.ndarray:
+    with xarray.open_dataset(path, engine="h5netcdf") as result:
+        return result[name].values
+
+
+def print_claims(folder: Path) -> None:
     """The numbers that docs/paper.md sets beside the paper's claims."""
-    for name, result in products.items():
-        ad, sosa = result["hvp_ad"].ravel(), result["hvp_sosa"].ravel()
+    for name in DOMAINS:
+        ad, sosa = (read(folder / f"{name}.h5", f"hvp_{kind}").ravel() for kind in ("ad", "sosa"))
         sizes = np.linalg.norm(ad), np.linalg.norm(sosa)
         print(
             f"{name}: products' ratio {sizes[0] / sizes[1]:.1f}, "
             f"cosine {ad @ sosa / np.prod(sizes):.2f}"
         )
-    ratios, table = both[0]["eigenvalues"] / both[1]["eigenvalues"], angles["principal_angles"]
+    ratios = read(folder / "ad.h5", "eigenvalues") / read(folder / "sosa.h5", "eigenvalues")
+    table = read(folder / "angles.h5", "principal_angles")
     for first, last in ((1, 5), (10, 200)):
         if last <= len(ratios):
             span = ratios[first - 1 : last]
@@ -76,48 +86,37 @@ def print_claims(products: dict[str, Result], both: list[Result], angles: Result
         )
 
 
-def draw(folder: Path) -> None:
-    products = {name: read_result(folder / f"{name}.h5") for name in DOMAINS}
-    *both, angles = (read_result(folder / f"{name}.h5") for name in ("ad", "sosa", "angles"))
-    rows = [row for result in products.values() for row in product_rows(result)]
-    figures = {
-        "1-domains": partial(domain_figure, products),
-        "2-products": partial(map_figure, rows, "Ice Shelf (above) and Twisty Stream (below)"),
-        "3-eigenvectors": partial(spectra.eigenvector_figure, both),
-        "4-eigenvalues": partial(spectra.eigenvalue_figure, both),
-        "5-angles": partial(similarity_figure, both, angles),
-    }
-    print(*save_figures(figures, folder), sep="\n")
-    print_claims(products, both, angles)
+def draw(folder: Path, cases: dict[str, hesspetsc.Case]) -> None:
+    domain_figure(cases).savefig(folder / "1-domains.png", dpi=100)
+    results = {"compare": folder} | {name: folder / f"{name}.h5" for name in DOMAINS}
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, path in results.items():
+            jobs.plot(path, output=Path(scratch, name), comm=MPI.COMM_SELF)
+        for name, parts in COLUMNS.items():
+            imsave(folder / f"{name}.png", stacked([Path(scratch, f"{p}.png") for p in parts]))
+    print(*sorted(folder.glob("[1-5]-*.png")), sep="\n")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("results/paper"))
-    parser.add_argument("--modes", default="500")
-    parser.add_argument("--cells", help="along x of both domains (the paper's)")
+    parser.add_argument("--modes", type=int, default=500)
+    parser.add_argument("--cells", type=int, help="along x of both domains (the paper's)")
     parser.add_argument("--overwrite", action="store_true")
     arguments = parser.parse_args()
-    folder = arguments.output.absolute()
-    shared = ["--no-plots"] + ["--overwrite"] * arguments.overwrite
-    shared += ["--cells", arguments.cells] if arguments.cells else []
-    commands = [["hvp", name, "--output", str(folder / f"{name}.h5")] for name in DOMAINS]
-    commands.append(
-        [
-            "compare",
-            "twisty-stream",
-            "--modes",
-            arguments.modes,
-            "--solver",
-            "block",
-            "--output",
-            str(folder),
-        ]
-    )
-    for command in commands:
-        if code := execute(command + shared):
-            sys.exit(code)
-    on_root(MPI.COMM_WORLD, partial(draw, folder))
+    folder = arguments.output
+    shared: dict[str, Any] = {"plots": False, "overwrite": arguments.overwrite, "report": print}
+    try:
+        cases = {name: hesspetsc.load_case(name, cells=arguments.cells) for name in DOMAINS}
+        for name, case in cases.items():
+            jobs.hvp(case, output=folder / f"{name}.h5", **shared)
+        stream = cases["twisty-stream"]
+        jobs.compare(stream, modes=arguments.modes, solver="block", output=folder, **shared)
+    except hesspetsc.InputError as error:
+        parser.exit(2, f"{error}\n" if MPI.COMM_WORLD.rank == 0 else None)
+    if MPI.COMM_WORLD.rank == 0:
+        draw(folder, cases)
+        print_claims(folder)
 
 
 if __name__ == "__main__":

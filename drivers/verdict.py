@@ -9,14 +9,14 @@ the output folder has a verdict.md already, the text above its measurements is k
 import argparse
 import dataclasses
 import itertools
+import os
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from hesspetsc._cli.launcher import use_one_thread
-
-use_one_thread()  # Before NumPy loads.
+for name in ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "PJRT_NPROC"):
+    os.environ.setdefault(name, "1")  # One thread a rank; before NumPy and JAX load.
 
 import numpy as np
 from matplotlib.figure import Figure

@@ -1,7 +1,7 @@
 """Matrix-free Hessians and their spectra, on PETSc and SLEPc.
 
-The names here are the whole public interface. Each is loaded on first use, so importing the
-package starts neither MPI nor PETSc, and only the problems import JAX.
+The names here and in `jobs` are the whole public interface. Each is loaded on first use, so
+importing the package starts neither MPI nor PETSc, and only the problems import JAX.
 """
 
 from __future__ import annotations
@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from hesspetsc import jobs as jobs
     from hesspetsc._adjoint.linearisation import Curvature as Curvature
     from hesspetsc._adjoint.linearisation import Linearisation as Linearisation
     from hesspetsc._adjoint.shell import gradient as gradient
     from hesspetsc._adjoint.shell import hessian as hessian
+    from hesspetsc._cases.loading import load_case as load_case
     from hesspetsc._errors import InputError as InputError
     from hesspetsc._errors import InputWarning as InputWarning
     from hesspetsc._errors import NotConverged as NotConverged
@@ -26,7 +28,6 @@ if TYPE_CHECKING:
     from hesspetsc._inference.posterior import laplace as laplace
     from hesspetsc._inference.prior import Prior as Prior
     from hesspetsc._inference.prior import matern_prior as matern_prior
-    from hesspetsc._io.cases import load_case as load_case
     from hesspetsc._problems.ice_problem import IceProblem as IceProblem
     from hesspetsc._problems.jax_problem import JaxProblem as JaxProblem
     from hesspetsc._spectra.angles import principal_angles as principal_angles
@@ -55,7 +56,7 @@ _HOMES = {
     "hessian": "_adjoint.shell",
     "invert": "_inference.inversion",
     "laplace": "_inference.posterior",
-    "load_case": "_io.cases",
+    "load_case": "_cases.loading",
     "matern_prior": "_inference.prior",
     "orthogonality_residuals": "_spectra.residuals",
     "principal_angles": "_spectra.angles",
@@ -65,10 +66,12 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "jobs":
+        return importlib.import_module("hesspetsc.jobs")
     if name not in _HOMES:
         raise AttributeError(f"module 'hesspetsc' has no attribute {name!r}")
     return getattr(importlib.import_module(f"hesspetsc.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "jobs", "__version__"]

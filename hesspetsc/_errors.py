@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 
@@ -26,6 +29,10 @@ class WriteError(OSError):
     """A result could not be written."""
 
 
+class VerificationFailed(RuntimeError):
+    """A derivative did not pass its Taylor or symmetry test."""
+
+
 class InputWarning(UserWarning):
     """The input was usable, but something in it or in the result deserves a look."""
 
@@ -47,3 +54,21 @@ def require_positive(name: str, value: float | None) -> None:
     """Accept None, which stands for a default, or a finite number above zero."""
     if value is not None and not 0 < value < float("inf"):
         raise InputError(f"{name} must be positive and finite, not {value}.")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a damaged file makes the libraries raise into one message."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check its name and folder.") from None
+    except (IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"{path} is truncated or damaged ({cause}). Download or write it again."
+        ) from None

@@ -1,6 +1,7 @@
 """Programs that test_library.py starts on several ranks, by name."""
 
 import sys
+import time
 
 import numpy as np
 import psutil
@@ -24,6 +25,33 @@ def two_halves():
     apart = WORLD.allgather(leading(*jobs[WORLD.rank], half))
     np.testing.assert_allclose(apart[0], leading(*jobs[0], WORLD), rtol=1e-8)
     assert len(apart[1]) == 5
+
+
+def two_jobs():
+    """`compare` splits its own three ranks, while the fourth inverts."""
+    part = WORLD.Split(WORLD.rank == 3)
+    case = hesspetsc.load_case("twisty-stream", cells=12)
+    if WORLD.rank < 3:
+        hesspetsc.jobs.compare(case, modes=4, output="compared", plots=False, comm=part)
+    else:
+        hesspetsc.jobs.invert(case, output="inverted.h5", plots=False, comm=PETSc.Comm(part))
+
+
+def checkpointed(solver, pause):
+    """Prints the eigenvalues, and all the products that they took."""
+    calls = []
+
+    class Slow:
+        def mult(self, _mat, x, y):
+            calls.append(time.sleep(float(pause)))
+            y.array[:] = x.array_r / (1 + np.arange(*x.getOwnershipRange()))
+
+    mat = PETSc.Mat().createPython((500, 500), Slow())
+    mat.setUp()
+    if float(pause):
+        PETSc.Options().insertString("-eps_mpd 20" if solver != "block" else "-eps_ncv 90")
+    found = hesspetsc.eigenpairs(mat, 60, solver=solver, checkpoint="pairs.h5", save_every=0)
+    PETSc.Sys.Print(len(calls), *found.eigenvalues)
 
 
 def a_factor_on_each_rank():

@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import hesspetsc
-from hesspetsc._io.units import parse_units
+from hesspetsc._cases.units import parse_units
 from tests.support import cli, lopsided, lopsided_fields, refused, stored, succeeded, written
 
 pytestmark = pytest.mark.usefixtures("folder")

@@ -14,7 +14,7 @@ import xarray
 
 from hesspetsc._cli.parser import COMMANDS, split_arguments
 from hesspetsc._ice import shallow_shelf
-from hesspetsc._io.safe_files import locked
+from hesspetsc._results.safe_files import locked
 from tests.support import ROOT, cli, lopsided, refused, stored, succeeded, written
 
 pytestmark = pytest.mark.usefixtures("folder")

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from hesspetsc._errors import InputError, InstallationError
-from hesspetsc._io.capacity import require_small_indices
 from hesspetsc._runtime import libraries
+from hesspetsc._runtime.capacity import require_small_indices
 
 
 def python(*words, **environment):

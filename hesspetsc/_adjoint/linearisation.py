@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeAlias, runtime_checkable
 
 from hesspetsc._linalg.blocks import Block, BlockMap
+from hesspetsc._options import CHOICES
 from hesspetsc._runtime.libraries import PETSc
 
-KINDS = ("ad", "sosa", "gauss-newton")
+KINDS = CHOICES["hessian"]
 
 
 @runtime_checkable

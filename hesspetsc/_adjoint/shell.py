@@ -133,7 +133,7 @@ def hessian(
     layout = _layout(problem, kind)
     if result is not None and not isinstance(python_context(result), _HessianContext):
         raise InputError("result must be a matrix that hesspetsc.hessian returned.")
-    collect_dropped_objects(layout)
+    collect_dropped_objects(layout.getComm())
     with fail_together(mpi_comm(layout)), logged("Linearise"):
         derivatives = Derivatives(
             _linearise(problem, kind), _prefix(problem, options_prefix), groups, expected_products
@@ -159,7 +159,7 @@ def gradient(
 ) -> PETSc.Vec:
     """Collective. The gradient of J with respect to the control. Gauss-Newton's is AD's."""
     layout = _layout(problem, kind)
-    collect_dropped_objects(layout)
+    collect_dropped_objects(layout.getComm())
     with fail_together(mpi_comm(layout)), logged("Linearise"):
         derivatives = Derivatives(_linearise(problem, kind), _prefix(problem, options_prefix))
     derivatives.destroy()

@@ -14,12 +14,9 @@ from hesspetsc._errors import InputWarning, counted
 from hesspetsc._runtime.libraries import MPI
 
 _SECONDS_BETWEEN_LINES = 10.0
-_quiet = False
 
 
-def configure(quiet: bool) -> None:
-    global _quiet
-    _quiet = quiet
+def show_warnings_once() -> None:
     shown: set[str] = set()
     usual = warnings.showwarning
 
@@ -42,9 +39,8 @@ def _write(text: str, stream: Any) -> None:
     stream.flush()
 
 
-def say(text: str, comm: MPI.Comm | None = None) -> None:
-    """Print on the first rank of `comm`, by default of the whole job."""
-    if not _quiet and (MPI.COMM_WORLD if comm is None else comm).rank == 0:
+def say(text: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
         _write(text, sys.stdout)
 
 
@@ -53,30 +49,37 @@ def on_terminal() -> bool:
 
 
 class Progress:
-    """An eigensolve's pairs and products. Only the job's first rank draws a bar."""
+    """A job's `progress`. Only the first rank draws a bar, which the job's next line replaces."""
 
-    def __init__(self, label: str, total: int, comm: MPI.Comm) -> None:
-        self._label, self._total, self._comm = label, total, comm
-        self._last = time.monotonic()
-        self._bar = None
-        if on_terminal() and not _quiet and MPI.COMM_WORLD.rank == 0:
-            layout = "{desc}: {bar} {n_fmt}/{total_fmt} pairs{postfix} [{elapsed}]"
-            self._bar = tqdm(desc=label, total=total, bar_format=layout, ncols=79, leave=False)
+    def __init__(self) -> None:
+        self._hessian, self._last = "", 0.0
+        self._bar: Any = None
 
-    def update(self, products: int, converged: int) -> None:
-        waited = time.monotonic() - self._last
+    def __call__(self, hessian: str, converged: int, wanted: int, products: int) -> None:
+        if hessian != self._hessian:
+            self.__exit__()
+            self._hessian, self._last = hessian, time.monotonic()
+            if on_terminal() and MPI.COMM_WORLD.rank == 0:
+                layout = hessian.upper() + ": {bar} {n_fmt}/{total_fmt} pairs{postfix} [{elapsed}]"
+                self._bar = tqdm(total=wanted, bar_format=layout, ncols=79, leave=False)
+        waited, work = time.monotonic() - self._last, counted(products, "product")
         if self._bar is not None and waited > 0.2:
             self._bar.n = converged
-            self._bar.set_postfix_str(f"{counted(products, 'product')}")
+            self._bar.set_postfix_str(work)
         elif not on_terminal() and waited > _SECONDS_BETWEEN_LINES:
-            say(
-                f"{self._label}: {converged}/{self._total} pairs, {counted(products, 'product')}",
-                self._comm,
-            )
+            _write(f"{hessian.upper()}: {converged}/{wanted} pairs, {work}", sys.stdout)
         else:
             return
         self._last = time.monotonic()
 
-    def close(self) -> None:
+    def say(self, text: str) -> None:
+        self.__exit__()
+        say(text)
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
             self._bar.close()
+            self._bar = None

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-import argparse
 import gc
-import importlib
+import inspect
+import shlex
 import sys
 import time
 import traceback
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from hesspetsc._cli import launcher
-from hesspetsc._errors import InputError, InstallationError, NotConverged, WriteError
+from hesspetsc._errors import (
+    InputError,
+    InstallationError,
+    NotConverged,
+    VerificationFailed,
+    WriteError,
+)
 
 # PETSc's codes for a value out of range, a wrong argument, an unknown type, a missing solver,
 # and a file that cannot be opened: from the command line, these come from a bad option.
@@ -26,14 +32,12 @@ def main() -> NoReturn:
 
 def execute(words: list[str]) -> int:
     """Collective. Run a command line, and return its exit code."""
-    started = time.perf_counter()
     # Only now, since NumPy reads the number of threads as it loads.
     from hesspetsc._cli.parser import HelpRequested, parse
 
     first = launcher.launched_rank() == 0
     try:
-        arguments, petsc_words = parse(words)
-        arguments.started, arguments.words = started, words
+        options, petsc_words = parse(words)
         _start(petsc_words)
     except HelpRequested as text:
         print(text if first else "", end="")
@@ -45,7 +49,7 @@ def execute(words: list[str]) -> int:
         else:  # There is no MPI to agree through, and the first rank to fail ends the others.
             time.sleep(3)
         return code
-    return _run(arguments, petsc_words)
+    return _run(options, words, petsc_words)
 
 
 def _start(petsc_words: list[str]) -> None:
@@ -62,22 +66,46 @@ def _start(petsc_words: list[str]) -> None:
     PETSc.Sys.pushErrorHandler("python")
 
 
-def _run(arguments: argparse.Namespace, petsc_words: list[str]) -> int:
+def _call_job(options: dict[str, Any], words: list[str]) -> None:
+    from hesspetsc import jobs, load_case
+    from hesspetsc._cli import console, signals
+    from hesspetsc._cli.options import PHYSICS_HELP, READING
+    from hesspetsc._results.saving import origin
+    from hesspetsc._runtime.collective import on_root
+    from hesspetsc._runtime.libraries import MPI
+
+    def taken(*names: str) -> dict[str, Any]:
+        return {name: options.pop(name) for name in names if name in options}
+
+    job, inputs = getattr(jobs, options.pop("command")), options.pop("paths", None)
+    if inputs is None:
+        sources, reading = options.pop("case"), taken(*READING)
+        reading |= {name: dict(reading.get(name, ())) for name in ("variables", "units")}
+        reading["physics"] = taken(*PHYSICS_HELP, "sliding")
+        reading["report"] = None if options.get("quiet") else console.say
+        inputs = [on_root(MPI.COMM_WORLD, lambda: load_case(*sources, **reading))]
+    if "resume" in inspect.signature(job).parameters:
+        options["stop"] = signals.stop_on_signals()
+    with origin(shlex.join(["hesspetsc", *words])), console.Progress() as progress:
+        job(*inputs, **options, progress=progress, report=progress.say)
+
+
+def _run(options: dict[str, Any], words: list[str], petsc_words: list[str]) -> int:
     from hesspetsc._cli import console, signals
     from hesspetsc._runtime.collective import all_ranks_failed
     from hesspetsc._runtime.libraries import MPI
     from hesspetsc._runtime.versions import library_versions
 
     world = MPI.COMM_WORLD
-    if arguments.version:
+    if "version" in options:
         for name, version in library_versions().items():
             console.say(f"{name} {version}")
         return 0
-    console.configure(arguments.quiet)
+    console.show_warnings_once()
     signals.exit_on_signals()
     try:
-        command = importlib.import_module(f"hesspetsc._cli.commands.{arguments.command}")
-        return command.run(arguments) or 0
+        _call_job(options, words)
+        return 0
     except Exception as error:
         message, code = _explain(error, petsc_words)
         together = world.size == 1 or all_ranks_failed(world)
@@ -95,6 +123,8 @@ def _explain(error: Exception, petsc_words: list[str] | None = None) -> tuple[st
         return f"hesspetsc: not converged: {error}", 3
     if isinstance(error, InputError | InstallationError | WriteError):
         return f"hesspetsc: error: {error}", 2 if isinstance(error, InputError) else 1
+    if isinstance(error, VerificationFailed):
+        return f"hesspetsc: verify failed: {error}", 1
     if isinstance(error, MemoryError):
         return f"hesspetsc: error: out of memory ({error}). Use fewer cells or modes.", 1
     # Some versions of slepc4py wrap PETSc's error in a SystemError.

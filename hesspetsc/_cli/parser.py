@@ -6,12 +6,12 @@ import argparse
 import difflib
 import os
 import re
-from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from hesspetsc._cli import options
 from hesspetsc._errors import InputError
 from hesspetsc._ice.domains import EXTENTS
+from hesspetsc._options import Default, check_options
 
 COMMANDS = {
     "compare": (
@@ -67,6 +67,7 @@ def _settings(description: str, example: str) -> dict:
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
         "add_help": False,
+        "argument_default": argparse.SUPPRESS,
     }
 
 
@@ -83,27 +84,23 @@ def build_parser() -> argparse.ArgumentParser:
         each.add_argument("--help", action="help", help="show this text")
     for name, functional in (
         ("solve", None),
-        ("hvp", "speed"),
-        ("verify", "speed"),
-        ("spectrum", "speed-misfit"),
-        ("compare", "speed-misfit"),
+        ("hvp", Default.FUNCTIONAL),
+        ("verify", Default.FUNCTIONAL),
+        ("spectrum", Default.SPECTRUM_FUNCTIONAL),
+        ("compare", Default.SPECTRUM_FUNCTIONAL),
         ("invert", "likelihood"),
     ):
         commands[name].usage = "%(prog)s CASE [CASE ...] [options] [PETSc options]"
         options.case(commands[name], functional)
-    commands["angles"].add_argument("spectra", nargs=2, type=Path, metavar="SPECTRUM.h5")
-    commands["angles"].add_argument(
-        "--modes", type=options.count, metavar="K", help="at most (all)"
-    )
-    commands["uncertainty"].add_argument("inversion", type=Path, metavar="INVERSION.h5")
-    commands["plot"].add_argument(
-        "path", type=Path, metavar="PATH", help="a result's file or folder"
-    )
+    commands["angles"].add_argument("paths", nargs=2, metavar="SPECTRUM.h5")
+    commands["angles"].add_argument("--modes", type=int, metavar="K", help="at most (all)")
+    commands["uncertainty"].add_argument("paths", nargs=1, metavar="INVERSION.h5")
+    commands["plot"].add_argument("paths", nargs=1, metavar="PATH", help="a file or folder")
     for name in ("verify", "spectrum", "uncertainty"):
         options.hessian(commands[name])
     for name in ("spectrum", "compare", "uncertainty"):
         options.eigensolver(commands[name])
-    options.hessian(commands["invert"], "gauss-newton")
+    options.hessian(commands["invert"], Default.INVERSION_HESSIAN)
     options.inversion(commands["invert"])
     options.posterior(commands["uncertainty"])
     for name, each in commands.items():
@@ -115,7 +112,7 @@ def build_parser() -> argparse.ArgumentParser:
 def own_options(parser: argparse.ArgumentParser) -> set[str]:
     """Every option of the program and of its commands."""
     names: set[str] = set()
-    for action in parser._actions:
+    for action in parser._actions:  # noqa: SLF001  (argparse has no public list.)
         names.update(action.option_strings)
         if isinstance(action.choices, dict):
             names.update(*map(own_options, action.choices.values()))
@@ -155,8 +152,8 @@ def split_arguments(words: list[str]) -> tuple[list[str], list[str]]:
     return ours, theirs
 
 
-def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
-    """The program's arguments, and the words for PETSc."""
+def parse(words: list[str]) -> tuple[dict[str, Any], list[str]]:
+    """The command and the options that were given, and the words for PETSc."""
     ours, theirs = split_arguments(words)
     parser = build_parser()
     if slips := [
@@ -167,7 +164,7 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         raise InputError(f"PETSc would ignore {glued[0]}. Write {glued[0].replace('=', ' ', 1)}.")
     if {"-h", "-help"} & set(theirs) and len(ours) <= 1:
         ours.append("--help")
-    arguments, unknown = parser.parse_known_args(ours)
+    arguments, unknown = parser.parse_known_args(ours, argparse.Namespace(command=None))
     if unknown:
         near = difflib.get_close_matches(unknown[0], own_options(parser) - {unknown[0]}, 1, 0.8)
         program = f"hesspetsc {arguments.command or ''}".strip()
@@ -175,6 +172,7 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         if not near and re.match(r"--[a-z]+_", unknown[0]):
             hint = "PETSc's options have one dash. "
         raise InputError(f"`{program}` does not take {unknown[0]}. {hint}See `{program} --help`.")
-    if arguments.command is None and not arguments.version:
+    if arguments.command is None and "version" not in arguments:
         parser.error(f"give a command: {', '.join(COMMANDS)}")
-    return arguments, theirs
+    check_options(vars(arguments))  # Now, rather than after a long read of the case.
+    return vars(arguments), theirs

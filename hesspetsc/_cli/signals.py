@@ -12,7 +12,6 @@ from hesspetsc._runtime.libraries import MPI
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 # A wrapper such as `timeout` can deliver one Ctrl-C twice.
 _ECHO_SECONDS = 0.5
-_received_at: dict[int, float] = {}
 
 
 def _handle_with(handler: Callable[[int, object], None]) -> None:
@@ -31,17 +30,14 @@ def exit_on_signals() -> None:
     _handle_with(_exit)
 
 
-def stop_on_signals() -> None:
-    """From here on a signal only asks the work to save and stop. A second Ctrl-C ends it."""
+def stop_on_signals() -> Callable[[], bool]:
+    """From here on a signal only makes the function returned true. A second Ctrl-C ends the job."""
+    received_at: dict[int, float] = {}
 
     def note(number: int, frame: object) -> None:
-        first = _received_at.setdefault(number, time.monotonic())
+        first = received_at.setdefault(number, time.monotonic())
         if number == signal.SIGINT and time.monotonic() - first > _ECHO_SECONDS:
             _exit(number, frame)
 
     _handle_with(note)
-
-
-def stop_requested() -> bool:
-    """On this rank. Others may not have heard yet."""
-    return bool(_received_at)
+    return lambda: bool(received_at)

@@ -6,6 +6,7 @@ import dataclasses
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,8 @@ class Case:
 
     Units are m, yr and Pa. With `periodic_x`, the surface falls by `surface_drop` from one
     period to the next. `observation_area` is that of one independent observation, by default a
-    cell's. `projection` holds the attributes of a CF grid mapping.
+    cell's. `projection` holds the attributes of a CF grid mapping. `sources` are the files that
+    it was read from, which no job will overwrite.
     """
 
     x: np.ndarray
@@ -78,6 +80,7 @@ class Case:
     friction_when_afloat: bool = False
     observation_area: float | None = None
     projection: Mapping[str, Any] = field(default_factory=dict)
+    sources: tuple[Path, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("x", "y"):

@@ -22,7 +22,6 @@ DENSITY_UNITS = {
     "grounding-line-flux": "m yr-1",
     "likelihood": "m-2",
 }
-FUNCTIONALS = tuple(DENSITY_UNITS)
 
 _RATE_FACTOR = 3.5e-25 * YEAR
 _TYPICAL_STRESS = 1e5

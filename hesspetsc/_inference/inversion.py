@@ -8,18 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hesspetsc._adjoint.linearisation import KINDS, Problem
-from hesspetsc._errors import NotConverged, counted, require_choice, require_positive
+from hesspetsc._adjoint.linearisation import Problem
+from hesspetsc._errors import NotConverged, counted
 from hesspetsc._inference.newton_step import NewtonSolver
 from hesspetsc._inference.objective import Objective
 from hesspetsc._inference.prior import Prior
 from hesspetsc._linalg.solver import reason_name
+from hesspetsc._options import Default, check_options
 from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
 from hesspetsc._runtime.options import default_options, is_set
 from hesspetsc._runtime.profiling import logged
 
-METHODS = ("newton", "lbfgs")
 _ITERATION_LIMITS = {"newton": 100, "lbfgs": 1000}
 # petsc4py 3.18 reaches neither the line search nor the methods' own settings from Python.
 _DEFAULTS = {
@@ -103,12 +103,12 @@ def invert(
     problem: Problem,
     prior: Prior,
     *,
-    hessian: str = "gauss-newton",
-    method: str = "newton",
-    gradient: str = "ad",
-    hessian_scale: float = 1.0,
-    tolerance: float = 0.1,
-    max_step: float | None = 1.5,
+    hessian: str = Default.INVERSION_HESSIAN,
+    method: str = Default.METHOD,
+    gradient: str = Default.GRADIENT,
+    hessian_scale: float = Default.HESSIAN_SCALE,
+    tolerance: float = Default.TOLERANCE,
+    max_step: float | None = Default.MAX_STEP,
     groups: int = 1,
     monitor: Callable[[Inversion], object] | None = None,
     options_prefix: str | None = None,
@@ -121,12 +121,8 @@ def invert(
     answers to `-<prefix>tao_*`. On NotConverged the control is the best one reached, and
     `partial` the history.
     """
-    require_choice("hessian", hessian, KINDS)
-    require_choice("method", method, METHODS)
-    require_choice("gradient", gradient, ("ad", "sosa"))
-    require_positive("hessian_scale (--hessian-scale)", hessian_scale)
-    require_positive("tolerance (--tolerance)", tolerance)
-    require_positive("max_step (--max-step)", max_step)
+    check_options({"hessian": hessian, "method": method, "gradient": gradient})
+    check_options({"hessian_scale": hessian_scale, "tolerance": tolerance, "max_step": max_step})
     prior._require_layout(problem.control)
     prefix = getattr(problem, "options_prefix", "") if options_prefix is None else options_prefix
     with fail_together(mpi_comm(problem.control)), logged("Inference"):

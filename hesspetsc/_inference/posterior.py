@@ -9,12 +9,13 @@ import numpy as np
 
 from hesspetsc._adjoint import shell
 from hesspetsc._adjoint.linearisation import Problem
-from hesspetsc._errors import NotConverged, counted, require_positive, warn
+from hesspetsc._errors import NotConverged, counted, warn
 from hesspetsc._inference.prior import Prior
 from hesspetsc._inference.whitened import WhitenedHessian
 from hesspetsc._linalg.blocks import Block, as_block, summed
 from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._linalg.solver import reason_name
+from hesspetsc._options import Default, check_options
 from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc, grid_of, mpi_comm
 from hesspetsc._runtime.lifetime import Destroyable
@@ -65,13 +66,13 @@ class Posterior(Destroyable):
             for draw in self._prior._colour(self._shrink(noise, 1 - (1 + self._values) ** -0.5)):
                 yield self._prior._vec(draw + self._mean.array_r)
 
-    def standard_deviations(self, probes: int = 2048) -> tuple[PETSc.Vec, PETSc.Vec]:
+    def standard_deviations(self, probes: int = Default.PROBES) -> tuple[PETSc.Vec, PETSc.Vec]:
         """The prior's and the posterior's, entry by entry. Both are sums of squares.
 
         The pairs' share is exact. The rest is probed with `probes` vectors of random signs that
         between them cover each entry once: exact up to that many entries, and unbiased beyond.
         """
-        require_positive("probes (--probes)", probes)
+        check_options({"probes": probes})
         colour = self._prior._colour
         groups, count = self._probe_groups(probes)
         signs = np.sign(gaussian_noise(self._prior._rows, [_SIGN_STREAM]))
@@ -154,10 +155,10 @@ def laplace(
     prior: Prior,
     k: int,
     *,
-    hessian: str = "ad",
-    hessian_scale: float = 1.0,
+    hessian: str = Default.HESSIAN,
+    hessian_scale: float = Default.HESSIAN_SCALE,
     groups: int = 1,
-    solver: str = "krylov-schur",
+    solver: str = Default.SOLVER,
     min_eigenvalue: float | None = None,
     options_prefix: str | None = None,
 ) -> Posterior:
@@ -166,7 +167,7 @@ def laplace(
     J is the negative logarithm of the likelihood. `solver` and the arguments after it are those
     of `eigenpairs`. If fewer pairs converge, NotConverged has their posterior as its `partial`.
     """
-    require_positive("hessian_scale", hessian_scale)
+    check_options({"hessian_scale": hessian_scale})
     prior._require_layout(problem.control)
     mat = shell.hessian(
         problem, hessian, groups=groups, expected_products=expected_products(k, solver)

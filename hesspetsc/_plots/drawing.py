@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from hesspetsc._errors import InputError
 from hesspetsc._ice.observations import observed_velocity
-from hesspetsc._io.inversion_files import stored_case
-from hesspetsc._io.results import read_result
-from hesspetsc._io.safe_files import replacing
 from hesspetsc._plots import inference, spectra
 from hesspetsc._plots.maps import Result, map_figure, product_rows, speed_panel
+from hesspetsc._results.files import read_result
+from hesspetsc._results.inversion_files import stored_case
+from hesspetsc._results.safe_files import replacing
 
 Figures = dict[str, Callable[[], Figure]]
 
@@ -49,6 +49,8 @@ def figures_of(path: Path) -> Figures:
             "maps": partial(inference.inversion_maps, result, observed),
             "convergence": partial(inference.convergence_figure, result),
         }
+    if kind != "uncertainty":
+        raise InputError(f"{path} is a {kind}, which has no figures. Name a command's result.")
     return {
         "maps": partial(inference.posterior_maps, result),
         "spectrum": partial(inference.posterior_spectrum, result),

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -21,9 +23,10 @@ from hesspetsc._ice.observations import (
     observed_velocity,
     root_weights,
 )
-from hesspetsc._ice.physics import CONTROLS, FUNCTIONALS
+from hesspetsc._ice.physics import CONTROLS
 from hesspetsc._ice.shallow_shelf import ShallowShelf
 from hesspetsc._linalg.blocks import as_vec
+from hesspetsc._options import CHOICES, Default
 from hesspetsc._problems import model
 from hesspetsc._problems.jax_problem import JaxProblem, Point
 from hesspetsc._runtime.libraries import MPI, PETSc
@@ -60,9 +63,9 @@ class IceProblem(JaxProblem):
     def __init__(
         self,
         case: Case,
-        functional: str | model.PatchFunction = "speed-misfit",
+        functional: str | model.PatchFunction = Default.SPECTRUM_FUNCTIONAL,
         *,
-        control: str = "stiffness",
+        control: str = Default.CONTROL,
         observations: str | None = None,
         observation_error: float | None = None,
         comm: MPI.Comm | PETSc.Comm | None = None,
@@ -72,10 +75,11 @@ class IceProblem(JaxProblem):
             raise InputError("case must be a Case, such as hesspetsc.load_case returns.")
         require_choice("control", control, tuple(CONTROLS))
         self.case = case
-        self._geometry = geometry = find_geometry(case)
+        self.geometry = geometry = find_geometry(case)
         if "friction" in CONTROLS[control] and not geometry.friction.any():
             raise InputError("The case has no friction to vary. Use --control stiffness.")
-        self._shelf = ShallowShelf(case.physics, case.spacing, CONTROLS[control])
+        self.control_names = CONTROLS[control]
+        self._shelf = ShallowShelf(case.physics, case.spacing, self.control_names)
         comm = PETSc.COMM_WORLD if comm is None else comm
         da = PETSc.DMDA().create(
             sizes=case.shape[::-1],
@@ -90,7 +94,7 @@ class IceProblem(JaxProblem):
             self._shelf,
             functionals.velocity_misfit,
             fields=flow_fields(case, geometry),
-            controls=len(CONTROLS[control]),
+            controls=len(self.control_names),
             convex=True,
             cell_area=float(np.prod(case.spacing)),
             options_prefix=options_prefix,
@@ -98,8 +102,8 @@ class IceProblem(JaxProblem):
         da.destroy()
         # An energy's third derivatives reach no further than its second.
         self._equations = dataclasses.replace(self._equations, curvature_reach=1)
-        self._coupled = ~geometry.fixed[self._patch.window].all(axis=-1)
-        self.state.array[:] = geometry.fixed_velocity[self._patch.window].ravel()
+        self._coupled = ~geometry.fixed[self.patch.window].all(axis=-1)
+        self.state.array[:] = geometry.fixed_velocity[self.patch.window].ravel()
         self.set_functional(
             functional, observations=observations, observation_error=observation_error
         )
@@ -107,7 +111,7 @@ class IceProblem(JaxProblem):
     @property
     def ice(self) -> np.ndarray:
         """(y, x): whether each cell of the whole grid holds ice that the model solves for."""
-        return self._geometry.ice
+        return self.geometry.ice
 
     def set_functional(
         self,
@@ -137,13 +141,13 @@ class IceProblem(JaxProblem):
         elif functional == "grounding-line-flux":
             function, weights = (
                 functionals.grounding_line_flux,
-                flux_weights(case, self._geometry),
+                flux_weights(case, self.geometry),
             )
             if not weights.any():
                 raise InputError("The case has no grounding line. Choose another functional.")
             self._set_fields({"flux_weight": weights})
         else:
-            require_choice("functional", functional, FUNCTIONALS)
+            require_choice("functional", functional, CHOICES["functional"])
             of_speed = self._observe(functional, observations, observation_error)
             squared = functional != "absolute-misfit"
             if not squared:
@@ -176,14 +180,23 @@ class IceProblem(JaxProblem):
         self._set_fields({"observed": target, "root_weight": roots})
         return of_speed
 
-    def _freeze(self) -> None:
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
         """Hold viscosity and effective friction at the solution, which makes SOSA exact."""
+        self._freeze()
+        try:
+            yield
+        finally:
+            self._fields = {k: v for k, v in self._fields.items() if k != "frozen_velocity"}
+            self._solved_control = None
+
+    def _freeze(self) -> None:
         self._set_fields({"frozen_velocity": self.solve()})
 
     def _new_matrix(self) -> PETSc.Mat:
         """With the rigid-body modes, which algebraic multigrid needs."""
         mat = super()._new_matrix()
-        rows, columns = self._patch.window
+        rows, columns = self.patch.window
         x, y = np.meshgrid(self.case.x[columns], self.case.y[rows])
         x, y = x - self.case.x.mean(), y - self.case.y.mean()
         motions = ((x * 0 + 1, x * 0), (x * 0, x * 0 + 1), (-y, x))
@@ -199,7 +212,7 @@ class IceProblem(JaxProblem):
     def _sosa_forcing(self, carrier: np.ndarray, point: Point) -> Stencil:
         rest = (carrier, point.state, point.control, point.fields)
         return jacobian_stencil(
-            self._patch, ShallowShelf.sosa_forcing, self._shelf, 1, point.control, *rest
+            self.patch, ShallowShelf.sosa_forcing, self._shelf, 1, point.control, *rest
         )
 
     def _jacobians(self, kind: str, point: Point) -> tuple[Stencil, Stencil]:
@@ -207,7 +220,7 @@ class IceProblem(JaxProblem):
             return super()._jacobians(kind, point)
         rest = (point.state, point.control, point.fields)
         operator = jacobian_stencil(
-            self._patch, ShallowShelf.sosa_operator, self._shelf, 1, point.state, *rest
+            self.patch, ShallowShelf.sosa_operator, self._shelf, 1, point.state, *rest
         )
         return operator, self._sosa_forcing(point.state, point)
 
@@ -220,8 +233,8 @@ class IceProblem(JaxProblem):
         """
         if kind != "sosa":
             return super()._constraint_curvature(kind, point, joint, adjoint)
-        patch = self._patch
-        adjoint = np.where(self._geometry.fixed[patch.window], 0.0, adjoint)
+        patch = self.patch
+        adjoint = np.where(self.geometry.fixed[patch.window], 0.0, adjoint)
         mixed = self._sosa_forcing(patch.with_halo(adjoint), point)
         terms = {
             term._replace(column=2 + term.column): plane

@@ -58,7 +58,7 @@ class JaxProblem(Destroyable):
     ) -> None:
         require_positive("cell_area", cell_area)
         require_positive("controls", controls)
-        self._patch = patch = Patch(da)
+        self.patch = patch = Patch(da)
         self._equations = model.Equations(residual, patch.width, 2 * patch.width)
         self._functional = model.Functional(functional, squared, patch.width, 2 * patch.width)
         self._convex = convex
@@ -77,13 +77,13 @@ class JaxProblem(Destroyable):
     def _set_fields(self, fields: Mapping[str, np.ndarray | PETSc.Vec]) -> None:
         """Makes a new mapping, since earlier linearisations keep the old one."""
         haloed = {
-            name: constant(self._patch.with_halo(self._owned(name, values)))
+            name: constant(self.patch.with_halo(self._owned(name, values)))
             for name, values in fields.items()
         }
         self._fields = {**self._fields, **haloed}
 
     def _owned(self, name: str, values: np.ndarray | PETSc.Vec) -> np.ndarray:
-        patch = self._patch
+        patch = self.patch
         if isinstance(values, PETSc.Vec):
             if values.getSize() % np.prod(patch.grid_shape):
                 raise InputError(f"{name} is not a vector on the problem's grid.")
@@ -95,25 +95,25 @@ class JaxProblem(Destroyable):
 
     def to_vec(self, values: np.ndarray) -> PETSc.Vec:
         """A distributed vector from a whole-grid array, (y, x) or (y, x, component)."""
-        return self._patch.vec(np.atleast_3d(self._owned("The array", values)))
+        return self.patch.vec(np.atleast_3d(self._owned("The array", values)))
 
     def to_array(self, vec: PETSc.Vec) -> np.ndarray:
         """A state or a control as a whole-grid array (y, x, component), on every rank."""
-        planes = np.moveaxis(self._patch.owned(vec), -1, 0)
-        return np.moveaxis(self._patch.collect(planes, everywhere=True), 0, -1)  # type: ignore[arg-type]
+        planes = np.moveaxis(self.patch.owned(vec), -1, 0)
+        return np.moveaxis(self.patch.collect(planes, everywhere=True), 0, -1)  # type: ignore[arg-type]
 
     def _haloed(self, vec: PETSc.Vec) -> np.ndarray:
-        return self._patch.with_halo(self._patch.owned(vec))
+        return self.patch.with_halo(self.patch.owned(vec))
 
     @functools.cached_property
     def _assembler(self) -> Assembler:
-        return Assembler(self._patch, self.state.getBlockSize(), self._coupled)
+        return Assembler(self.patch, self.state.getBlockSize(), self._coupled)
 
     def _new_matrix(self) -> PETSc.Mat:
         return self._assembler.create(self._convex)
 
     def _state_jacobian(self, state: np.ndarray, control: np.ndarray) -> Stencil:
-        patch = self._patch
+        patch = self.patch
         return jacobian_stencil(
             patch, model.residual, self._equations, patch.width, state, control, self._fields
         )
@@ -125,8 +125,8 @@ class JaxProblem(Destroyable):
         """
         solved = self._solved_control
         stale = solved is None or not np.array_equal(solved, self.control.array_r)
-        if self._patch.comm.allreduce(int(stale)):
-            with fail_together(self._patch.comm), logged("Forward"):
+        if self.patch.comm.allreduce(int(stale)):
+            with fail_together(self.patch.comm), logged("Forward"):
                 self._solve()
             self._solved_control = self.control.array_r.copy()
         return self.state
@@ -181,14 +181,14 @@ class JaxProblem(Destroyable):
 
     def value(self) -> float:
         """J at the present control."""
-        with fail_together(self._patch.comm):
+        with fail_together(self.patch.comm):
             local, _ = self._value_and_gradients(self._point())
-            return self.cell_area * self._patch.comm.allreduce(float(local))
+            return self.cell_area * self.patch.comm.allreduce(float(local))
 
     def linearise(self, kind: str = "ad") -> Linearisation:
         """What `hessian` and `gradient` take from the problem, at the present control."""
         require_choice("kind", kind, KINDS)
-        patch = self._patch
+        patch = self.patch
         with fail_together(patch.comm):
             point = self._point()
             state_jacobian, control_jacobian = self._jacobians(kind, point)
@@ -206,8 +206,8 @@ class JaxProblem(Destroyable):
         """K and G_q."""
         if kind == "sosa":
             raise InputError("SOSA is an approximation of the ice model. Use ad or gauss-newton.")
-        arguments = (self._equations, self._patch.width, point.control, point.state, point.fields)
-        by_control = jacobian_stencil(self._patch, model.residual_of_control, *arguments)
+        arguments = (self._equations, self.patch.width, point.control, point.state, point.fields)
+        by_control = jacobian_stencil(self.patch, model.residual_of_control, *arguments)
         return self._state_jacobian(point.state, point.control), by_control
 
     def _curvature(self, kind: str, point: Point, adjoint: PETSc.Vec) -> Curvature:
@@ -215,7 +215,7 @@ class JaxProblem(Destroyable):
         joint = np.concatenate([point.state, point.control], axis=-1)
         linear_misfit = kind == "gauss-newton" and functional.squared
         total = jacobian_stencil(
-            self._patch,
+            self.patch,
             model.gauss_newton_gradient if linear_misfit else model.functional_gradient,
             functional,
             functional.curvature_reach,
@@ -224,7 +224,7 @@ class JaxProblem(Destroyable):
             point.fields,
         )
         if kind != "gauss-newton" and adjoint.norm() != 0:
-            total += self._constraint_curvature(kind, point, joint, self._patch.owned(adjoint))
+            total += self._constraint_curvature(kind, point, joint, self.patch.owned(adjoint))
         state = range(point.state.shape[-1])
         control = range(len(state), joint.shape[-1])
         return Curvature(
@@ -239,10 +239,10 @@ class JaxProblem(Destroyable):
         """The second derivatives of <adjoint, G>, over the state's and the control's components."""
         equations = self._equations
         arguments = (equations, equations.curvature_reach, joint, adjoint.copy(), point.fields)
-        return jacobian_stencil(self._patch, model.constraint_gradient, *arguments)
+        return jacobian_stencil(self.patch, model.constraint_gradient, *arguments)
 
     def destroy(self) -> None:
         """Free the problem's vectors and grids. Its Hessians stay valid."""
         self.state.destroy()
         self.control.destroy()
-        self._patch.destroy()
+        self.patch.destroy()

@@ -7,7 +7,7 @@ import ctypes
 import sys
 from typing import Any, TypeVar
 
-from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.libraries import MPI, PETSc
 
 Owner = TypeVar("Owner", bound="Destroyable")
 
@@ -30,7 +30,7 @@ class Destroyable:
 _remains: list[object] | None = None
 
 
-def collect_dropped_objects(owner: PETSc.Object) -> None:
+def collect_dropped_objects(comm: MPI.Comm | PETSc.Comm) -> None:
     """Collective. Free the parallel objects that Python has dropped on every rank.
 
     petsc4py only queues them, because ranks may drop them at different times.
@@ -38,7 +38,7 @@ def collect_dropped_objects(owner: PETSc.Object) -> None:
     global _remains
     _remains = []
     try:
-        PETSc.garbage_cleanup(owner.getComm())
+        PETSc.garbage_cleanup(comm)
     finally:
         _remains = None
 

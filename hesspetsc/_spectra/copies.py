@@ -1,4 +1,4 @@
-"""The check for copies of a repeated eigenvalue, which a Krylov method can miss."""
+"""The check for missed pairs: copies of a repeated eigenvalue, or gaps among given pairs."""
 
 from __future__ import annotations
 
@@ -24,22 +24,28 @@ def longest_repeat(search: Search) -> int:
     return int((ends - np.arange(len(sizes))).max(initial=0))
 
 
-def has_missed_copy(search: Search) -> bool:
+def has_missed_pair(search: Search, given: int) -> bool:
     """Collective. Whether the rest of the space holds an eigenvalue that belongs in the result.
 
     Runs Lanczos from a random vector, away from the pairs found, and follows its orthonormal
     polynomials p_j at a bound t. A change of sign means a Ritz value beyond t. Until then,
     the start's part along any eigenvector beyond t is at most (sum of p_j(t)^2)^(-1/2), and
     a random start is unlikely to have a part much under n^(-1/2).
+
+    The first `given` pairs were not found by this search, so they need not be leading ones.
     """
     pencil, sizes = search.pencil, np.abs(search.values[search.leading()])
     last = sizes[-1] if len(sizes) == search.wanted else search.threshold
     # Another copy of the last eigenvalue would change nothing.
-    above = sizes[sizes > max(last * (1 + _margin(search)), 100 * ROUNDING * search.largest)]
-    if not len(above) or len(search.values) == pencil.size:
+    floor = max(last * (1 + _margin(search)), 100 * ROUNDING * search.largest, 1e-300)
+    above = sizes[sizes > floor]
+    bound = above[-1] * (1 - _margin(search) / 2) if len(above) else np.inf
+    # A solver leaves nothing above the last pair that it found, but for copies.
+    if np.abs(search.values[given:]).min(initial=np.inf) > floor:
+        bound = floor
+    if bound == np.inf or len(search.values) == pencil.size:
         return False
     signs = np.array([1.0, -1.0])
-    bound = above[-1] * (1 - _margin(search) / 2)
     with logged("HessCopyCheck"):
         current = pencil.random(1)
         for _ in range(2):

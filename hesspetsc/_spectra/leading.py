@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 import numbers
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 from hesspetsc._errors import InputError, NotConverged, require_choice, require_positive
 from hesspetsc._linalg.blocks import basis_block, python_context
-from hesspetsc._runtime.collective import fail_together
+from hesspetsc._options import CHOICES, Default, check_options
+from hesspetsc._results.files import counting_axis
+from hesspetsc._results.safe_files import locked
+from hesspetsc._results.saving import SaveClock
+from hesspetsc._results.spectrum_files import StoredSpectrum, read_spectrum
+from hesspetsc._results.vector_layout import VectorLayout
+from hesspetsc._runtime.collective import fail_together, on_root
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.lifetime import collect_dropped_objects
 from hesspetsc._runtime.profiling import logged
 from hesspetsc._spectra.block_lanczos import basis_size as block_basis_size
 from hesspetsc._spectra.block_lanczos import block_lanczos, block_width
-from hesspetsc._spectra.copies import has_missed_copy, longest_repeat
+from hesspetsc._spectra.checkpoint import Checkpoint
+from hesspetsc._spectra.copies import has_missed_pair, longest_repeat
 from hesspetsc._spectra.krylov_schur import basis_size as krylov_basis_size
 from hesspetsc._spectra.krylov_schur import krylov_schur
 from hesspetsc._spectra.pencil import Pencil
 from hesspetsc._spectra.residuals import require_layout
 from hesspetsc._spectra.search import Search, Watcher
 from hesspetsc._spectra.spectrum import Spectrum
-
-SOLVERS = ("krylov-schur", "block")
 
 
 def eigenpairs(
@@ -31,27 +38,63 @@ def eigenpairs(
     B: PETSc.Mat | None = None,
     options_prefix: str | None = None,
     *,
-    solver: str = "krylov-schur",
+    solver: str = Default.SOLVER,
     min_eigenvalue: float | None = None,
     start: Spectrum | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    save_every: float | None = None,
 ) -> Spectrum:
     """Collective. The k pairs of `mat x = lambda B x` that are largest in magnitude.
 
     `mat` is symmetric and `B` positive definite. The solver answers to `-<prefix>eps_*`. Pairs
-    below `min_eigenvalue` in magnitude are left out, and those in `start` are not computed
-    again. If fewer converge, the NotConverged that is raised has them as its `partial`.
+    below `min_eigenvalue` in magnitude are left out. Those in `start`, or in the file
+    `checkpoint`, are not computed again; new ones are saved there, at least `save_every` seconds
+    apart. If fewer converge, the NotConverged that is raised has them as its `partial`.
     """
-    with open_search(mat, k, B, options_prefix, min_eigenvalue, Watcher()) as search:
+    check_options({"save_every": save_every})
+    if start is not None and checkpoint is not None:
+        raise InputError("Give either start or checkpoint: each has pairs to begin from.")
+    with (
+        open_search(mat, k, B, options_prefix, min_eigenvalue, Watcher()) as search,
+        ExitStack() as held,
+    ):
         if start is not None and start.eigenvectors is not None:
             vectors = basis_block(start.eigenvectors)
             require_layout(search.pencil, vectors)
             search.add(start.eigenvalues, vectors)
+        file = None
+        if checkpoint is not None:
+            file = _open_checkpoint(search.pencil, Path(checkpoint), solver, save_every, held)
         try:
-            complete(search, solver)
+            complete(search, solver, file)
         except NotConverged as error:
             error.partial = search.spectrum()
+            if file is not None and file.has_more(search):
+                file.save(search)
             raise
+        if file is not None and file.has_more(search):
+            file.save(search, converged=True)
         return search.spectrum()
+
+
+def _open_checkpoint(
+    pencil: Pencil, path: Path, solver: str, save_every: float | None, held: ExitStack
+) -> Checkpoint:
+    """Collective. It stays locked until `held` closes."""
+
+    def claim() -> StoredSpectrum | None:
+        held.enter_context(locked(path, patience=2.0, option="checkpoint"))
+        return read_spectrum(path, "checkpoint") if path.exists() else None
+
+    return Checkpoint(
+        path=path,
+        kind="checkpoint",
+        stored=on_root(pencil.comm, claim),
+        layout=VectorLayout(pencil.comm, {"row": pencil.size}, pencil.rows),
+        clock=SaveClock(save_every),
+        attributes={"solver": solver},
+        variables=counting_axis("row", pencil.size if pencil.comm.rank == 0 else 0, first=0),
+    )
 
 
 def expected_products(k: int, solver: str) -> int:
@@ -77,7 +120,7 @@ def open_search(
 ) -> Iterator[Search]:
     """Collective. An empty search, its arguments checked."""
     pencil = Pencil(mat, B, options_prefix or "")
-    collect_dropped_objects(mat)
+    collect_dropped_objects(mat.getComm())
     try:
         with fail_together(pencil.comm):
             if not isinstance(k, numbers.Integral) or not 1 <= k <= pencil.size:
@@ -91,9 +134,9 @@ def open_search(
         pencil.destroy()
 
 
-def complete(search: Search, solver: str) -> None:
+def complete(search: Search, solver: str, checkpoint: Checkpoint | None = None) -> None:
     """Collective. Find the pairs that the search still lacks, or raise NotConverged."""
-    require_choice("solver", solver, SOLVERS)
+    require_choice("solver", solver, CHOICES["solver"])
     if not 0 < search.tolerance < 1:
         raise InputError(f"-eps_tol must lie between 0 and 1, not {search.tolerance}.")
     match_tolerance = getattr(python_context(search.pencil.mat), "match_tolerance", None)
@@ -102,6 +145,9 @@ def complete(search: Search, solver: str) -> None:
     try:
         with logged("Eigensolve"):
             search.pencil.require_symmetric(max(1e-6, 100 * search.tolerance))
+            if checkpoint is not None:
+                checkpoint.restore(search)
+                search.saver = checkpoint
             _find(search, solver)
     except NotConverged as error:
         cause = str(error).rstrip(".")
@@ -111,6 +157,7 @@ def complete(search: Search, solver: str) -> None:
 
 
 def _find(search: Search, solver: str) -> None:
+    given = len(search.values)
     if solver == "krylov-schur" and search.missing and not krylov_schur(search):
         return
     from_nothing = not len(search.values)
@@ -119,5 +166,5 @@ def _find(search: Search, solver: str) -> None:
         width = block_lanczos(search, search.missing)
         if from_nothing and longest_repeat(search) < width:
             return  # A block finds as many copies as it is wide.
-    while has_missed_copy(search):
+    while has_missed_pair(search, given):
         block_lanczos(search, 1)

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
 import numpy as np
 
 from hesspetsc._errors import NotConverged
 from hesspetsc._linalg.blocks import Block, basis_block, new_basis, summed
 from hesspetsc._linalg.noise import gaussian_noise
+from hesspetsc._results.saving import SaveClock
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.profiling import logged
 from hesspetsc._spectra.pencil import Pencil
@@ -18,22 +23,20 @@ DEFAULT_TOLERANCE = 1e-8
 SPARE_PAIRS = 32
 
 
+@dataclass(frozen=True)
 class Watcher:
-    """Follows a search. This one does nothing; the command line's saves and shows progress."""
+    """Follows a search. `progress(converged, products)` is called after each product, and `stop`
+    ends the search by returning true on any rank."""
 
-    def progress(self, products: int, converged: int) -> None:
-        """Called after each product."""
+    progress: Callable[[int, int], object] = lambda converged, products: None
+    stop: Callable[[], object] = lambda: False
 
-    def wants_stop(self) -> bool:
-        """True on any rank stops the search."""
-        return False
 
-    def wants_save(self) -> bool:
-        """True on any rank has `save` called as soon as new pairs have converged."""
-        return False
+class Saver(Protocol):
+    clock: SaveClock
 
     def save(self, search: Search) -> None:
-        """Collective."""
+        """Collective. Called once the clock is due on any rank, as new pairs converge."""
 
 
 class Search:
@@ -46,6 +49,7 @@ class Search:
         self.threshold = threshold or 0.0
         self.options = PETSc.Options(pencil.options_prefix or None)
         self.tolerance = self.options.getReal("eps_tol", DEFAULT_TOLERANCE)
+        self.saver: Saver | None = None
         self.products = 0
         self.converging = 0  # Pairs that a solver knows to have converged, but has not added.
         self.stop_requested = self.save_requested = False
@@ -72,8 +76,9 @@ class Search:
         """A x, counted, and the moment at which the ranks agree on the watcher's wishes."""
         product = self.pencil.multiply(block)
         self.products += len(block)
-        self.watcher.progress(self.products, min(len(self.values) + self.converging, self.wanted))
-        wishes = np.array([self.watcher.wants_stop(), self.watcher.wants_save()], dtype=float)
+        self.watcher.progress(min(len(self.values) + self.converging, self.wanted), self.products)
+        save_is_due = self.saver is not None and self.saver.clock.is_due()
+        wishes = np.array([bool(self.watcher.stop()), save_is_due], dtype=float)
         self.stop_requested, self.save_requested = summed(self.pencil.comm, wishes) > 0
         return product
 
@@ -87,8 +92,8 @@ class Search:
         unknown = np.full(len(values), np.nan)
         self._residuals = np.append(self._residuals, unknown if residuals is None else residuals)
         self.converging = 0
-        if self.save_requested and len(values) and self.missing:
-            self.watcher.save(self)
+        if self.saver and self.save_requested and len(values) and self.missing:
+            self.saver.save(self)
 
     def leading(self) -> np.ndarray:
         """The places of the pairs that belong in the result, in its order."""

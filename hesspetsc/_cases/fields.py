@@ -1,0 +1,136 @@
+"""One variable of a case file, read by the window, as (y, x) ascending."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hesspetsc._cases.axes import find_axes
+from hesspetsc._cases.roles import Candidate
+from hesspetsc._cases.sources import Source, decoded, text_attribute
+from hesspetsc._cases.units import parse_units
+from hesspetsc._errors import InputError, reading, warn
+from hesspetsc._ice.physics import Physics
+
+# Values that no field of ice takes, and that products use for gaps. So is any above 1e19.
+_GAP_MARKS = (-9999.0, -99999.0, -999999.0, -32767.0, -32768.0, -2e9)
+# A role's powers of Pa, m and yr, and a way to write them.
+_LENGTH, _VELOCITY = ((0, 1, 0), "m"), ((0, 1, -1), "m/yr")
+_DIMENSIONS = {
+    **dict.fromkeys(("thickness", "bed", "surface"), _LENGTH),
+    "friction": ((1, -1, 1), "'Pa yr/m'"),
+    "rate_factor": ((-3, 0, -1), "'Pa-3 yr-1'"),
+}
+
+
+class Field:
+    def __init__(
+        self,
+        role: str,
+        candidate: Candidate,
+        sources: list[Source],
+        units: Mapping[str, str],
+        time: int | None,
+    ) -> None:
+        self.role, self.candidate = role, candidate
+        source = candidate.source
+        siblings = [each for each in sources if each.path == source.path]
+        with reading(source.path):
+            self.grid = find_axes(source, candidate.name, siblings, units)
+        self.attributes = candidate.variable.attrs
+        self.units = units.get(role) or text_attribute(self.attributes, "units")
+        self._selection = self._select_time(time)
+
+    def _select_time(self, time: int | None) -> dict[str, int]:
+        sizes, axes = self.candidate.variable.sizes, [axis.dimension for axis in self.grid]
+        selection = {name: 0 for name in sizes if name not in axes}
+        for name in [name for name in selection if sizes[name] != 1]:
+            count = sizes[name]
+            if not self.candidate.is_time(name) or count == 0:
+                raise InputError(
+                    f"{self.candidate} has {count} values along {name}, and {self.role} must be "
+                    f"one map. Choose another field with --var {self.role}=NAME."
+                )
+            if time is None or not -count <= time < count:
+                raise InputError(
+                    f"{self.candidate} has {count} times. Choose one with --time INDEX, from 0 "
+                    f"to {count - 1}, or -1 for the last."
+                )
+            selection[name] = time
+        return selection
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        """In the file's units, with NaN for gaps."""
+        window = {
+            axis.dimension: slice(axis.count - part.stop, axis.count - part.start)
+            if axis.descending
+            else part
+            for axis, part in zip(self.grid, (rows, columns), strict=True)
+        }
+        with reading(self.candidate.source.path):
+            stored = self.candidate.variable.isel({**self._selection, **window})
+            values = decoded(stored)
+        if stored.dims != tuple(window):
+            values = values.T
+        marked = np.isin(values, _GAP_MARKS) | ((np.abs(values) > 1e19) & np.isfinite(values))
+        if marked.any():
+            warn(
+                f"{self.candidate} holds {values[marked][0]:g}, which it does not declare as its "
+                f"_FillValue: taken as a gap. Declare it, or take another field with --var."
+            )
+            values[marked] = np.nan
+        return np.flip(values, [index for index in (0, 1) if self.grid[index].descending])
+
+    def converted(self, values: np.ndarray, physics: Physics) -> np.ndarray:
+        """In m, yr and Pa."""
+        if self.role in ("mask", "weight"):
+            return values
+        powers, example = _DIMENSIONS.get(self.role, _VELOCITY)
+        remedy = f"--units {self.role}={example}"
+        if not self.units:
+            self._require_plain_units(values, remedy)
+            return values
+        units = parse_units(self.units)
+        wanted: tuple[float, float, float] = powers
+        if units is not None and self.role == "friction":
+            wanted = (1, -units.time, units.time)
+            self._check_sliding_law(units.time, physics)
+        if self.role == "rate_factor":
+            if physics.rate_factor is not None:
+                return values
+            wanted = (-physics.glen_exponent, 0, -1)
+            remedy += " (the power of Pa is minus --glen-exponent)"
+        if units is None or not units.has_powers(*wanted):
+            raise InputError(
+                f"{self.candidate} has units {self.units!r}, which do not fit {self.role}. Give "
+                f"the right ones, as in {remedy}, or another field with --var."
+            )
+        return values * units.factor
+
+    def _require_plain_units(self, values: np.ndarray, remedy: str) -> None:
+        """With seconds for years, a friction or a rate factor is off by a factor of 3e7."""
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        if not len(sizes):
+            return
+        typical = np.median(sizes)
+        all_but_certain = {
+            "thickness": sizes.max() > 10,
+            "bed": True,
+            "surface": True,
+            "friction": typical < 1e6,
+            "rate_factor": 1e-20 < typical < 1e-13,
+        }
+        if not all_but_certain.get(self.role, False):
+            raise InputError(f"{self.candidate} has no units. Give them, as in {remedy}.")
+        warn(f"{self.candidate} has no units: taken as if {remedy} were given.")
+
+    def _check_sliding_law(self, power: float, physics: Physics) -> None:
+        linear = physics.sliding == "linear" or physics.friction_speed is not None
+        wanted = 1 if linear else 1 / physics.sliding_exponent * (physics.sliding == "weertman")
+        if abs(power - wanted) > 1e-2:
+            warn(
+                f"{self.candidate} has units {self.units!r}, which are not those of "
+                f"{'linear' if linear else physics.sliding} sliding; its values are used as "
+                "they are. Check --sliding. --friction-speed converts a linear friction."
+            )

@@ -1,1 +1,0 @@
-"""Case files in, result files out."""

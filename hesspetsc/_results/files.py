@@ -1,0 +1,153 @@
+"""Result files: HDF5 with dimension scales, which NetCDF readers open too."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hesspetsc._errors import InputError, reading
+from hesspetsc._results.safe_files import replacing
+from hesspetsc._runtime.collective import on_root
+from hesspetsc._runtime.libraries import MPI
+from hesspetsc._runtime.profiling import logged
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One that is named as its only dimension is an axis.
+
+    Only rank 0's values count. An iterator is collective, and gives slabs along the first axis.
+    """
+
+    dimensions: tuple[str, ...]
+    values: Any
+    units: str
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    attributes: Mapping[str, Any]
+    variables: Mapping[str, Variable]
+    groups: Mapping[str, Group] = field(default_factory=dict)
+
+
+def counting_axis(name: str, count: int, first: int = 1) -> dict[str, Variable]:
+    return {name: Variable((name,), np.arange(first, first + count), "1")}
+
+
+def write_result(comm: MPI.Comm, path: Path, kind: str, content: Group) -> None:
+    """Collective. The file is replaced whole, or every rank raises."""
+
+    def drain() -> None:
+        for variable in content.variables.values():
+            if isinstance(variable.values, Iterator):
+                deque(variable.values, maxlen=0)
+
+    def write() -> None:
+        try:
+            with replacing(path) as stream, h5py.File(stream, "w", track_order=True) as file:
+                _set_attributes(file, {"format_version": FORMAT_VERSION, "result": kind})
+                _write_group(file, content)
+        finally:
+            drain()  # The other ranks go on sending after a failure.
+
+    with logged("Output"):
+        if comm.rank != 0:
+            drain()
+        on_root(comm, write)
+
+
+def _set_attributes(owner: Any, attributes: Mapping[str, Any]) -> None:
+    for name, value in attributes.items():
+        if isinstance(value, str):  # File names need not be valid Unicode.
+            owner.attrs[name] = value.replace("\0", "").encode(errors="backslashreplace").decode()
+        elif value is not None:  # NetCDF has no Booleans.
+            owner.attrs[name] = int(value) if isinstance(value, bool | np.bool_) else value
+
+
+def _write_group(group: h5py.Group, content: Group) -> None:
+    _set_attributes(group, content.attributes)
+    variables = content.variables
+    for name in sorted(variables, key=lambda name: variables[name].dimensions != (name,)):
+        variable = variables[name]
+        if isinstance(variable.values, Iterator):
+            shape = tuple(len(group[dimension]) for dimension in variable.dimensions)
+            dataset, start = group.create_dataset(name, shape, float), 0
+            for slab in variable.values:
+                dataset[start : start + len(slab)] = slab.reshape(-1, *shape[1:])
+                start += len(slab)
+        else:
+            dataset = group.create_dataset(name, data=variable.values)
+        mapped = "crs" in variables and variable.dimensions[-2:] == ("y", "x")
+        _set_attributes(dataset, {"units": variable.units, **variable.attributes})
+        _set_attributes(dataset, {"grid_mapping": "crs" if mapped else None})
+        if variable.dimensions == (name,):
+            dataset.make_scale(name)
+        else:
+            for axis, dimension in zip(dataset.dims, variable.dimensions, strict=True):
+                axis.attach_scale(group[dimension])
+    for name, inner in content.groups.items():
+        _write_group(group.create_group(name, track_order=True), inner)
+
+
+@contextmanager
+def open_result(path: Path, *kinds: str) -> Iterator[h5py.File]:
+    """A result of one of these kinds, or of any. Takes no lock, so that viewers cannot block it."""
+    with reading(path):
+        path.open("rb").close()
+        if not h5py.is_hdf5(path):
+            raise InputError(f"{path} is not a result of hesspetsc: it is not an HDF5 file.")
+        with path.open("rb") as stream, h5py.File(stream) as file:
+            version, kind = file.attrs.get("format_version"), file.attrs.get("result")
+            if version is not None and version != FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format_version {version}, and this hesspetsc reads version "
+                    f"{FORMAT_VERSION}. Upgrade hesspetsc."
+                )
+            if version is None or kind is None:
+                raise InputError(f"{path} is not a result of hesspetsc.")
+            if kinds and kind not in kinds:
+                raise InputError(
+                    f"{path} is a result of `{kind}`, and one of `{' or '.join(kinds)}` is needed."
+                )
+            yield file
+
+
+def kind_of_result(path: Path) -> str | None:
+    """None for any file that is not one of ours."""
+    with reading(path):
+        if not h5py.is_hdf5(path):
+            return None
+        with path.open("rb") as stream, h5py.File(stream) as file:
+            if not {"format_version", "hesspetsc_version"} <= set(file.attrs):
+                return None
+    with open_result(path) as file:
+        return str(file.attrs["result"])
+
+
+def read_attributes(owner: Any) -> dict[str, Any]:
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in owner.attrs.items()
+    }
+
+
+def read_result(path: Path, *kinds: str, leading: int = 10) -> dict[str, Any]:
+    """The root's attributes and datasets, with only the leading eigenvectors and samples."""
+    with open_result(path, *kinds) as file:
+        datasets = {
+            name: item[:leading] if name in ("eigenvectors", "samples") else item[()]
+            for name, item in file.items()
+            if isinstance(item, h5py.Dataset)
+        }
+        return {**datasets, "attributes": read_attributes(file)}

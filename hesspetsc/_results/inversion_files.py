@@ -1,0 +1,63 @@
+"""The case inside an inversion's result, which makes that file enough on its own."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hesspetsc._errors import warn
+from hesspetsc._ice.case import FIELD_UNITS, Case
+from hesspetsc._ice.physics import Physics
+from hesspetsc._results.files import Group, Variable, open_result, read_attributes
+from hesspetsc._results.maps import MAP, axis_variables
+from hesspetsc._results.settings import case_settings
+
+_LOGARITHMS = ("log_stiffness", "log_friction")
+
+
+def case_group(case: Case) -> Group:
+    fields = {
+        name: Variable(MAP, values, FIELD_UNITS[name]) for name, values in case.fields().items()
+    }
+    return Group({"name": case.name, **case_settings(case)}, {**axis_variables(case), **fields})
+
+
+def stored_case(path: Path) -> Case:
+    """The case that the inversion started from."""
+    with open_result(path, "invert") as file:
+        group = file["case"]
+        attributes = read_attributes(group)
+        arrays = {name: group[name][()] for name in ("x", "y", *FIELD_UNITS) if name in group}
+        projection = read_attributes(group["crs"]) if "crs" in group else {}
+
+    def known_to(owner: Any) -> dict[str, Any]:
+        names = {field.name for field in dataclasses.fields(owner)}
+        return {name: value for name, value in attributes.items() if name in names}
+
+    own = known_to(Case)
+    own.update({name: bool(own[name]) for name in ("periodic_x", "friction_when_afloat")})
+    return Case(physics=Physics(**known_to(Physics)), projection=projection, **own, **arrays)
+
+
+def warn_if_unconverged(path: Path) -> None:
+    with open_result(path, "invert") as file:
+        if not file.attrs["converged"]:
+            warn(f"{path} has not converged, so it may be no minimum. invert --resume goes on.")
+
+
+def stored_control(path: Path) -> dict[str, np.ndarray]:
+    with open_result(path, "invert") as file:
+        return {name: file[name][()] for name in _LOGARITHMS if name in file}
+
+
+def inverted_case(path: Path) -> Case:
+    """That case with the inversion's stiffness and friction as its own."""
+    warn_if_unconverged(path)
+    case = stored_case(path)
+    totals: dict[str, Any] = {
+        name: values + case.fields().get(name, 0.0) for name, values in stored_control(path).items()
+    }
+    return dataclasses.replace(case, sources=(path.resolve(),), **totals)

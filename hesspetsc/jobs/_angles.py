@@ -1,0 +1,63 @@
+"""`angles`: the principal angles between two stored spectra."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from hesspetsc._results.files import Group, Variable, counting_axis, write_result
+from hesspetsc._results.saving import provenance
+from hesspetsc._results.spectrum_files import (
+    StoredSpectrum,
+    read_spectrum,
+    require_comparable,
+    share_of_vectors,
+)
+from hesspetsc._runtime.collective import on_every_rank, on_root
+from hesspetsc._runtime.profiling import logged
+from hesspetsc._spectra.angles import angle_triangle
+from hesspetsc.jobs._outputs import claimed_output
+from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
+
+
+@job
+def angles(a: PathName, b: PathName, *, modes: int | None = None, **shared: Unpack[Shared]) -> Path:
+    """Collective. The principal angles between two stored spectra, at each rank up to `modes`."""
+    run = Run("angles", **shared)
+    sources = [Path(a), Path(b)]
+    with claimed_output(run, sources) as path:
+        first, second = on_root(run.comm, lambda: [read_spectrum(each) for each in sources])
+        require_comparable(first, second)
+        write_angles(run, first, second, path, modes)
+    return run.announce(path)
+
+
+def write_angles(
+    run: Run, a: StoredSpectrum, b: StoredSpectrum, path: Path, most: int | None = None
+) -> np.ndarray:
+    """Collective. Each rank reads its own band of both files. Returns each rank's largest angle."""
+    comm = run.comm
+    count = min(len(a.eigenvalues), len(b.eigenvalues), most or len(a.eigenvalues))
+    with logged("Angles"):
+        blocks = on_every_rank(
+            comm,
+            lambda: [share_of_vectors(each, count, comm.rank, comm.size) for each in (a, b)],
+        )
+        table = angle_triangle(comm, *blocks)
+    attributes = {
+        **provenance(run.comm, all(each.attributes["converged"] for each in (a, b))),
+        **{f"spectrum_{name}": str(each.path) for name, each in (("a", a), ("b", b))},
+        **{f"hessian_{name}": each.attributes["hessian"] for name, each in (("a", a), ("b", b))},
+    }
+    variables = {
+        **counting_axis("rank", count),
+        **counting_axis("index", count),
+        "principal_angles": Variable(("rank", "index"), table, "radian"),
+    }
+    write_result(comm, path, "angles", Group(attributes, variables))
+    largest = table.diagonal()
+    ranks = sorted({1, min(3, count), min(10, count), count})
+    degrees = ", ".join(f"{np.degrees(largest[k - 1]):.1f} at rank {k}" for k in ranks)
+    run.say(f"Largest principal angle, in degrees: {degrees}")
+    return largest

@@ -1,0 +1,165 @@
+"""`compare`: the AD and SOSA spectra, and the angles between them."""
+
+from __future__ import annotations
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hesspetsc._errors import InputError, NotConverged, WriteError
+from hesspetsc._ice.case import Case
+from hesspetsc._options import Default
+from hesspetsc._results.files import FORMAT_VERSION
+from hesspetsc._results.safe_files import replacing
+from hesspetsc._results.saving import provenance
+from hesspetsc._results.spectrum_files import StoredSpectrum, read_spectrum
+from hesspetsc._runtime.collective import on_root, rest_until_all_arrive
+from hesspetsc._runtime.lifetime import collect_dropped_objects
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._angles import write_angles
+from hesspetsc.jobs._outputs import claimed_output
+from hesspetsc.jobs._pairs import Outcome, Plan, Request, compute, describe, make_plan
+from hesspetsc.jobs._room import groups_that_fit
+from hesspetsc.jobs._run import Run, Shared, Unpack, job
+
+KINDS = ("ad", "sosa")
+FILES = ("ad.h5", "sosa.h5", "angles.h5", "summary.json")
+FIGURES = ("eigenvalues", "eigenvectors", "residuals", "angles")
+
+
+@job
+def compare(
+    case: Case,
+    *,
+    control: str = Default.CONTROL,
+    functional: str = Default.SPECTRUM_FUNCTIONAL,
+    observations: str | None = None,
+    observation_error: float | None = None,
+    modes: int | None = None,
+    min_eigenvalue: float | None = None,
+    solver: str = Default.SOLVER,
+    groups: int | None = None,
+    resume: bool = False,
+    save_every: float | None = None,
+    **shared: Unpack[Shared],
+) -> Path:
+    """Collective. The AD and SOSA spectra, their residuals, angles and figures, in a folder."""
+    run = Run("compare", **shared)
+    question = problems.Question(control, functional, observations, observation_error)
+    with claimed_output(run, case, resume, FILES) as folder:
+        problems.describe_case(run, case)
+        modes = problems.wanted_modes(modes, case, control)
+        request = Request(modes, min_eigenvalue, solver, resume, save_every)
+        plans = on_root(
+            run.comm,
+            lambda: {k: make_plan(case, question, k, request, folder / f"{k}.h5") for k in KINDS},
+        )
+        outcomes = {kind: Outcome() for kind in KINDS}
+        if pending := [plan for plan in plans.values() if not plan.is_done]:
+            outcomes |= _compute_all(run, case, question, pending, groups)
+        failure = " ".join(each.failure for each in outcomes.values() if each.failure)
+        spectra = on_root(run.comm, lambda: {k: read_spectrum(plans[k].path) for k in KINDS})
+        for kind in KINDS:
+            run.say(describe(spectra[kind], outcomes[kind]))
+        if not pending and on_root(run.comm, lambda: _is_summarised(folder, spectra)):
+            run.say(f"{folder} has enough pairs, and is left as it is.")
+            return folder
+        on_root(run.comm, lambda: _remove_outdated(folder))
+        if run.was_stopped():
+            raise NotConverged(failure or "Stopped before the angles; --resume continues.")
+        _finish(run, folder, spectra, outcomes)
+    if failure:
+        raise NotConverged(failure)
+    return run.announce(folder)
+
+
+def _compute_all(
+    run: Run, case: Case, question: problems.Question, plans: list[Plan], asked: int | None
+) -> dict[str, Outcome]:
+    """Each Hessian gets its own half of the ranks, which solves the flow for itself.
+
+    That takes no longer than all ranks would together, and nothing has to be moved afterwards.
+    """
+    comm, request = run.comm, plans[0].request
+    if len(plans) == 2 and comm.size > 1:
+        half = 2 * comm.rank // comm.size
+        comm, plans = comm.Split(half), [plans[half]]
+    size = (request.modes, request.solver, comm.size)
+    groups = groups_that_fit(run.comm, case, question.control, asked, *size)
+    mine: dict[str, Outcome] | Exception
+    try:
+        with problems.solved_problem(run, case, question, comm) as problem:
+            mine = {each.settings["hessian"]: compute(run, each, problem, groups) for each in plans}
+    except (InputError, NotConverged, WriteError) as error:
+        mine = type(error)(str(error))  # The other half may still have something to save.
+    rest_until_all_arrive(run.comm)
+    if comm != run.comm:
+        collect_dropped_objects(comm)
+        comm.Free()
+    outcomes: dict[str, Outcome] = {}
+    for each in run.comm.allgather(mine):
+        if isinstance(each, Exception):
+            raise each
+        outcomes = each | outcomes
+    return outcomes
+
+
+def _is_summarised(folder: Path, spectra: dict[str, StoredSpectrum]) -> bool:
+    """A kill may have left the summary and the angles of earlier spectra."""
+    try:
+        summary = json.loads((folder / "summary.json").read_bytes())
+        return all(summary[k]["eigenvalues"] == spectra[k].eigenvalues.tolist() for k in KINDS)
+    except (OSError, ValueError, KeyError):
+        return False
+
+
+def _remove_outdated(folder: Path) -> None:
+    for name in ("summary.json", "angles.h5", *(f"{figure}.png" for figure in FIGURES)):
+        (folder / name).unlink(missing_ok=True)
+
+
+def _finish(
+    run: Run,
+    folder: Path,
+    spectra: dict[str, StoredSpectrum],
+    outcomes: dict[str, Outcome],
+) -> None:
+    """The angles, the figures, and last the summary, whose presence marks the folder as whole."""
+    started, largest = time.perf_counter(), np.empty(0)
+    if all(len(each.eigenvalues) for each in spectra.values()):
+        largest = write_angles(run, spectra["ad"], spectra["sosa"], folder / "angles.h5")
+    angle_seconds = time.perf_counter() - started
+
+    def draw_and_summarise() -> None:
+        if len(largest) and run.plots:
+            from hesspetsc._plots.drawing import figures_of, save_figures
+
+            save_figures(figures_of(folder), folder)
+        summary = {
+            "format_version": FORMAT_VERSION,
+            **provenance(run.comm, not any(each.failure for each in outcomes.values())),
+            "case": spectra["ad"].attributes["case"],
+            **{kind: _summary(spectra[kind], outcomes[kind]) for kind in KINDS},
+            "largest_principal_angle": largest.tolist(),
+            "angle_seconds": angle_seconds,
+            "seconds": time.perf_counter() - run.started,
+        }
+        with replacing(folder / "summary.json") as stream:
+            stream.write(json.dumps(summary, indent=1).encode())
+
+    on_root(run.comm, draw_and_summarise)
+
+
+def _summary(stored: StoredSpectrum, outcome: Outcome) -> dict[str, Any]:
+    return {
+        "converged": bool(stored.attributes["converged"]),
+        "modes": len(stored.eigenvalues),
+        "hvp_count": outcome.products,
+        "seconds": outcome.seconds,
+        "largest_eigen_residual": float(stored.eigen_residual.max(initial=0.0)),
+        "largest_orthogonality_residual": float(stored.orthogonality_residual.max(initial=0.0)),
+        "eigenvalues": stored.eigenvalues.tolist(),
+    }

@@ -1,0 +1,60 @@
+"""`hvp`: both gradients, and both Hessians times the AD gradient."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from hesspetsc._adjoint.shell import hessian
+from hesspetsc._ice.case import Case
+from hesspetsc._ice.physics import CONTROLS, DENSITY_UNITS
+from hesspetsc._options import Default
+from hesspetsc._results.files import Group, Variable, write_result
+from hesspetsc._results.maps import control_dimensions
+from hesspetsc._results.saving import provenance
+from hesspetsc._runtime.libraries import PETSc
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._outputs import claimed_output
+from hesspetsc.jobs._room import require_room
+from hesspetsc.jobs._run import Run, Shared, Unpack, job
+
+
+@job
+def hvp(
+    case: Case,
+    *,
+    control: str = Default.CONTROL,
+    functional: str = Default.FUNCTIONAL,
+    observations: str | None = None,
+    observation_error: float | None = None,
+    **shared: Unpack[Shared],
+) -> Path:
+    """Collective. The AD and SOSA gradients, and both Hessians times the AD gradient."""
+    run = Run("hvp", **shared)
+    question = problems.Question(control, functional, observations, observation_error)
+    with claimed_output(run, case) as path:
+        problems.describe_case(run, case)
+        require_room(run.comm, case)
+        with problems.solved_problem(run, case, question, run.comm) as problem:
+            vectors: dict[str, PETSc.Vec] = {}
+            direction = problem.control.duplicate()
+            for kind in ("ad", "sosa"):
+                with hessian(problem, kind) as mat:
+                    if kind == "ad":
+                        mat.gradient.copy(direction)
+                        direction.scale(1 / (direction.norm() or 1.0))
+                    vectors |= {f"gradient_{kind}": mat.gradient, f"hvp_{kind}": mat * direction}
+            dimensions, units = control_dimensions(CONTROLS[control]), DENSITY_UNITS[functional]
+            value, variables = problem.value(), problems.solution_variables(problem)
+            for name, vec in {**vectors, "direction": direction}.items():
+                whole = problems.on_grid(problem, vec)
+                variables[name] = Variable(dimensions, whole, units if name in vectors else "1")
+        attributes = {
+            **provenance(run.comm, True),
+            "case": case.name,
+            **question.settings(case),
+            "functional_value": value,
+        }
+        write_result(run.comm, path, "hvp", Group(attributes, variables))
+    norms = ", ".join(f"{name} {vec.norm():.5g}" for name, vec in vectors.items())
+    run.say(f"{functional}: J = {value:.8g}; Euclidean norms: {norms}")
+    return run.announce(path)

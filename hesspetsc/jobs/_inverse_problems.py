@@ -1,0 +1,140 @@
+"""What `invert` and `uncertainty` assume: the prior's defaults, the errors, and twin data."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hesspetsc._errors import InputError, warn
+from hesspetsc._ice.case import Case
+from hesspetsc._ice.observations import DEFAULT_ERROR, observed_velocity, root_weights
+from hesspetsc._ice.physics import CONTROLS
+from hesspetsc._inference.prior import Prior
+from hesspetsc._linalg.noise import gaussian_noise
+from hesspetsc._options import Default
+from hesspetsc._results.files import Variable
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._run import Run
+
+_ERRORS = ("vx_error", "vy_error", "speed_error")
+_NOISE_STREAM = 2**42
+
+
+def prior_settings(
+    control: str, std: float | Sequence[float] | None, length: float | Sequence[float] | None
+) -> dict[str, np.ndarray]:
+    """A value for each control."""
+    controls = CONTROLS[control]
+    given = {
+        "prior_std": np.ravel([Default.PRIOR_STD[k] for k in controls] if std is None else std),
+        "prior_length": np.ravel(Default.PRIOR_LENGTH if length is None else length),
+    }
+    for name, values in given.items():
+        if len(values) not in (1, len(controls)):
+            raise InputError(
+                f"--{name.replace('_', '-')} has {len(values)} values. Give one, or one for each "
+                f"control: {', '.join(controls)}."
+            )
+    return {name: np.resize(1.0 * values, len(controls)) for name, values in given.items()}
+
+
+def announce_assumptions(
+    run: Run, problem: problems.IceProblem, settings: Mapping[str, Any]
+) -> None:
+    case = problem.case
+    priors = (np.atleast_1d(settings[name]) for name in ("prior_std", "prior_length"))
+    for name, std, length in zip(problem.control_names, *priors, strict=True):
+        run.say(
+            f"Prior of log {name}: deviation {std:g} (--prior-std), "
+            f"length {length:g} m (--prior-length)"
+        )
+        if length < min(case.spacing) / 2:
+            warn(
+                f"The prior's length, {length:g} m, is under half a cell, so it hardly ties one "
+                "cell to the next. --prior-length is in metres."
+            )
+    error = settings.get("observation_error")
+    from_file = error is None and set(_ERRORS) & set(case.fields())
+    area = case.observation_area or np.prod(case.spacing)
+    run.say(
+        f"Observed {'speed' if case.vx is None else 'velocity'}: errors "
+        f"{'from the file' if from_file else f'of {error or DEFAULT_ERROR:g} m/yr'} "
+        f"(--observation-error), independent every {area / 1e6:.4g} km2"
+    )
+
+
+def report_controls(run: Run, problem: problems.IceProblem, settings: Mapping[str, Any]) -> None:
+    """Collective. A control far outside its prior is making up for something else."""
+    patch = problem.patch
+    sizes = np.max(patch.comm.allgather(abs(patch.owned(problem.control)).max(axis=(0, 1))), axis=0)
+    for name, size, std in zip(problem.control_names, sizes, settings["prior_std"], strict=True):
+        run.say(f"Largest change of log {name}: {size:.2f}, or {size / std:.1f} prior deviations")
+
+
+def twin_case(
+    run: Run, problem: problems.IceProblem, prior: Prior, seed: int | None, error: float | None
+) -> tuple[Case, dict[str, Variable]]:
+    """Collective. The case with made-up observations, and the maps of the truth behind them.
+
+    A twin's truth is drawn from the prior, and its noise is that of a cell's mean. With no
+    seed, the observations are the model's own solution.
+    """
+    case, truth, noise = problem.case, {}, np.zeros((2, 1, 1))
+    if seed is not None:
+        run.say(f"A twin experiment: the truth is drawn from the prior (--seed {seed}).")
+        prior.sample(seed).copy(problem.control)
+        truth = problems.control_maps(problem, problem.control, "true_log_{}")
+        cells = np.arange(case.thickness.size)
+        noise = gaussian_noise(cells, (_NOISE_STREAM, _NOISE_STREAM + 1), seed)
+        cell_area = np.prod(case.spacing)
+        noise = noise.reshape(2, *case.shape) * (error or DEFAULT_ERROR)
+        noise *= np.sqrt((case.observation_area or cell_area) / cell_area)
+    vx, vy = np.where(
+        problem.ice, np.moveaxis(problem.to_array(problem.solve()), -1, 0) + noise, np.nan
+    )
+    unused: dict[str, Any] = dict.fromkeys(("speed", "weight", *_ERRORS))
+    return dataclasses.replace(case, vx=vx, vy=vy, **unused), truth
+
+
+def restore_point(problem: problems.IceProblem, stored: Mapping[str, Any]) -> None:
+    """Collective. Take a stored inversion's control, with its velocity as the first guess."""
+    for vec, names in (
+        (problem.control, [f"log_{name}" for name in problem.control_names]),
+        (problem.state, ["vx", "vy"]),
+    ):
+        problem.to_vec(np.stack([stored[name] for name in names], axis=-1)).copy(vec)
+
+
+class Fit:
+    """How near a problem's velocity is to the observed one, or its speed where only that is."""
+
+    def __init__(self, problem: problems.IceProblem) -> None:
+        case, window = problem.case, problem.patch.window
+        self._problem, self._of_speed = problem, case.vx is None
+        observed = observed_velocity(case, self._of_speed)
+        weight = root_weights(case, problem.ice, observed)[..., 0] ** 2
+        self._total_weight = weight.sum()
+        self._weight = weight[window]
+        self._observed = np.where(self._weight[..., np.newaxis] > 0, observed[window], 0.0)
+
+    def rms_misfit(self) -> float:
+        """Collective. By weight."""
+        patch = self._problem.patch
+        modelled = patch.owned(self._problem.solve())
+        if self._of_speed:
+            modelled = np.linalg.norm(modelled, axis=-1, keepdims=True) * [1.0, 0.0]
+        squares = self._weight * ((modelled - self._observed) ** 2).sum(axis=-1)
+        return float(np.sqrt(patch.comm.allreduce(squares.sum()) / self._total_weight))
+
+    def warn_if_poor(self) -> None:
+        """Collective. Errors of the stated size leave about 1/2 in the cost for each value."""
+        area, case = self._problem.cell_area, self._problem.case
+        in_a_cell = (1 if self._of_speed else 2) * max(area / (case.observation_area or area), 1)
+        if (ratio := np.sqrt(2 * self._problem.value() / (in_a_cell * self._total_weight))) > 1.5:
+            warn(
+                f"The misfit is {ratio:.1f} times the observations' errors, so the controls may "
+                "be making up for the model. Raise --observation-error, or use a finer grid."
+            )

@@ -1,0 +1,157 @@
+"""One Hessian's spectrum, saved as it goes: the work of `spectrum`, and half that of `compare`."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hesspetsc._errors import NotConverged, counted, warn
+from hesspetsc._ice.case import Case
+from hesspetsc._ice.physics import CONTROLS, DENSITY_UNITS
+from hesspetsc._options import Default
+from hesspetsc._results.maps import control_dimensions
+from hesspetsc._results.safe_files import require_disk_space
+from hesspetsc._results.saving import SaveClock
+from hesspetsc._results.settings import require_same_settings
+from hesspetsc._results.spectrum_files import StoredSpectrum, read_spectrum
+from hesspetsc._results.vector_layout import VectorLayout
+from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._spectra.checkpoint import Checkpoint, require_tight_enough
+from hesspetsc._spectra.leading import complete, open_search
+from hesspetsc._spectra.search import DEFAULT_TOLERANCE
+from hesspetsc._spectra.spectrum import ROUNDING
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._run import Run
+
+
+@dataclass(frozen=True)
+class Request:
+    """The pairs that a job wants, and how they are to be found and kept."""
+
+    modes: int
+    threshold: float | None
+    solver: str
+    resume: bool
+    save_every: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`stored` is the spectrum that the job continues, if any."""
+
+    path: Path
+    request: Request
+    settings: dict[str, Any]
+    stored: StoredSpectrum | None
+    replaces_a_file: bool
+
+    @property
+    def is_done(self) -> bool:
+        if self.stored is None:
+            return False
+        sizes, attributes = np.abs(self.stored.eigenvalues), self.stored.attributes
+        modes, threshold = self.request.modes, self.request.threshold or 0.0
+        if len(sizes) > modes or (sizes < threshold).any():
+            return True
+        cut_at = (
+            attributes.get("min_eigenvalue", np.inf) if len(sizes) < attributes["modes"] else np.inf
+        )
+        return bool(attributes["converged"]) and (len(sizes) == modes or cut_at <= threshold)
+
+
+def make_plan(
+    case: Case, question: problems.Question, kind: str, request: Request, path: Path
+) -> Plan:
+    """Check all that can be checked before the work starts. Not collective."""
+    settings = {"hessian": kind, **question.settings(case)}
+    stored = read_spectrum(path) if request.resume and path.exists() else None
+    plan = Plan(path, request, settings, stored, path.exists())
+    if stored is not None:
+        require_same_settings(path, stored.attributes, settings)
+        require_tight_enough(stored, PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE))
+    if not plan.is_done and request.threshold is None:
+        fields = len(CONTROLS[question.control])
+        require_disk_space(path, 8 * request.modes * fields * case.thickness.size)
+    return plan
+
+
+def _checkpoint(run: Run, plan: Plan, problem: problems.IceProblem) -> Checkpoint:
+    """Collective. Eigenvectors are stored as maps, beside the velocity."""
+    patch, controls, request = problem.patch, problem.control_names, plan.request
+    shape = (len(controls), *patch.grid_shape)
+    cells = np.ix_(range(len(controls)), *(range(side.start, side.stop) for side in patch.window))
+    places = np.moveaxis(np.ravel_multi_index(cells, shape), 0, -1).ravel()
+    dimensions = control_dimensions(controls)
+    least = Default.BLOCK_SAVE_EVERY if request.solver == "block" else Default.SAVE_EVERY
+    about = {"ranks": run.comm.size, "case": problem.case.name, "solver": request.solver}
+    return Checkpoint(
+        path=plan.path,
+        kind="spectrum",
+        stored=plan.stored,
+        layout=VectorLayout(
+            patch.comm, dict(zip(dimensions, shape[-len(dimensions) :], strict=True)), places
+        ),
+        clock=SaveClock(request.save_every, least),
+        attributes={**about, **plan.settings},
+        variables=problems.solution_variables(problem),
+        units=DENSITY_UNITS[plan.settings["functional"]],
+    )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`failure` says why the spectrum is not complete, if it is not."""
+
+    failure: str | None = None
+    seconds: float = 0.0
+    products: int = 0
+
+
+def compute(run: Run, plan: Plan, problem: problems.IceProblem, groups: int) -> Outcome:
+    """Collective on the problem's ranks."""
+    started, kind, request = time.perf_counter(), plan.settings["hessian"], plan.request
+    watcher = run.watcher(kind, request.modes, problem.patch.comm)
+    file, failure = _checkpoint(run, plan, problem), None
+    with (
+        problems.hessian_for_spectrum(problem, kind, request.modes, request.solver, groups) as mat,
+        open_search(mat, request.modes, None, None, request.threshold, watcher) as search,
+    ):
+        try:
+            complete(search, request.solver, file)
+        except NotConverged as error:
+            failure = str(error)
+        # Only a run that has ended by itself may replace a result with one that has no more pairs.
+        replaces = plan.stored is None and not (search.stop_requested and plan.replaces_a_file)
+        if failure is None or file.has_more(search) or replaces:
+            file.save(search, converged=failure is None)
+        if failure is not None:
+            kept = f"{plan.path} holds them" if file.saved else f"{plan.path} has none of them"
+            failure = f"{kind.upper()}: {failure} {kept}; --resume continues."
+        elif request.threshold and len(search.leading()) == request.modes:
+            warn("All the pairs lie above --min-eigenvalue. Raise --modes to reach it.")
+        return Outcome(failure, time.perf_counter() - started, search.products)
+
+
+def describe(stored: StoredSpectrum, outcome: Outcome) -> str:
+    values, kind = stored.eigenvalues, stored.attributes["hessian"].upper()
+    if not len(values):
+        return f"{kind}: no eigenpairs"
+    work = (
+        f"{counted(outcome.products, 'product')} in {outcome.seconds:.1f} s"
+        if outcome.seconds
+        else "stored"
+    )
+    negative = int((values < -ROUNDING * abs(values[0])).sum())
+    note = (
+        f"\n  {negative} negative, since the case is no minimum of the functional without a prior"
+        * (negative > 0)
+    )
+    return (
+        f"{kind}: {counted(len(values), 'eigenvalue')} by size, first {values[0]:.6g}, "
+        f"last {values[-1]:.6g} ({work}); residuals up to "
+        f"{stored.eigen_residual.max():.1e}{note}"
+    )

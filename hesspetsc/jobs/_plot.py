@@ -1,0 +1,27 @@
+"""`plot`: the figures of a stored result."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from hesspetsc._runtime.collective import on_root
+from hesspetsc.jobs._outputs import claimed_output
+from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
+
+
+@job
+def plot(path: PathName, **shared: Unpack[Shared]) -> Path:
+    """Collective. The figures of a result's file, or of the folder of `compare`, in a folder."""
+    run = Run("plot", **shared)
+    from hesspetsc._plots.drawing import figures_of, save_figures  # Matplotlib loads slowly.
+
+    figures = {}
+
+    def prepare() -> tuple[str, ...]:
+        figures.update(figures_of(Path(path)))
+        return tuple(f"{name}.png" for name in figures)
+
+    members = on_root(run.comm, prepare)
+    with claimed_output(run, [Path(path)], members=members) as folder:
+        run.announce(*on_root(run.comm, lambda: save_figures(figures, folder)))
+    return folder

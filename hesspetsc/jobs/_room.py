@@ -1,0 +1,59 @@
+"""Whether a job fits in memory, and how many factors it has room for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hesspetsc._errors import InputError
+from hesspetsc._ice.case import Case
+from hesspetsc._ice.physics import CONTROLS
+from hesspetsc._linalg.factorisation import default_groups, uses_factor
+from hesspetsc._runtime import capacity
+from hesspetsc._runtime.collective import on_every_rank
+from hesspetsc._runtime.libraries import MPI, PETSc
+from hesspetsc._runtime.memory import memory_per_rank
+from hesspetsc._spectra.leading import basis_vectors
+
+
+def require_room(comm: MPI.Comm, case: Case) -> None:
+    """Collective. For a job with one factor and no basis."""
+    groups_that_fit(comm, case, "stiffness", 1)
+
+
+def groups_that_fit(
+    comm: MPI.Comm,
+    case: Case,
+    control: str,
+    asked: int | None,
+    modes: int = 0,
+    solver: str = "",
+    ranks: int = 0,
+) -> int:
+    """Collective. The groups `asked`, or their default, for one problem on `ranks` or on all.
+
+    Refuses a job that would not fit.
+    """
+    if asked is not None and asked > comm.size:
+        raise InputError(
+            f"--groups is {asked}, and can be at most the number of ranks, {comm.size}."
+        )
+    ranks, memory = ranks or comm.size, memory_per_rank(comm)
+    cells, fields = case.thickness.size, len(CONTROLS[control])
+    ice_cells = int(np.count_nonzero(case.thickness > 0))
+    columns = basis_vectors(modes, solver, fields * cells // ranks) if modes else 0
+
+    def needed(groups: int) -> float:
+        factors = groups if uses_factor("hessian_") else int(uses_factor(""))
+        return capacity.bytes_per_rank(cells, ice_cells, ranks, factors, fields * columns, modes)
+
+    def choose() -> int:
+        if np.dtype(PETSc.IntType).itemsize < 8:
+            capacity.require_small_indices(cells, ranks)
+        # Even one vector at a time is faster in a small group than over all ranks.
+        groups = min(asked or default_groups(ranks, memory, 2 * ice_cells, "hessian_"), ranks)
+        if asked is None and needed(groups) > memory:
+            groups = 1
+        capacity.require_room(needed(groups), memory, modes, groups)
+        return groups
+
+    return on_every_rank(comm, choose)  # The halves of `compare` may differ in size.

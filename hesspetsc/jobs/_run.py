@@ -1,0 +1,109 @@
+"""What all jobs share: the checks on entry, their ranks, and their caller's callbacks."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ParamSpec, TypeAlias, TypedDict, TypeVar
+
+from typing_extensions import Unpack as Unpack
+
+from hesspetsc._errors import InputError
+from hesspetsc._ice.case import Case
+from hesspetsc._options import check_options
+from hesspetsc._results.saving import origin
+from hesspetsc._runtime.collective import fail_together
+from hesspetsc._runtime.libraries import MPI, PETSc
+from hesspetsc._spectra.search import Watcher
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+PathName: TypeAlias = str | os.PathLike[str]
+
+
+class Shared(TypedDict, total=False):
+    """The keywords that every job takes."""
+
+    output: PathName | None
+    overwrite: bool
+    plots: bool
+    quiet: bool
+    comm: Any
+    report: Callable[[str], object] | None
+    progress: Callable[[str, int, int, int], object] | None
+    stop: Callable[[], object] | None
+
+
+@dataclass(eq=False)
+class Run:
+    """One call of a job."""
+
+    name: str
+    output: PathName | None = None
+    overwrite: bool = False
+    plots: bool = True
+    quiet: bool = False
+    comm: Any = None
+    report: Callable[[str], object] | None = None
+    progress: Callable[[str, int, int, int], object] | None = None
+    stop: Callable[[], object] | None = None
+
+    def __post_init__(self) -> None:
+        comm = MPI.COMM_WORLD if self.comm is None else self.comm
+        if not isinstance(comm, MPI.Intracomm | PETSc.Comm) or not comm:
+            raise InputError("comm must be a communicator of mpi4py or PETSc that holds this rank.")
+        self.comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+        self.started, self._stopping = time.perf_counter(), False
+
+    def say(self, line: str) -> None:
+        if self.report is not None and not self.quiet and self.comm.rank == 0:
+            self.report(line)
+
+    def wants_stop(self) -> bool:
+        """On this rank, now or earlier. Others may not have heard yet."""
+        self._stopping = self._stopping or bool(self.stop is not None and self.stop())
+        return self._stopping
+
+    def was_stopped(self) -> bool:
+        """Collective."""
+        return bool(self.comm.allreduce(int(self.wants_stop())))
+
+    def watcher(self, hessian: str, wanted: int, comm: MPI.Comm) -> Watcher:
+        """For an eigensolve on `comm`, which may be a part of the job's ranks."""
+
+        def show(converged: int, products: int) -> None:
+            if self.progress is not None and not self.quiet and comm.rank == 0:
+                self.progress(hessian, converged, wanted, products)
+
+        return Watcher(show, self.wants_stop)
+
+    def announce(self, path: Path, *others: Path) -> Path:
+        names = ", ".join(map(str, (path, *others)))
+        self.say(f"Wrote {names} after {time.perf_counter() - self.started:.1f} s.")
+        return path
+
+
+def job(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Spell out the shared keywords, check all options, and leave no rank waiting on an error."""
+    own, shared = inspect.signature(function), inspect.signature(Run).parameters
+    keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in list(shared.values())[1:]]
+    signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *keywords])
+
+    @functools.wraps(function)
+    def checked(*given: Arguments.args, **named: Arguments.kwargs) -> Value:
+        options, name = signature.bind(*given, **named).arguments, function.__name__
+        check_options(options)
+        if "case" in options and not isinstance(options.pop("case"), Case):
+            raise InputError("case must be a Case, such as hesspetsc.load_case returns.")
+        call = ", ".join(f"{key}={value!r}" for key, value in options.items() if key not in shared)
+        comm = Run(name, comm=options.get("comm")).comm
+        with origin(f"hesspetsc.jobs.{name}({call})"), fail_together(comm):
+            return function(*given, **named)
+
+    checked.__signature__ = signature  # type: ignore[attr-defined]
+    return checked

@@ -1,0 +1,41 @@
+"""`solve`: the velocity."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from hesspetsc._errors import NotConverged
+from hesspetsc._ice.case import Case
+from hesspetsc._options import Default
+from hesspetsc._results.files import Group, write_result
+from hesspetsc._results.saving import provenance
+from hesspetsc._results.settings import case_settings
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._outputs import claimed_output
+from hesspetsc.jobs._room import require_room
+from hesspetsc.jobs._run import Run, Shared, Unpack, job
+
+
+@job
+def solve(case: Case, **shared: Unpack[Shared]) -> Path:
+    """Collective. The velocity of a case."""
+    run = Run("solve", **shared)
+    with claimed_output(run, case) as path:
+        problems.describe_case(run, case)
+        require_room(run.comm, case)
+        with problems.new_problem(case, Default.CONTROL, run.comm) as problem:
+            failure = None
+            try:
+                problems.report_solution(run, problem)
+            except NotConverged as error:
+                failure = error
+            variables = problems.solution_variables(problem, failure.partial if failure else None)
+        attributes = {
+            **provenance(run.comm, failure is None),
+            "case": case.name,
+            **case_settings(case),
+        }
+        write_result(run.comm, path, "solve", Group(attributes, variables))
+    if failure is not None:
+        raise NotConverged(f"{failure} {path} holds the last iterate.")
+    return run.announce(path)

@@ -1,0 +1,156 @@
+"""`uncertainty`: the Laplace posterior about an inversion's result."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hesspetsc._adjoint.shell import gradient
+from hesspetsc._errors import NotConverged, counted, warn
+from hesspetsc._ice.observations import flux_weights
+from hesspetsc._inference.posterior import Posterior, find_posterior
+from hesspetsc._inference.prior import matern_prior
+from hesspetsc._linalg.blocks import as_block, summed
+from hesspetsc._options import Default
+from hesspetsc._results.files import Group, Variable, counting_axis, read_result, write_result
+from hesspetsc._results.inversion_files import stored_case, warn_if_unconverged
+from hesspetsc._results.maps import control_dimensions
+from hesspetsc._results.safe_files import require_disk_space
+from hesspetsc._results.saving import provenance
+from hesspetsc._results.settings import case_settings
+from hesspetsc._runtime.collective import on_root
+from hesspetsc._runtime.libraries import PETSc
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._inverse_problems import announce_assumptions, restore_point
+from hesspetsc.jobs._outputs import claimed_output, draw_beside
+from hesspetsc.jobs._room import groups_that_fit
+from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
+
+_INHERITED = ("case", "control", "prior_std", "prior_length", "observations", "observation_error")
+
+
+@job
+def uncertainty(
+    inversion: PathName,
+    *,
+    hessian: str = Default.HESSIAN,
+    hessian_scale: float = Default.HESSIAN_SCALE,
+    modes: int | None = None,
+    min_eigenvalue: float | None = None,
+    solver: str = Default.SOLVER,
+    groups: int | None = None,
+    samples: int = Default.SAMPLES,
+    seed: int = Default.SEED,
+    probes: int = Default.PROBES,
+    quantity: str | None = None,
+    **shared: Unpack[Shared],
+) -> Path:
+    """Collective. The Laplace posterior about a stored inversion."""
+    run = Run("uncertainty", **shared)
+    source = Path(inversion)
+    with claimed_output(run, [source]) as path, ExitStack() as held:
+        comm = run.comm
+        stored, case = on_root(comm, lambda: (read_result(source, "invert"), stored_case(source)))
+        on_root(comm, lambda: warn_if_unconverged(source))
+        settings = {name: stored["attributes"].get(name) for name in _INHERITED}
+        control = settings["control"]
+        modes = problems.wanted_modes(modes, case, control)
+        groups = groups_that_fit(comm, case, control, groups, modes, solver)
+        on_root(comm, lambda: require_disk_space(path, 8 * samples * case.thickness.size))
+        problem = held.enter_context(problems.new_problem(case, control, comm))
+        restore_point(problem, stored)
+        run.say(f"As given to invert for {source}:")
+        announce_assumptions(run, problem, settings)
+        has_line = flux_weights(case, problem.geometry).any()
+        quantity = quantity or ("grounding-line-flux" if has_line else "speed")
+        problem.set_functional(quantity)
+        value, slope = problem.value(), gradient(problem)
+
+        problem.set_functional("likelihood", observation_error=settings["observation_error"])
+        prior = matern_prior(problem, settings["prior_std"], settings["prior_length"])
+        held.enter_context(prior)
+        mat = problems.hessian_for_spectrum(problem, hessian, modes, solver, groups)
+        mat.scale(hessian_scale)
+        how, failure = (modes, solver, min_eigenvalue, None), None
+        try:
+            posterior = find_posterior(problem, prior, mat, *how, run.watcher(hessian, modes, comm))
+        except NotConverged as error:
+            posterior, failure = error.partial, error
+        held.enter_context(posterior)
+        variables = _posterior_variables(run, problem, posterior, probes, samples, seed)
+        by_pairs, by_cg = _quantity_std(run, posterior, slope, quantity, value)
+        variables |= counting_axis("pairs", len(by_pairs), first=0)
+        variables["quantity_std"] = Variable(("pairs",), by_pairs, "m3 yr-1")
+        attributes: dict[str, Any] = {
+            **provenance(run.comm, failure is None),
+            "inversion": str(source),
+            **settings,
+            **case_settings(case),
+            "hessian": hessian,
+            "hessian_scale": hessian_scale,
+            "solver": solver,
+            "min_eigenvalue": min_eigenvalue,
+            "seed": seed,
+            "probes": probes,
+            "quantity": quantity,
+            "quantity_value": value,
+            "quantity_std_by_cg": by_cg,
+        }
+        write_result(comm, path, "uncertainty", Group(attributes, variables))
+        figures = draw_beside(run, path) if run.plots else []
+    if failure is not None:
+        raise NotConverged(f"{failure} {path} holds the posterior of those.")
+    return run.announce(path, *figures)
+
+
+def _posterior_variables(
+    run: Run,
+    problem: problems.IceProblem,
+    posterior: Posterior,
+    probes: int,
+    samples: int,
+    seed: int,
+) -> dict[str, Variable]:
+    values, controls = posterior.eigenvalues, problem.control_names
+    if len(values):
+        run.say(
+            f"{counted(len(values), 'eigenvalue')} against the prior, first {values[0]:.6g}, "
+            f"last {values[-1]:.6g}"
+        )
+    before, after = posterior.standard_deviations(probes)
+    sums = np.array([problem.patch.owned(vec).sum(axis=(0, 1)) for vec in (before, after)])
+    for name, means in zip(controls, summed(run.comm, sums).T / problem.ice.sum(), strict=True):
+        run.say(f"Mean deviation of log {name}: prior {means[0]:.3f}, posterior {means[1]:.3f}")
+    dimensions = control_dimensions(controls)
+    draws = posterior.samples(samples, seed)
+    slabs = (problem.patch.collect_block(as_block(draw)) for draw in draws)
+    return {
+        **problems.solution_variables(problem),
+        **counting_axis("mode", len(values)),
+        **counting_axis("sample", samples),
+        "eigenvalues": Variable(("mode",), values, "1"),
+        "prior_std": Variable(dimensions, problems.on_grid(problem, before), "1"),
+        "posterior_std": Variable(dimensions, problems.on_grid(problem, after), "1"),
+        "samples": Variable(("sample", *dimensions), slabs, "1"),
+    }
+
+
+def _quantity_std(
+    run: Run, posterior: Posterior, slope: PETSc.Vec, name: str, value: float
+) -> tuple[np.ndarray, float]:
+    by_pairs = posterior.quantity_std(slope)
+    try:
+        by_cg = posterior.quantity_std_by_cg(slope)
+    except NotConverged as error:
+        warn(f"The deviation of {name} is unchecked. {error}")
+        by_cg = np.nan
+    label = "integral of speed" if name == "speed" else name
+    run.say(
+        f"{label} = {value:.5g} m3/yr. Its deviation: prior {by_pairs[0]:.4g}, with "
+        f"{counted(len(by_pairs) - 1, 'pair')} {by_pairs[-1]:.4g}, with the whole Hessian "
+        + ("unknown" if np.isnan(by_cg) else f"{by_cg:.4g}")
+    )
+    return by_pairs, by_cg

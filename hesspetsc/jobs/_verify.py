@@ -1,0 +1,67 @@
+"""`verify`: Taylor orders of the gradient and the Hessian, and the Hessian's symmetry."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+
+import numpy as np
+
+from hesspetsc._adjoint import shell
+from hesspetsc._adjoint.taylor import asymmetry, random_projection, taylor_test
+from hesspetsc._errors import VerificationFailed
+from hesspetsc._ice.case import Case
+from hesspetsc._options import Default
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._room import require_room
+from hesspetsc.jobs._run import Run, Shared, Unpack, job
+
+_ORDER_SLACK = 0.2
+_ASYMMETRY_LIMIT = 1e-10
+
+
+@job
+def verify(
+    case: Case,
+    *,
+    hessian: str = Default.HESSIAN,
+    control: str = Default.CONTROL,
+    functional: str = Default.FUNCTIONAL,
+    observations: str | None = None,
+    observation_error: float | None = None,
+    **shared: Unpack[Shared],
+) -> None:
+    """Collective. Taylor and symmetry tests. Raises a RuntimeError that names those that fail."""
+    run = Run("verify", **shared)
+    question = problems.Question(control, functional, observations, observation_error)
+    problems.describe_case(run, case)
+    require_room(run.comm, case)
+    with (
+        problems.solved_problem(run, case, question, run.comm) as problem,
+        shell.hessian(problem, hessian) as mat,
+        problem.frozen() if hessian == "sosa" else nullcontext(),
+    ):
+        test, projection = taylor_test(problem, mat), random_projection(mat)
+    if hessian == "sosa":
+        run.say("SOSA is tested against the model with frozen viscosity and effective friction.")
+    run.say(f"{'step':>10} {'J less gradient':>16} {'less Hessian':>16}")
+    for step, (first, second) in zip(test.steps, test.remainders, strict=True):
+        run.say(f"{step:10.2e} {first:16.3e} {second:16.3e}")
+    checks = {_order("Gradient", test.order(1), 2): test.order(1) >= 2 - _ORDER_SLACK}
+    if hessian == "gauss-newton":
+        run.say("Gauss-Newton leaves terms out, so it has no Taylor order of its own.")
+        curvatures = np.linalg.eigvalsh(projection + projection.T)
+        checks["Curvature not negative"] = curvatures[0] >= -1e-10 * abs(curvatures[-1])
+    else:
+        checks[_order("Hessian", test.order(2), 3)] = test.order(2) >= 3 - _ORDER_SLACK
+    skew = asymmetry(projection)
+    checks[f"Asymmetry {skew:.1e} (at most {_ASYMMETRY_LIMIT:g})"] = skew <= _ASYMMETRY_LIMIT
+    for text, passed in checks.items():
+        run.say(f"{text}: {'ok' if passed else 'FAILED'}")
+    if failed := [text for text, passed in checks.items() if not passed]:
+        raise VerificationFailed(f"{'; '.join(failed)}.")
+
+
+def _order(name: str, order: float, expected: int) -> str:
+    if np.isinf(order):
+        return f"{name}: the remainder is within rounding at every step"
+    return f"{name} order {order:.2f} (expected {expected})"
