@@ -32,7 +32,7 @@ COLUMNS = {
 
 
 def domain_figure(cases: dict[str, hesspetsc.Case]) -> Figure:
-    figure = Figure(figsize=(10, 4.8), layout="constrained")
+    figure = Figure(figsize=(11, 4.8), layout="compressed")
     for axes, (name, case) in zip(figure.subplots(1, 2), cases.items(), strict=True):
         x, y = case.x / 1e3, case.y / 1e3
         friction = np.where(case.thickness > 0, case.fields()["friction"], np.nan)
@@ -77,7 +77,8 @@ def print_claims(folder: Path) -> None:
     print(f"AD / SOSA, mode {len(ratios)}: {ratios[-1]:.2f}")
     largest = np.degrees(table.diagonal())
     print(f"largest angle at ranks 1 to 5: {largest[:5].round(1)} degrees")
-    print(f"over 85 degrees from rank {np.flatnonzero(largest <= 85).max(initial=-1) + 2} on")
+    if largest[-1] > 85:
+        print(f"over 85 degrees from rank {np.flatnonzero(largest <= 85).max(initial=-1) + 2} on")
     for rank in (rank for rank in (10, 50, 100, 200, 500) if rank <= len(table)):
         row = table[rank - 1, :rank]
         print(

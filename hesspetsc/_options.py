@@ -48,6 +48,8 @@ CHOICES = {
     "gradient": ("ad", "sosa"),
     "quantity": ("grounding-line-flux", "speed"),
 }
+CALLBACKS = ("report", "progress", "stop")
+_SWITCHES = ("overwrite", "resume", "plots", "quiet")
 # A kind of number, its test, and both in words.
 Range = tuple[type, Callable[[Any], bool], str]
 _POSITIVE: Range = (numbers.Real, lambda value: 0 < value < math.inf, "a finite number above 0")
@@ -66,11 +68,15 @@ _RANGES = {
 
 def check_options(options: Mapping[str, Any]) -> None:
     """Refuse the first bad value. None stands for a default."""
-    for name, given in options.items():
+    for name, given in ((name, given) for name, given in options.items() if given is not None):
         flag = f"--{name.replace('_', '-')}"
-        if given is not None and name in CHOICES and given not in CHOICES[name]:
+        if name in CHOICES and not (isinstance(given, str) and given in CHOICES[name]):
             raise InputError(f"{flag} must be one of {', '.join(CHOICES[name])}, not {given!r}.")
-        if given is not None and name in _RANGES:
+        if name in _SWITCHES and not isinstance(given, int | np.bool_):
+            raise InputError(f"{name} must be True or False, not {given!r}.")
+        if name in CALLBACKS and not callable(given):
+            raise InputError(f"{name} must be a function, not {given!r}.")
+        if name in _RANGES:
             kind, holds, wanted = _RANGES[name]
             for value in np.ravel(given).tolist() if name in _FOR_EACH_CONTROL else [given]:
                 if isinstance(value, bool) or not isinstance(value, kind) or not holds(value):

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import psutil
+import pytest
 
 import hesspetsc
 from hesspetsc._linalg.blocks import block_multiplier
@@ -33,6 +34,8 @@ def two_jobs():
     case = hesspetsc.load_case("twisty-stream", cells=12)
     if WORLD.rank < 3:
         hesspetsc.jobs.compare(case, modes=4, output="compared", plots=False, comm=part)
+        with pytest.raises(ZeroDivisionError):  # On the first rank alone, and yet on all.
+            hesspetsc.jobs.spectrum(case, modes=4, comm=part, report=lambda line: 1 / 0)
     else:
         hesspetsc.jobs.invert(case, output="inverted.h5", plots=False, comm=PETSc.Comm(part))
 

@@ -103,9 +103,10 @@ def test_a_caller_gets_the_commands_refusal(folder, case, name, option, value):
 
 
 def test_mistakes_that_only_python_allows(case):
-    for given, options in ((case, {"modes": 2.5}), (case, {"comm": "world"}), ("ice-shelf", {})):
-        with pytest.raises(hesspetsc.InputError):
-            jobs.spectrum(given, **options)
+    wrong = {"modes": 2.5, "comm": "world", "resume": "no", "stop": True, "case": "ice-shelf"}
+    for name, value in {**wrong, "observations": np.zeros(3)}.items():
+        with pytest.raises(hesspetsc.InputError, match=name):
+            jobs.spectrum(**{"case": case, name: value})
     with pytest.raises(TypeError, match="mode"):
         jobs.spectrum(case, mode=3)
     with pytest.raises(hesspetsc.InputError, match="is an input"):
@@ -122,3 +123,12 @@ def test_progress_and_the_wish_to_stop_are_callbacks(case):
     assert (seen[-1][0], *seen[-1][2:], partial.converged) == ("ad", 60, partial.hvp_count, 0)
     assert 0 < len(partial.eigenvalues) < 60
     assert len(stored(jobs.spectrum(case, **options)).eigenvalues) == 60
+
+
+def test_none_stands_for_the_default(case):
+    path = jobs.invert(case, seed=None, control=None, overwrite=None, tolerance=50, plots=False)
+    assert (stored(path).seed, stored(path).control, len(stored(path).cost) > 1) == (
+        0,
+        "stiffness",
+        1,
+    )

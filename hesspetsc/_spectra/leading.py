@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hesspetsc._errors import InputError, NotConverged, require_choice, require_positive
 from hesspetsc._linalg.blocks import basis_block, python_context
-from hesspetsc._options import CHOICES, Default, check_options
+from hesspetsc._options import CHOICES, Default
 from hesspetsc._results.files import counting_axis
 from hesspetsc._results.safe_files import locked
 from hesspetsc._results.saving import SaveClock
@@ -51,7 +51,7 @@ def eigenpairs(
     `checkpoint`, are not computed again; new ones are saved there, at least `save_every` seconds
     apart. If fewer converge, the NotConverged that is raised has them as its `partial`.
     """
-    check_options({"save_every": save_every})
+    require_positive("save_every", save_every or None)
     if start is not None and checkpoint is not None:
         raise InputError("Give either start or checkpoint: each has pairs to begin from.")
     with (
@@ -151,8 +151,10 @@ def complete(search: Search, solver: str, checkpoint: Checkpoint | None = None) 
             _find(search, solver)
     except NotConverged as error:
         cause = str(error).rstrip(".")
+        unchecked = ", not yet checked for missed ones" * (not search.missing)
         raise NotConverged(
-            f"Stopped with {len(search.leading())} of {search.wanted} eigenpairs: {cause}."
+            f"Stopped with {len(search.leading())} of {search.wanted} eigenpairs{unchecked}: "
+            f"{cause}."
         ) from None
 
 

@@ -6,18 +6,19 @@ import functools
 import inspect
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ParamSpec, TypeAlias, TypedDict, TypeVar
 
 from typing_extensions import Unpack as Unpack
 
-from hesspetsc._errors import InputError
+from hesspetsc._errors import InputError, NotConverged
 from hesspetsc._ice.case import Case
-from hesspetsc._options import check_options
+from hesspetsc._options import CALLBACKS, check_options
 from hesspetsc._results.saving import origin
-from hesspetsc._runtime.collective import fail_together
+from hesspetsc._runtime.collective import fail_together, on_every_rank
 from hesspetsc._runtime.libraries import MPI, PETSc
 from hesspetsc._spectra.search import Watcher
 
@@ -88,8 +89,36 @@ class Run:
         return path
 
 
+@contextmanager
+def _shared_callback_errors(comm: MPI.Comm, options: dict[str, Any]) -> Iterator[None]:
+    """A callback's error, on any rank, has the job save and stop, and then reaches every rank."""
+    errors: list[Exception] = []
+
+    def guarded(callback: Callable[..., object] | None, *arguments: object) -> object:
+        try:
+            return bool(errors) or (callback is not None and callback(*arguments))
+        except Exception as error:
+            errors.append(error)
+            return True
+
+    def raise_own() -> None:
+        if errors:
+            raise errors.pop()
+
+    options |= {name: functools.partial(guarded, options.get(name)) for name in CALLBACKS}
+    try:
+        yield
+    except NotConverged:
+        on_every_rank(comm, raise_own)
+        raise
+    on_every_rank(comm, raise_own)
+
+
 def job(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """Spell out the shared keywords, check all options, and leave no rank waiting on an error."""
+    """Spell out the shared keywords, check all options, and leave no rank waiting on an error.
+
+    None stands for an option's default.
+    """
     own, shared = inspect.signature(function), inspect.signature(Run).parameters
     keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in list(shared.values())[1:]]
     signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *keywords])
@@ -97,13 +126,18 @@ def job(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     @functools.wraps(function)
     def checked(*given: Arguments.args, **named: Arguments.kwargs) -> Value:
         options, name = signature.bind(*given, **named).arguments, function.__name__
+        options = {key: value for key, value in options.items() if value is not None}
         check_options(options)
-        if "case" in options and not isinstance(options.pop("case"), Case):
+        if "case" in signature.parameters and not isinstance(options.get("case"), Case):
             raise InputError("case must be a Case, such as hesspetsc.load_case returns.")
-        call = ", ".join(f"{key}={value!r}" for key, value in options.items() if key not in shared)
+        own_options = (f"{k}={v!r}" for k, v in options.items() if k not in (*shared, "case"))
         comm = Run(name, comm=options.get("comm")).comm
-        with origin(f"hesspetsc.jobs.{name}({call})"), fail_together(comm):
-            return function(*given, **named)
+        with (
+            origin(f"hesspetsc.jobs.{name}({', '.join(own_options)})"),
+            _shared_callback_errors(comm, options),
+            fail_together(comm),
+        ):
+            return function(**options)  # type: ignore[call-arg]
 
     checked.__signature__ = signature  # type: ignore[attr-defined]
     return checked
