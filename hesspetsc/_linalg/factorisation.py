@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 
-from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.libraries import PETSc, has_solver, mpi_comm
 from hesspetsc._runtime.memory import factor_bytes
 from hesspetsc._runtime.options import is_set
 
 ITERATIVE_TOLERANCE = 1e-11
-_EXTERNAL = {"cholmod": "suitesparse"}
 _NESTED_DISSECTION_PAYS = 300_000
 
 
@@ -20,10 +19,6 @@ def package_options(unknowns: int) -> dict[str, object]:
     if unknowns < _NESTED_DISSECTION_PAYS:  # Minimum fill orders in a sixth of the time.
         options |= {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 300}
     return options
-
-
-def has_solver(package: str) -> bool:
-    return bool(PETSc.Sys.hasExternalPackage(_EXTERNAL.get(package, package)))
 
 
 def fastest_factorisation(

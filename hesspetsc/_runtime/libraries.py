@@ -13,7 +13,7 @@ import numpy as np
 
 from hesspetsc._errors import InstallationError
 
-__all__ = ["MPI", "PETSc", "SLEPc", "grid_of", "initialise", "mpi_comm"]
+__all__ = ["MPI", "PETSc", "SLEPc", "grid_of", "has_solver", "initialise", "mpi_comm"]
 
 
 def initialise(arguments: Sequence[str] = ()) -> None:
@@ -79,6 +79,13 @@ else:
     MPI = _LoadedOnFirstUse("mpi4py.MPI")
     PETSc = _LoadedOnFirstUse("petsc4py.PETSc")
     SLEPc = _LoadedOnFirstUse("slepc4py.SLEPc")
+
+
+def has_solver(package: str) -> bool:
+    """Whether PETSc can factor with this package, named as in -pc_factor_mat_solver_type."""
+    # A build lists CHOLMOD under its own name, or under that of the suite that it came in.
+    names = (package, "suitesparse") if package == "cholmod" else (package,)
+    return package == "petsc" or any(map(PETSc.Sys.hasExternalPackage, names))
 
 
 def mpi_comm(owner: PETSc.Object) -> MPI.Comm:

@@ -6,7 +6,7 @@ import functools
 from importlib import metadata
 
 from hesspetsc import __version__
-from hesspetsc._runtime.libraries import MPI, PETSc, SLEPc
+from hesspetsc._runtime.libraries import MPI, PETSc, SLEPc, has_solver
 
 
 def _dotted(numbers: tuple[int, ...]) -> str:
@@ -16,6 +16,12 @@ def _dotted(numbers: tuple[int, ...]) -> str:
 def mpi_version() -> str:
     vendor, numbers = MPI.get_vendor()
     return f"{vendor} {_dotted(numbers)}"
+
+
+def direct_solvers() -> list[str]:
+    """Those that this PETSc has, of the ones that hesspetsc chooses among."""
+    names = ("CHOLMOD", "MUMPS", "SuperLU_DIST", "PETSc")
+    return [name for name in names if has_solver(name.lower())]
 
 
 @functools.cache
