@@ -1,0 +1,28 @@
+"""Copy Open MPI 5's standard error, without its banners on an exit code that is not zero.
+
+The program has said why it ends. Version 4 has a setting for this; those of version 5 lose the
+exit code, or leave the other ranks waiting for one that has died.
+"""
+
+import os
+import re
+import select
+import sys
+
+RULE = b"-" * 74 + b"\n"
+OPENINGS = (
+    rb"\S+ detected that one or more processes exited with non-zero status",
+    rb'\S+ has exited due to process rank [^\n]* calling\n"abort"',
+    rb"MPI_ABORT was invoked on rank",
+)
+BANNER = re.compile(RULE + b"(?:" + b"|".join(OPENINGS) + b").*?" + RULE + b"\0?", re.DOTALL)
+
+# By chunks and not by lines, since a progress bar ends no line.
+while text := os.read(0, 65536):
+    while text.count(RULE) % 2 and select.select([0], [], [], 0.2)[0]:
+        more = os.read(0, 65536)
+        text += more
+        if not more or len(text) > 4096:
+            break
+    sys.stdout.buffer.write(BANNER.sub(b"", text))
+    sys.stdout.buffer.flush()
