@@ -15,7 +15,7 @@ OPENINGS = (
     rb'\S+ has exited due to process rank [^\n]* calling\n"abort"',
     rb"MPI_ABORT was invoked on rank",
 )
-BANNER = re.compile(RULE + b"(?:" + b"|".join(OPENINGS) + b").*?" + RULE + b"\0?", re.DOTALL)
+BANNER = re.compile(RULE + b"(?:" + b"|".join(OPENINGS) + b").*?" + RULE, re.DOTALL)
 
 # By chunks and not by lines, since a progress bar ends no line.
 while text := os.read(0, 65536):
@@ -24,5 +24,6 @@ while text := os.read(0, 65536):
         text += more
         if not more or len(text) > 4096:
             break
-    sys.stdout.buffer.write(BANNER.sub(b"", text))
+    # A banner from a rank trails a NUL, which may come in a later chunk.
+    sys.stdout.buffer.write(BANNER.sub(b"", text.replace(b"\0", b"")))
     sys.stdout.buffer.flush()
