@@ -13,5 +13,8 @@ async def create(prefix: str, channel: str, *specs: str) -> None:
     await rattler.install(records, prefix, show_progress=False)
 
 
-asyncio.run(create(*sys.argv[1:]))
+try:
+    asyncio.run(create(*sys.argv[1:]))
+except Exception as error:
+    sys.exit(f"py-rattler failed: {error}")
 os._exit(0)  # rattler's threads can outlive the interpreter, and then crash it.

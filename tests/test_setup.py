@@ -111,7 +111,7 @@ def test_conda_forge_comes_next_and_leaves_only_a_cache_at_home(machine):
     assert machine.set_up() == 0, machine.said
     assert (machine.stack, machine.installers) == ("conda", ["micromamba"])
     assert "--override-channels --channel https://conda.anaconda.org/conda-forge " in machine.calls
-    assert " h5py=*=mpi* libblas=*=*openblas\n" in machine.calls
+    assert " h5py * mpi* libblas * *openblas\n" in machine.calls
     assert os.listdir(machine.home) == [".cache"]
 
 
