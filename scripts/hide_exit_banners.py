@@ -14,6 +14,7 @@ OPENINGS = (
     rb"\S+ detected that one or more processes exited with non-zero status",
     rb'\S+ has exited due to process rank [^\n]* calling\n"abort"',
     rb"MPI_ABORT was invoked on rank",
+    rb"\S+ noticed that process rank [^\n]*\s+signal \d+ \(User defined signal 1\)",  # From ./run.
 )
 BANNER = re.compile(RULE + b"(?:" + b"|".join(OPENINGS) + b").*?" + RULE, re.DOTALL)
 
