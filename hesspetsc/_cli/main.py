@@ -94,12 +94,13 @@ def _run(options: dict[str, Any], words: list[str], petsc_words: list[str]) -> i
     from hesspetsc._cli import console, signals
     from hesspetsc._runtime.collective import all_ranks_failed
     from hesspetsc._runtime.libraries import MPI
-    from hesspetsc._runtime.versions import library_versions
+    from hesspetsc._runtime.versions import direct_solvers, library_versions
 
     world = MPI.COMM_WORLD
     if "version" in options:
         for name, version in library_versions().items():
             console.say(f"{name} {version}")
+        console.say(f"Direct solvers: {', '.join(direct_solvers())}")
         return 0
     console.show_warnings_once()
     signals.exit_on_signals()
