@@ -3,20 +3,71 @@
 from __future__ import annotations
 
 import atexit
+import copy
 import ctypes
+import functools
 import sys
 from typing import Any, TypeVar
 
+from hesspetsc._errors import InputError
 from hesspetsc._runtime.libraries import MPI, PETSc
 
 Owner = TypeVar("Owner", bound="Destroyable")
 
 
+def kept(name: str, given: Any, kind: Any) -> Any:
+    """A reference of our own to a caller's PETSc object, which outlasts the caller's `destroy`."""
+    if not isinstance(given, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not a {type(given).__name__}.")
+    if not given.handle:
+        raise InputError(f"{name} has been destroyed, or was never created.")
+    return copy.copy(given)
+
+
+@functools.cache
+def guarded(base: Any) -> Any:
+    """A PETSc class whose objects raise once destroyed. An optimised PETSc would crash."""
+
+    def require_handle(self: Any) -> None:
+        if not base.__getattribute__(self, "handle"):
+            raise InputError(f"This {base.__name__} has been destroyed.")
+
+    def attribute(self: Any, name: str) -> Any:
+        if not name.startswith(("_", "create", "destroy", "handle")) or name.startswith("createV"):
+            require_handle(self)
+        return base.__getattribute__(self, name)
+
+    def operator(name: str) -> Any:
+        return lambda self, *given: require_handle(self) or getattr(base, name)(self, *given)
+
+    names = ("__mul__", "__rmul__", "__matmul__", "__call__", "__getitem__", "__neg__")
+    operators = {name: operator(name) for name in names if name in vars(base)}
+    return type(base.__name__, (base,), {"__getattribute__": attribute, **operators})
+
+
 class Destroyable:
-    """Makes a class that has `destroy` a context manager."""
+    """Makes a class that has `destroy` a context manager. Only the first `destroy` acts."""
+
+    def __init_subclass__(cls) -> None:
+        if own := vars(cls).get("destroy"):
+
+            @functools.wraps(own)
+            def destroy(self: Destroyable) -> None:
+                if "_destroyed" not in vars(self):
+                    own(self)
+                    vars(self)["_destroyed"] = True
+
+            cls.destroy = destroy  # type: ignore[method-assign]
 
     def destroy(self) -> Any:
         raise NotImplementedError
+
+    def require_alive(self) -> None:
+        if "_destroyed" in vars(self):
+            raise InputError(
+                f"This {type(self).__name__} has been destroyed. Use it before its `destroy()`, "
+                "or inside its `with` block."
+            )
 
     def __enter__(self: Owner) -> Owner:
         return self
