@@ -15,6 +15,7 @@ def test_the_dense_comparisons_hold_on_several_ranks(ranks):
     chosen = "not (prior or probed or truth or samples or (inference and not closed_form))"
     chosen += " and not (any_spectrum or decades or inference)" * (ranks > 2)
     files = [ROOT / f"tests/test_{name}.py" for name in ("eigenpairs", "diagnostics", "inference")]
+    files += [ROOT / "tests/test_callers_matrices.py"] * (ranks == 2)
     options = ["-q", "-x", "-p", "no:cacheprovider", "-k", chosen]
     assert (
         " passed"

@@ -275,3 +275,17 @@ def test_a_count_of_one_is_singular_and_braces_in_a_name_stay_text():
     glacier["mask"] = (glacier.thickness > 0) * 2
     glacier["mask"][3, 3] = 0
     refused(cli("solve", written(glacier, "{a}.nc")), "{a}.nc", "denies 1 cell of ice")
+
+
+def test_pairs_that_do_not_lead_are_never_resumed():
+    command = [*SPECTRUM, "--functional", "speed"]
+    succeeded(cli(*command, "--modes", 4, "-eps_smallest_real"))
+    for _ in ("marked so", "as the release stored them"):
+        before = Path("s.h5").read_bytes()
+        for modes in (4, 5):
+            refused(cli(*command, "--modes", modes, "--resume"), "not the leading ones")
+        assert Path("s.h5").read_bytes() == before
+        with h5py.File("s.h5", "r+") as file:
+            file.attrs.pop("leading", None)
+    succeeded(cli(*command, "--modes", 4, "--overwrite"))
+    refused(cli(*command, "--modes", 4, "--resume", "-eps_smallest_real"), "-eps_smallest_real")

@@ -3,53 +3,29 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from hesspetsc._adjoint.linearisation import BlockOperator, Curvature, Linearisation
+from hesspetsc._adjoint.terms import block_map, fitting_matrix, require_transposes
 from hesspetsc._errors import InputError
 from hesspetsc._linalg.blocks import (
     Block,
     BlockMap,
     as_block,
     as_vec,
-    block_multiplier,
-    map_columns,
 )
 from hesspetsc._linalg.groups import Groups
+from hesspetsc._linalg.matrices import is_finite
 from hesspetsc._linalg.solver import LinearSolver
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.lifetime import kept
 
-if TYPE_CHECKING:
-    from hesspetsc._adjoint.linearisation import Action
-
-
-def _block_map(
-    name: str,
-    action: Action,
-    source: PETSc.Vec,
-    target: PETSc.Vec,
-    transpose: bool,
-    whole: bool = False,
-) -> BlockMap:
-    """An action from `source`'s space to `target`'s, or its transpose, as a map of blocks."""
-    if isinstance(action, BlockOperator):
-        operator = action.transposed() if transpose else action
-        return operator.on_whole_vectors() if whole else operator.apply
-    if isinstance(action, PETSc.Mat):
-        wanted = (target.getSize(), source.getSize())
-        if action.getSize() != wanted:
-            raise InputError(f"{name} has size {action.getSize()}, where {wanted} is needed.")
-        return block_multiplier(action, transpose)
-    callback = action[transpose] if isinstance(action, tuple | list) else action
-    if not callable(callback) or (transpose and callback is action):
-        form = "a pair of callbacks, the map and its transpose" if transpose else "a callback"
-        raise InputError(f"{name} must be a PETSc.Mat or {form}.")
-    if transpose:
-        source, target = target, source
-    return functools.partial(map_columns, callback, source.duplicate(), target.duplicate())
+_USUAL_CAUSE = (
+    "A division by zero, or the derivative of a root, a power or a length at zero, is the usual "
+    "cause."
+)
 
 
 class Derivatives:
@@ -59,26 +35,47 @@ class Derivatives:
         self, point: Linearisation, options_prefix: str, groups: int = 1, products: int = 0
     ) -> None:
         self._point = point
-        state, control = point.state_gradient, point.control_gradient
+        self._state = state = kept("state_gradient", point.state_gradient, PETSc.Vec)
+        self._control = control = kept("control_gradient", point.control_gradient, PETSc.Vec)
+        self._comm = mpi_comm(control)
+        self._require_finite("state_gradient", as_block(state))
+        self._require_finite("control_gradient", as_block(control))
+        jacobian = point.state_jacobian
+        if isinstance(jacobian, PETSc.KSP):
+            jacobian = kept("state_jacobian", jacobian, PETSc.KSP).getOperators()[0]
+        fitting_matrix("state_jacobian", jacobian, state, state)
+        require_transposes("control_jacobian", point.control_jacobian, control, state)
         self.solver = LinearSolver(
             point.state_jacobian, options_prefix, point.positive_definite, groups, 2 * products
         )
         adjoint = -self.solver.solve(as_block(state), transpose=True)
         self._adjoint = as_vec(adjoint, state)
-        g_q_transpose = _block_map("control_jacobian", point.control_jacobian, control, state, True)
+        g_q_transpose = block_map("control_jacobian", point.control_jacobian, control, state, True)
         self.gradient = as_vec(as_block(control) + g_q_transpose(adjoint), control)
+        self._require_finite("The gradient, from control_jacobian,", as_block(self.gradient))
         self._terms: dict[str, BlockMap] = {}
         self._ranks_alone: Groups | None = None
 
+    def _require_finite(self, name: str, block: Block) -> None:
+        if not is_finite(self._comm, block):
+            raise InputError(f"{name} holds NaN or infinity. {_USUAL_CAUSE}")
+
     def add_curvature(self) -> None:
         """Prepare the products, which a gradient alone does not need."""
-        state, control = self._point.state_gradient, self._point.control_gradient
+        state, control = self._state, self._control
         actions = {"control_jacobian": self._point.control_jacobian}
         curvature = self._point.curvature(self._adjoint)
         if not isinstance(curvature, Curvature):
             raise InputError("curvature(adjoint) must return a hesspetsc.Curvature.")
         actions |= {name: each for name, each in vars(curvature).items() if each is not None}
-        comm = mpi_comm(control)
+        for name, source, target in (
+            ("state_state", state, state),
+            ("state_control", control, state),
+            ("control_control", control, control),
+        ):
+            if name in actions:
+                require_transposes(name, actions[name], source, target)
+        comm = self._comm
         # A rank that has a factor to itself takes whole products: a quarter of the messages.
         alone = self.solver.group_count == comm.size > 1 and all(
             isinstance(action, BlockOperator) for action in actions.values()
@@ -95,22 +92,46 @@ class Derivatives:
             ("L_qq", "control_control", control, control, False),
         ):
             if name in actions:
-                term = _block_map(name, actions[name], source, target, transpose, alone)
+                term = block_map(name, actions[name], source, target, transpose, alone)
                 self._terms[symbol] = term
 
     def multiply(self, dq: Block) -> Block:
+        product = self._product(self._terms, dq)
+        if not is_finite(self._comm, product):
+            self._require_finite("The vector given to the Hessian", dq)
+            raise InputError(
+                f"The Hessian's product gave NaN or infinity{self._culprit(dq)}. {_USUAL_CAUSE}"
+            )
+        return product
+
+    def _culprit(self, dq: Block) -> str:
+        """Collective. Take the product again, and watch each term."""
+        steps: list[tuple[str, bool]] = []
+
+        def watched(symbol: str, block: Block) -> Block:
+            image = self._terms[symbol](block)
+            steps.append((symbol, bool(np.isfinite(image).all())))
+            return image
+
+        self._product({symbol: functools.partial(watched, symbol) for symbol in self._terms}, dq)
+        own = [(place, symbol) for place, (symbol, finite) in enumerate(steps) if not finite]
+        failed = self._comm.allreduce(own[:1])
+        return f", first in the term {min(failed)[1]}" if failed else ""
+
+    def _product(self, terms: Mapping[str, BlockMap], dq: Block) -> Block:
         if self._ranks_alone is None:
-            return self._multiply(self.solver.solve, dq)
-        product = functools.partial(self._multiply, self.solver.solve_in_group)
+            return self._multiply(self.solver.solve, terms, dq)
+        product = functools.partial(self._multiply, self.solver.solve_in_group, terms)
         return self._ranks_alone.apply(product, dq)
 
-    def _multiply(self, solve: Callable[..., Block], dq: Block) -> Block:
+    def _multiply(
+        self, solve: Callable[..., Block], terms: Mapping[str, BlockMap], dq: Block
+    ) -> Block:
         """H dq = L_qq dq + L_qu mu + G_q^T beta.
 
         Here K mu = -G_q dq and K^T beta = -(L_uq dq + L_uu mu). The code carries -mu, which
         cancels the signs where the adjoint is zero.
         """
-        terms = self._terms
         minus_mu = solve(terms["G_q"](dq))
         forcing = terms["L_uu"](minus_mu) if "L_uu" in terms else np.zeros_like(minus_mu)
         if "L_uq" in terms:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from hesspetsc._errors import NotConverged
 from hesspetsc._linalg.factorisation import package_options, set_solver_defaults
 from hesspetsc._linalg.solver import reason_name
-from hesspetsc._runtime.libraries import PETSc
-from hesspetsc._runtime.options import default_options, is_set
+from hesspetsc._runtime.collective import fail_together
+from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.options import default_options, is_set, refused_options
 
 Residual = Callable[["PETSc.Vec", "PETSc.Vec"], None]
 
@@ -20,6 +22,7 @@ _ZERO = 1e-300  # SNES needs a residual strictly below its tolerance.
 STEP_TOLERANCE = 1e-8
 # While a step cuts the residual to this fraction, the same Jacobian serves for the next.
 _REUSE_BELOW = 4e-3
+_STALLED_ABOVE = 1e-3
 
 
 def _energy_minimum(slope: Callable[[float], float], initial: float) -> float:
@@ -62,6 +65,9 @@ def solve_newton(
     energy. `scale` is the size of the residual at a cold start, so that a warm one is held to
     the same accuracy.
     """
+    # A rank that fails alone must not go on to the collective clean-up below.
+    together = functools.partial(fail_together, mpi_comm(state))
+    blame = functools.partial(refused_options, options_prefix, "snes_", "ksp_", "pc_")
     snes = PETSc.SNES().create(state.getComm())
     work, trial, force = (state.duplicate() for _ in range(3))
 
@@ -96,11 +102,17 @@ def solve_newton(
             snes.setLineSearchPreCheck(shorten)
         if is_set(options_prefix, "snes_rtol"):
             snes.setTolerances(atol=_ZERO)
-        with default_options(options_prefix, defaults):
+        with blame(), default_options(options_prefix, defaults):
             snes.setFromOptions()
-        with default_options(options_prefix, package_options(state.getSize())):
+        with together(), blame(), default_options(options_prefix, package_options(state.getSize())):
             snes.solve(None, state)
-        if snes.getConvergedReason() < 0:
+        # A short step says nothing where the linear solver is at fault.
+        stalled = (
+            reason_name(snes) == "CONVERGED_SNORM_RELATIVE"
+            and snes.getFunctionNorm() > _STALLED_ABOVE * max(scale, *norms)
+            and not is_set(options_prefix, "snes_stol")
+        )
+        if snes.getConvergedReason() < 0 or stalled:
             raise NotConverged(
                 f"The forward solve stopped with {reason_name(snes)} after "
                 f"{snes.getIterationNumber()} Newton steps, at a residual of "

@@ -11,7 +11,13 @@ from hesspetsc._errors import InputError, require_choice
 from hesspetsc._linalg.blocks import Block, as_block, python_context
 from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc, grid_of, mpi_comm
-from hesspetsc._runtime.lifetime import Destroyable, ShellContext, collect_dropped_objects
+from hesspetsc._runtime.lifetime import (
+    Destroyable,
+    ShellContext,
+    collect_dropped_objects,
+    guarded,
+    kept,
+)
 from hesspetsc._runtime.profiling import logged
 
 
@@ -26,6 +32,7 @@ class _HessianContext(ShellContext):
         self._release()
         self.derivatives = derivatives
         self.gradient = derivatives.gradient
+        self._layout = derivatives.gradient.duplicate()  # The caller may destroy the gradient.
         self.group_count = derivatives.solver.group_count
         self._comm = mpi_comm(derivatives.gradient)
         self._scale, self._shift = 1.0, 0.0
@@ -54,7 +61,7 @@ class _HessianContext(ShellContext):
         self._shift += amount
 
     def createVecs(self, _mat: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
-        return self.gradient.duplicate(), self.gradient.duplicate()
+        return self._layout.duplicate(), self._layout.duplicate()
 
     def productSetFromOptions(self, _mat: PETSc.Mat, kind: str, *factors: PETSc.Mat) -> bool:
         return kind in ("AB", "AtB") and factors[1].getType().endswith("dense")
@@ -88,7 +95,7 @@ class _HessianContext(ShellContext):
 def _matrix_class() -> Any:
     """Made on first use, since naming its base class starts PETSc."""
 
-    class Hessian(PETSc.Mat, Destroyable):  # type: ignore[misc]
+    class Hessian(guarded(PETSc.Mat), Destroyable):  # type: ignore[misc]
         @property
         def gradient(self) -> PETSc.Vec:
             """The gradient at the Hessian's point, which came from the same factor."""
@@ -100,17 +107,20 @@ def _matrix_class() -> Any:
 def _layout(problem: Problem | Linearisation, kind: str) -> PETSc.Vec:
     require_choice("kind", kind, KINDS)
     if isinstance(problem, Linearisation):
-        return problem.control_gradient
+        return kept("control_gradient", problem.control_gradient, PETSc.Vec)
     if not hasattr(problem, "linearise"):
         raise InputError(
             "Derivatives need an IceProblem, a JaxProblem, a Linearisation, or an object whose "
             f"`linearise(kind)` returns one; this is a {type(problem).__name__}."
         )
-    return problem.control
+    return kept("The problem's control", problem.control, PETSc.Vec)
 
 
 def _linearise(problem: Problem | Linearisation, kind: str) -> Linearisation:
-    return problem if isinstance(problem, Linearisation) else problem.linearise(kind)
+    point = problem if isinstance(problem, Linearisation) else problem.linearise(kind)
+    if not isinstance(point, Linearisation):
+        raise InputError("linearise(kind) must return a hesspetsc.Linearisation.")
+    return point
 
 
 def hessian(
@@ -131,7 +141,9 @@ def hessian(
     given as `result` is moved to the new point, as a TAO callback must do.
     """
     layout = _layout(problem, kind)
-    if result is not None and not isinstance(python_context(result), _HessianContext):
+    if result is not None and not isinstance(
+        python_context(kept("result", result, PETSc.Mat)), _HessianContext
+    ):
         raise InputError("result must be a matrix that hesspetsc.hessian returned.")
     collect_dropped_objects(layout.getComm())
     with fail_together(mpi_comm(layout)), logged("Linearise"):
@@ -149,6 +161,8 @@ def hessian(
         if dm := grid_of(layout):
             result.setDM(dm)
     else:
+        if mpi_comm(layout).allreduce(int(result.getSizes()[0] != layout.getSizes())):
+            raise InputError("result must be a Hessian of a control of the same size and layout.")
         result.getPythonContext().move_to(derivatives)
     result.assemble()
     return result

@@ -128,10 +128,9 @@ def _explain(error: Exception, petsc_words: list[str] | None = None) -> tuple[st
         return f"hesspetsc: verify failed: {error}", 1
     if isinstance(error, MemoryError):
         return f"hesspetsc: error: out of memory ({error}). Use fewer cells or modes.", 1
-    # Some versions of slepc4py wrap PETSc's error in a SystemError.
-    inner = error.__cause__ if isinstance(error, SystemError) else error
-    if petsc_words and getattr(inner, "ierr", None) in _PETSC_BAD_OPTION:
-        lines = [line.partition("] ")[2] for line in str(inner).splitlines()[1:]]
-        cause = " ".join(line.rstrip(".") + "." for line in lines if "() at " not in line)
+    if petsc_words and getattr(error, "ierr", None) in _PETSC_BAD_OPTION:
+        from hesspetsc._runtime.libraries import petsc_message
+
+        cause = petsc_message(error) + "."
         return f"hesspetsc: error: PETSc refused one of `{' '.join(petsc_words)}`: {cause}", 2
     return "".join(traceback.format_exception(error)).rstrip(), 1

@@ -10,7 +10,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from hesspetsc._runtime.libraries import MPI, PETSc, SLEPc
+from hesspetsc._runtime.libraries import MPI, PETSc, SLEPc, python_errors
+from hesspetsc._runtime.lifetime import guarded, kept
 
 Block = np.ndarray
 BlockMap = Callable[[Block], Block]
@@ -37,7 +38,7 @@ def as_vec(row: np.ndarray, like: PETSc.Vec) -> PETSc.Vec:
 
 def basis_block(basis: SLEPc.BV) -> Block:
     """The active columns of a basis: a view that lives as long as it, or a copy for `vecs`."""
-    first, last = basis.getActiveColumns()
+    first, last = kept("A basis of eigenvectors", basis, SLEPc.BV).getActiveColumns()
     (rows, _), _ = basis.getSizes()
     if basis.getType() == SLEPc.BV.Type.VECS:
         return copy_columns(basis, range(first, last))
@@ -59,7 +60,7 @@ def copy_columns(basis: SLEPc.BV, columns: range) -> Block:
 
 def new_basis(like: PETSc.Vec, columns: int) -> SLEPc.BV:
     """Collective. A basis of vectors laid out as `like`."""
-    basis = SLEPc.BV().create(like.getComm())
+    basis = guarded(SLEPc.BV)().create(like.getComm())
     basis.setSizesFromVec(like, columns)
     basis.setType(SLEPc.BV.Type.MAT)
     return basis
@@ -86,7 +87,8 @@ def map_columns(
     result = np.empty((len(block), target.getLocalSize()))
     for given, wanted in zip(block, result, strict=True):
         source.array[:] = given
-        action(source, target)
+        with python_errors():
+            action(source, target)
         wanted[:] = target.array_r
     return result
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from hesspetsc._linalg.matrices import is_plain_aij
 from hesspetsc._runtime.libraries import PETSc, has_solver, mpi_comm
 from hesspetsc._runtime.memory import factor_bytes
 from hesspetsc._runtime.options import is_set
@@ -16,6 +17,7 @@ def package_options(unknowns: int) -> dict[str, object]:
     """Defaults that the packages read from the options database as they factor."""
     # Percent of spare workspace. On several ranks MUMPS's own 20 can fall short, and it then fails.
     options: dict[str, object] = {"mat_mumps_icntl_14": 60}
+    options["mat_cholmod_factor"] = "supernodal"  # Its L D L^T would pass an indefinite matrix.
     if unknowns < _NESTED_DISSECTION_PAYS:  # Minimum fill orders in a sixth of the time.
         options |= {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 300}
     return options
@@ -51,8 +53,21 @@ def default_groups(ranks: int, memory: float, unknowns: int, options_prefix: str
     return next((count for count in range(most, 1, -1) if ranks % count == 0), 1)
 
 
-def is_direct(ksp: PETSc.KSP) -> bool:
-    return ksp.getType() == "preonly" and ksp.getPC().getType() in ("cholesky", "lu")
+def solves_blocks(ksp: PETSc.KSP) -> bool:
+    pc = ksp.getPC()
+    direct = ksp.getType() == "preonly" and pc.getType() in ("cholesky", "lu")
+    # SuperLU_DIST returns garbage when a block's width differs from the one before.
+    return direct and pc.getFactorSolverType() != "superlu_dist"
+
+
+def has_negative_pivot(ksp: PETSc.KSP) -> bool:
+    """Collective. PETSc's and MUMPS's Cholesky are L D L^T, and pass an indefinite matrix."""
+    pc = ksp.getPC()
+    if pc.getType() != "cholesky":
+        return False
+    if pc.getFactorSolverType() == "mumps":
+        return bool(pc.getFactorMatrix().getMumpsInfog(12))
+    return pc.getFactorSolverType() == "petsc" and bool(pc.getFactorMatrix().getInertia()[0])
 
 
 def set_solver_defaults(
@@ -61,7 +76,7 @@ def set_solver_defaults(
     """Choose a solver for `mat` that the user's options then override. Collective."""
     prefix = ksp.getOptionsPrefix()
     kind, package = "none", None
-    if mat.getType().endswith("aij"):
+    if is_plain_aij(mat):
         kind, package = fastest_factorisation(mat, definite, single_solves)
     chosen = PETSc.Options(prefix).getString("pc_type", kind)
     pc = ksp.getPC()
@@ -70,6 +85,8 @@ def set_solver_defaults(
         pc.setFactorSolverType(package)
     if PETSc.Options(prefix).getString("pc_factor_mat_solver_type", package or "") == "petsc":
         pc.setFactorOrdering("nd")
+    if chosen in ("cholesky", "lu"):
+        pc.setFactorPivot(zeropivot=1e-300)  # PETSc's own limit is absolute; units must not matter.
     # One application of anything but a factor would be a wrong answer, given quietly.
     if chosen in ("cholesky", "lu", "redundant"):
         ksp.setType("preonly")

@@ -1,20 +1,37 @@
-"""Solves with one matrix, set up once and applied to blocks."""
+"""Solves with one matrix, set up once, applied to blocks, and checked."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged
-from hesspetsc._linalg.blocks import Block, as_block, dense_view, map_columns
-from hesspetsc._linalg.factorisation import is_direct, package_options, set_solver_defaults
+from hesspetsc._linalg.blocks import Block, block_multiplier, dense_view, map_columns
+from hesspetsc._linalg.factorisation import (
+    has_negative_pivot,
+    package_options,
+    set_solver_defaults,
+    solves_blocks,
+    uses_factor,
+)
 from hesspetsc._linalg.groups import Groups
-from hesspetsc._linalg.noise import gaussian_noise
+from hesspetsc._linalg.matrices import (
+    as_aij,
+    is_finite,
+    is_plain_aij,
+    is_symmetric,
+    norms,
+    probes,
+    usable_matrix,
+)
 from hesspetsc._runtime.collective import on_every_rank
-from hesspetsc._runtime.libraries import PETSc, mpi_comm
-from hesspetsc._runtime.options import default_options, is_set
+from hesspetsc._runtime.libraries import PETSc, mpi_comm, petsc_message
+from hesspetsc._runtime.lifetime import kept
+from hesspetsc._runtime.options import default_options, is_set, refused_options
 from hesspetsc._runtime.profiling import logged
 
-_PETSC_ZERO_PIVOT_ERRORS = (71, 81)
+# PETSc's codes for a zero pivot, a package's own error, a missing diagonal and no convergence.
+_PETSC_SOLVER_ERRORS = (71, 81, 76, 73, 91)
+_DIRECT_RESIDUAL = 1e-8
 
 
 def reason_name(solver: PETSc.Object) -> str:
@@ -26,7 +43,10 @@ def reason_name(solver: PETSc.Object) -> str:
 
 
 class LinearSolver:
-    """Collective. Factors a matrix, or borrows a caller's KSP, which it leaves as it is."""
+    """Collective. Factors a matrix, or borrows a caller's KSP, which it leaves as it is.
+
+    `definite` is a claim: a matrix that turns out not to be symmetric is solved as a general one.
+    """
 
     def __init__(
         self,
@@ -37,30 +57,47 @@ class LinearSolver:
         single_solves: int = 0,
     ) -> None:
         self._borrowed = isinstance(operator, PETSc.KSP)
-        self._definite = definite
-        self._comm = mpi_comm(operator)
-        most = 1 if self._borrowed else self._comm.size
+        if self._borrowed:
+            self._ksp = kept("The KSP", operator, PETSc.KSP)
+            mat = usable_matrix("The KSP's matrix", self._ksp.getOperators()[0])
+        else:
+            mat = usable_matrix("The matrix", operator)
+            mat = as_aij(mat) if uses_factor(options_prefix) else mat
+        self._comm = mpi_comm(mat)
+        if len(set(mat.getSize())) > 1:
+            raise InputError(f"The matrix has size {mat.getSize()}, and must be square.")
+        most = self._comm.size if is_plain_aij(mat) and not self._borrowed else 1
         if not 1 <= groups <= most:
-            limit = "with a KSP of your own" if self._borrowed else "(the number of ranks)"
+            limit = "(the number of ranks)" if most > 1 else "with this KSP or matrix"
             raise InputError(f"groups must be from 1 to {most} {limit}, not {groups}.")
+        image = block_multiplier(mat)(probes(mat, 1))
+        if not is_finite(self._comm, image):
+            raise InputError(
+                "The matrix of a linear solve holds NaN or infinity. A division by zero, or the "
+                "derivative of a root at zero, is the usual cause."
+            )
+        self._size = norms(self._comm, image)[0] / np.sqrt(mat.getSize()[0])
+        self._definite = definite = definite and is_symmetric(mat)
         self.group_count = groups
-        self._copy = self._groups = None
+        self._groups = None
         if groups > 1:
-            self._copy = copy = operator.getRedundantMatrix(groups)
-            rows = operator.getOwnershipRange(), copy.getOwnershipRange()
+            copy = mat.getRedundantMatrix(groups)
+            rows = mat.getOwnershipRange(), copy.getOwnershipRange()
             self._groups = Groups(self._comm, *rows, leads=mpi_comm(copy).rank == 0)
             if definite:
                 copy.setOption(PETSc.Mat.Option.SPD, True)
-        if self._borrowed:
-            self._ksp = operator
-        else:
-            mat = operator if self._copy is None else self._copy
+            mat = copy
+        self._mat = mat
+        self._solution, self._rhs = mat.createVecs()
+        self._trusted: dict[str, bool] = {}
+        self._of_transpose: LinearSolver | None = None
+        if not self._borrowed:
             self._ksp = PETSc.KSP().create(mat.getComm())
             self._ksp.setOptionsPrefix(options_prefix)
             self._ksp.setOperators(mat)
             set_solver_defaults(self._ksp, mat, definite, single_solves)
-            self._ksp.setFromOptions()
-        self._solution, self._rhs = self._ksp.getOperators()[0].createVecs()
+            with refused_options(options_prefix, "ksp_", "pc_"):
+                self._ksp.setFromOptions()
         tuning = {} if self._borrowed else package_options(self._rhs.getSize())
         with logged("HessFactor"), default_options(options_prefix, tuning):
             if self._groups is None:
@@ -69,26 +106,19 @@ class LinearSolver:
                 on_every_rank(self._comm, self._set_up)
 
     def _set_up(self) -> None:
-        try:
-            self._ksp.setUp()
-        except PETSc.Error as error:
-            if error.ierr not in _PETSC_ZERO_PIVOT_ERRORS:
-                raise
-            raise self._failure("met a matrix that is singular or not positive definite") from None
-        if self._ksp.getType() != "preonly":
-            return
-        # No convergence test guards a direct solve, so try one whose answer is known.
-        mat = self._ksp.getOperators()[0]
-        self._solution.array[:] = gaussian_noise(np.arange(*mat.getOwnershipRange()), [0])[0]
-        wanted = self._rhs.duplicate()
-        mat.mult(self._solution, wanted)
-        self._solve_here(as_block(wanted), transpose=False)
-        mat.mult(self._solution, self._rhs)
-        self._rhs.axpy(-1.0, wanted)
-        residual, size = self._rhs.norm(), wanted.norm()
-        wanted.destroy()
-        if not residual <= 1e-8 * size:
-            raise self._failure(f"left a relative residual of {residual / size:.1e}")
+        what = "met a matrix that is singular" + " or not positive definite" * self._definite
+        with refused_options(self._ksp.getOptionsPrefix() or "", "ksp_", "pc_"):
+            try:
+                self._ksp.setUp()
+            except PETSc.Error as error:
+                if error.ierr not in _PETSC_SOLVER_ERRORS:
+                    raise
+                raise self._failure(what) from None
+        if self._ksp.getType() == "preonly" and not self._is_trusted("forward"):
+            raise self._failure(f"{what}, or is not an exact solver: its trial solve was wrong")
+        self._takes_blocks = solves_blocks(self._ksp)
+        if self._definite and not self._borrowed and has_negative_pivot(self._ksp):
+            raise self._failure("met a matrix that is not positive definite")
 
     def _failure(self, what: str) -> NotConverged:
         prefix = self._ksp.getOptionsPrefix() or ""
@@ -97,48 +127,106 @@ class LinearSolver:
             f"Check the matrix, and the options -{prefix}ksp_* and -{prefix}pc_*."
         )
 
+    def _is_trusted(self, sort: str) -> bool:
+        """No convergence test guards a direct solve, so each sort is tried once by its residual."""
+        if sort not in self._trusted:
+            multiply = block_multiplier(self._mat, transpose=sort == "transposed")
+            comm = mpi_comm(self._mat)
+            try:
+                wanted = multiply(probes(self._mat, 1))
+                errors = norms(comm, multiply(self._solve_as(sort, wanted)) - wanted)
+                self._trusted[sort] = (errors <= _DIRECT_RESIDUAL * norms(comm, wanted)).all()
+            except (PETSc.Error, NotConverged):
+                self._trusted[sort] = False
+        return self._trusted[sort]
+
     def match_tolerance(self, outer: float) -> None:
         """Make iterative solves accurate enough for an outer iteration with this tolerance."""
         if not self._borrowed and not is_set(self._ksp.getOptionsPrefix(), "ksp_rtol"):
             self._ksp.setTolerances(rtol=max(1e-3 * outer, 1e-14))
 
     def solve(self, block: Block, transpose: bool = False) -> Block:
-        """Collective. Raises NotConverged rather than return a wrong solution."""
+        """Collective. Raises NotConverged rather than return a wrong solution.
+
+        A right-hand side that is not finite gives NaN: the caller knows better where it arose.
+        """
         if self._groups is None:
             return self.solve_in_group(block, transpose)
         return self._groups.apply(lambda share: self.solve_in_group(share, transpose), block)
 
     def solve_in_group(self, block: Block, transpose: bool = False) -> Block:
         """Collective on this rank's group, for vectors that are laid out on it."""
+        comm = mpi_comm(self._mat)
+        sort = "transposed" if transpose and not self._definite else "forward"
         with logged("HessSolve"):
-            return self._solve_here(block, transpose)
-
-    def _solve_here(self, block: Block, transpose: bool) -> Block:
-        transpose = transpose and not self._definite
-        if len(block) > 1 and not transpose and is_direct(self._ksp):
-            result = np.empty(block.shape)
-            rows, comm = self._rhs.getSize(), self._ksp.getComm()
-            with (
-                dense_view(np.require(block, requirements=("C", "W")), rows, comm) as rhs,
-                dense_view(result, rows, comm) as solution,
-            ):
-                # KSP.matSolve is missing from petsc4py 3.18.
-                self._ksp.getPC().getFactorMatrix().matSolve(rhs, solution)
+            if self._ksp.getType() != "preonly":
+                return self._iterate(sort, block) if is_finite(comm, block) else block * np.nan
+            if not self._is_trusted(sort):
+                return self._solver_of_transpose().solve(block)
+            if sort == "forward" and len(block) > 1 and self._takes_blocks:
+                result = self._solve_block(block)
+                if self._takes_blocks:
+                    return result
+            result = self._solve_as(sort, block)
+            if not is_finite(comm, result) and is_finite(comm, block):
+                raise self._failure("gave NaN or infinity")
             return result
 
+    def _solver_of_transpose(self) -> LinearSolver:
+        """For a package that ignores a transpose, or has none."""
+        if self._borrowed or not is_plain_aij(self._mat):
+            raise self._failure("does not solve with the transpose, which the adjoint needs")
+        if self._of_transpose is None:
+            prefix = (self._ksp.getOptionsPrefix() or "") + "transposed_"
+            self._of_transpose = LinearSolver(self._mat.transpose(PETSc.Mat()), prefix, False)
+        return self._of_transpose
+
+    def _iterate(self, sort: str, block: Block) -> Block:
+        """A KSP's own test may be absolute, preconditioned or switched off. This one is not."""
+        comm = mpi_comm(self._mat)
+        try:
+            result = self._solve_as(sort, block)
+            residuals = norms(comm, block_multiplier(self._mat, sort != "forward")(result) - block)
+        except PETSc.Error as error:
+            raise self._failure(f"failed in a {sort} solve: {petsc_message(error)}") from None
+        sizes = norms(comm, block)
+        asked = self._ksp.getTolerances()[0]  # A preconditioned norm may differ by much.
+        limit = max(np.clip(1e3 * asked, 1e-6, 1e-3), 10 * asked)
+        if not (residuals <= limit * sizes + 1e-13 * self._size * norms(comm, result)).all():
+            worst = np.max(residuals[sizes > 0] / sizes[sizes > 0], initial=0.0)
+            raise self._failure(f"left a relative residual of {worst:.1e} in a {sort} solve")
+        return result
+
+    def _solve_block(self, block: Block) -> Block:
+        """All vectors at once, unless the residual of a random sum shows that this has failed."""
+        result, rows, comm = np.empty(block.shape), self._rhs.getSize(), mpi_comm(self._mat)
+        with (
+            dense_view(np.require(block, requirements=("C", "W")), rows, comm) as rhs,
+            dense_view(result, rows, comm) as solution,
+        ):
+            try:  # KSP.matSolve is missing from petsc4py 3.18.
+                self._ksp.getPC().getFactorMatrix().matSolve(rhs, solution)
+            except PETSc.Error:
+                result[...] = np.nan
+        weights = np.random.default_rng(0).uniform(1, 2, (1, len(block)))
+        wanted, found = weights @ block, weights @ result
+        error = norms(comm, block_multiplier(self._mat)(found) - wanted)
+        allowed = _DIRECT_RESIDUAL * norms(comm, wanted) + 1e-13 * self._size * norms(comm, found)
+        self._takes_blocks = bool(error <= allowed < np.inf)
+        return result
+
+    def _solve_as(self, sort: str, block: Block) -> Block:
         def solve_one(rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
             if self._ksp.getInitialGuessNonzero():
                 solution.zeroEntries()
-            (self._ksp.solveTranspose if transpose else self._ksp.solve)(rhs, solution)
-            if self._ksp.getConvergedReason() < 0:
+            (self._ksp.solve if sort == "forward" else self._ksp.solveTranspose)(rhs, solution)
+            if self._ksp.getConvergedReason() < 0 and np.isfinite(rhs.norm()):
                 raise self._failure(f"stopped with {reason_name(self._ksp)}")
 
         return map_columns(solve_one, self._rhs, self._solution, block)
 
     def destroy(self) -> None:
-        self._rhs.destroy()
-        self._solution.destroy()
-        if not self._borrowed:
-            self._ksp.destroy()
-        if self._copy is not None:
-            self._copy.destroy()
+        """Drop our references. A caller's own stay valid."""
+        for each in (self._of_transpose, self._rhs, self._solution, self._ksp, self._mat):
+            if each is not None:
+                each.destroy()

@@ -25,6 +25,12 @@ class StoredSpectrum:
     x: Any = None
     y: Any = None
 
+    @property
+    def may_not_lead(self) -> bool:
+        """Whether it is complete, and does not say which pairs it was asked for."""
+        known = "leading" in self.attributes or not len(self.eigenvalues)
+        return bool(self.attributes["converged"]) and not known
+
 
 def read_spectrum(path: Path, kind: str = "spectrum") -> StoredSpectrum:
     with open_result(path, kind) as file:

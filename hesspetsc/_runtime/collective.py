@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from hesspetsc._runtime.libraries import MPI
+from hesspetsc._runtime.libraries import MPI, python_errors
 
 Value = TypeVar("Value")
 
@@ -47,7 +47,8 @@ def all_ranks_failed(comm: MPI.Comm) -> bool:
 def fail_together(comm: MPI.Comm) -> Iterator[None]:
     """Let an exception through if every rank has one; else show it and abort the job."""
     try:
-        yield
+        with python_errors():
+            yield
     except Exception:
         if comm.size > 1 and not all_ranks_failed(comm):
             print(

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import importlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,10 @@ import numpy as np
 
 from hesspetsc._errors import InstallationError
 
-__all__ = ["MPI", "PETSc", "SLEPc", "grid_of", "has_solver", "initialise", "mpi_comm"]
+__all__ = ["MPI", "PETSc", "SLEPc"]
+
+# PETSc's code for an exception in a callback, in its different versions.
+_ERRORS_OF_PYTHON = (-1, 101)
 
 
 def initialise(arguments: Sequence[str] = ()) -> None:
@@ -97,3 +101,24 @@ def grid_of(owner: PETSc.Vec | PETSc.Mat) -> PETSc.DMDA | None:
     """The DMDA that a vector or matrix is on. Vec.getDM miscounts references in petsc4py 3.18."""
     dm = owner.query("__PETSc_dm")
     return dm if isinstance(dm, PETSc.DMDA) else None
+
+
+def petsc_message(error: BaseException) -> str:
+    """What a PETSc.Error says, without its stack."""
+    lines = [line.partition("] ")[2].strip() for line in str(error).splitlines()[1:]]
+    told = [line.rstrip(".") for line in lines if line and "() at " not in line]
+    return ". ".join(told) or f"PETSc's error {getattr(error, 'ierr', '')}"
+
+
+@contextmanager
+def python_errors() -> Iterator[None]:
+    """Raise a callback's own exception, where petsc4py or slepc4py has wrapped it in theirs."""
+    try:
+        yield
+    except (PETSc.Error, SystemError) as error:
+        inner: Any = error
+        while isinstance(inner, SystemError) or getattr(inner, "ierr", 0) in _ERRORS_OF_PYTHON:
+            inner = inner.__cause__ or inner.__context__
+        if inner is None or inner is error:
+            raise
+        raise inner from inner.__cause__

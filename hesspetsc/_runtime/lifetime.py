@@ -10,7 +10,7 @@ import sys
 from typing import Any, TypeVar
 
 from hesspetsc._errors import InputError
-from hesspetsc._runtime.libraries import MPI, PETSc
+from hesspetsc._runtime.libraries import MPI, PETSc, python_errors
 
 Owner = TypeVar("Owner", bound="Destroyable")
 
@@ -38,9 +38,22 @@ def guarded(base: Any) -> Any:
         return base.__getattribute__(self, name)
 
     def operator(name: str) -> Any:
-        return lambda self, *given: require_handle(self) or getattr(base, name)(self, *given)
+        def method(self: Any, *given: Any, **named: Any) -> Any:
+            require_handle(self)
+            with python_errors():
+                return getattr(base, name)(self, *given, **named)
 
-    names = ("__mul__", "__rmul__", "__matmul__", "__call__", "__getitem__", "__neg__")
+        return method
+
+    names: tuple[str, ...] = (
+        "__mul__",
+        "__rmul__",
+        "__matmul__",
+        "__call__",
+        "__getitem__",
+        "__neg__",
+    )
+    names += ("mult", "multTranspose", "matMult") * (base is PETSc.Mat)
     operators = {name: operator(name) for name in names if name in vars(base)}
     return type(base.__name__, (base,), {"__getattribute__": attribute, **operators})
 

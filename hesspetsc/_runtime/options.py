@@ -1,11 +1,12 @@
-"""Defaults that petsc4py can only set through the options database."""
+"""The options database: what is set there, what PETSc refuses, and defaults that need it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._errors import InputError
+from hesspetsc._runtime.libraries import PETSc, petsc_message, python_errors
 
 
 def is_set(prefix: str | None, name: str) -> bool:
@@ -24,3 +25,28 @@ def default_options(prefix: str | None, defaults: Mapping[str, object]) -> Itera
     finally:
         for name in added:
             options.delValue(name)
+
+
+def given_options(prefix: str, *families: str) -> list[str]:
+    """The options that are set under a prefix and begin with one of these, without the prefix."""
+    names = (name.lower() for name in PETSc.Options().getAll())
+    starts = tuple(prefix.lower() + family for family in families)
+    return [name[len(prefix) :] for name in names if name.startswith(starts)]
+
+
+@contextmanager
+def refused_options(prefix: str, *families: str, always: bool = False) -> Iterator[None]:
+    """Blame PETSc's error on the user's options of these families, if there are any or `always`."""
+    try:
+        with python_errors():
+            yield
+    except PETSc.Error as error:
+        names = given_options(prefix, *families)
+        if not (names or always):
+            raise
+        values = PETSc.Options().getAll()
+        given = " ".join(f"-{prefix}{n} {values.get(prefix + n) or ''}".strip() for n in names)
+        raise InputError(
+            f"PETSc cannot work with {given or 'what `configure` has set'} on this matrix: "
+            f"{petsc_message(error)}."
+        ) from None

@@ -86,7 +86,7 @@ def _angles_by_squares(gram: np.ndarray, cosines: np.ndarray, sines: np.ndarray)
 
 
 def _blocks(a: SLEPc.BV, b: SLEPc.BV) -> tuple[Block, Block]:
-    if not all(isinstance(basis, SLEPc.BV) and basis for basis in (a, b)):
+    if not all(isinstance(basis, SLEPc.BV) for basis in (a, b)):
         raise InputError("Principal angles take two SLEPc.BV, such as spectrum.eigenvectors.")
     return basis_block(a), basis_block(b)
 
@@ -102,7 +102,8 @@ def principal_angles(a: SLEPc.BV, b: SLEPc.BV) -> np.ndarray:
 
 def principal_angles_by_rank(a: SLEPc.BV, b: SLEPc.BV) -> np.ndarray:
     """Collective. Row k - 1 holds the angles between the first k columns of each, then NaN."""
-    return angle_triangle(mpi_comm(a), *_blocks(a, b))
+    blocks = _blocks(a, b)
+    return angle_triangle(mpi_comm(a), *blocks)
 
 
 def angle_triangle(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:

@@ -15,6 +15,7 @@ from hesspetsc._results.saving import SaveClock, provenance
 from hesspetsc._results.spectrum_files import StoredSpectrum
 from hesspetsc._results.vector_layout import VectorLayout
 from hesspetsc._runtime.collective import on_every_rank
+from hesspetsc._spectra.copies import has_missed_pair
 from hesspetsc._spectra.given_pairs import are_own_pairs
 from hesspetsc._spectra.search import Search
 
@@ -44,7 +45,7 @@ class Checkpoint:
             return
         if stored.shape != self.layout.shape:
             raise self._foreign(f"its vectors have shape {stored.shape}, not {self.layout.shape}")
-        require_tight_enough(stored, search.tolerance, search.pencil.options_prefix)
+        require_resumable(stored, search.tolerance, search.pencil.options_prefix)
 
         def read() -> None:
             with open_result(self.path) as file:
@@ -56,6 +57,8 @@ class Checkpoint:
         self.saved = self._known = len(search.values)
         if not are_own_pairs(search, stored.eigen_residual):
             raise self._foreign("fresh products do not confirm its pairs")
+        if stored.may_not_lead and has_missed_pair(search, given=self.saved):
+            raise not_leading(self.path)
 
     def _foreign(self, why: str) -> InputError:
         return InputError(f"{self.path} belongs to another matrix: {why}. Choose another file.")
@@ -69,6 +72,7 @@ class Checkpoint:
                 **self.attributes,
                 "modes": search.wanted,
                 "min_eigenvalue": search.threshold or None,
+                "leading": search.wants_leading,
                 "eps_tol": search.tolerance,
                 "hvp_count": search.products,
                 "hvp_count_total": search.products + earlier.get("hvp_count_total", 0),
@@ -92,7 +96,16 @@ class Checkpoint:
         return len(order) >= self.saved and bool(np.any(order >= self._known))
 
 
-def require_tight_enough(stored: StoredSpectrum, tolerance: float, prefix: str = "") -> None:
+def not_leading(path: Path) -> InputError:
+    return InputError(
+        f"{path} cannot be resumed: its pairs are not the leading ones, but were chosen by an "
+        "option such as -eps_target. Choose another file."
+    )
+
+
+def require_resumable(stored: StoredSpectrum, tolerance: float, prefix: str = "") -> None:
+    if not stored.attributes.get("leading", True):
+        raise not_leading(stored.path)
     before = stored.attributes["eps_tol"]
     if tolerance < before and len(stored.eigenvalues):
         option = f"-{prefix}eps_tol {before:g}"

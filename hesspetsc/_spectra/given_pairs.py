@@ -1,4 +1,4 @@
-"""The check that pairs from elsewhere, a file or a caller, belong to the matrix at hand."""
+"""The check that pairs, from a file, a caller or a solver, belong to the matrix at hand."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ _MIXTURES = 2
 _SLACK = 10.0
 
 
-def are_own_pairs(search: Search, residuals: np.ndarray | float = 0.0) -> bool:
+def are_own_pairs(search: Search, residuals: np.ndarray | float = 0.0, floor: float = 0.0) -> bool:
     """Collective. Whether the search's pairs are orthonormal eigenpairs, from two products.
 
     Random sums of the pairs are tested, each pair weighed by the error that it may have: the
-    tolerance, or the relative residual that was measured when it was found.
+    tolerance, or the relative residual that was measured when it was found, and `floor` on top.
     """
     pencil, values, vectors = search.pencil, search.values, search.vectors
     if not len(values):
@@ -23,7 +23,9 @@ def are_own_pairs(search: Search, residuals: np.ndarray | float = 0.0) -> bool:
     if not np.isfinite(values.sum() + pencil.comm.allreduce(float(vectors.sum()))):
         return False
     accuracy = np.maximum(search.tolerance, residuals)
-    allowed = accuracy * np.abs(values) + ROUNDING * (search.largest or 1.0)
+    allowed = accuracy * np.abs(values) + (
+        floor + ROUNDING * max(search.largest, pencil.scale) or 1.0
+    )
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_MIXTURES, len(values)))
     overlaps = pencil.inner(signs @ vectors, vectors) - signs
     weights = signs / allowed

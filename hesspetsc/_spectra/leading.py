@@ -5,11 +5,11 @@ from __future__ import annotations
 import numbers
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
-from hesspetsc._errors import InputError, NotConverged, require_choice, require_positive
-from hesspetsc._linalg.blocks import basis_block, python_context
+from hesspetsc._errors import InputError, NotConverged, require_choice, require_positive, warn
+from hesspetsc._linalg.blocks import python_context
 from hesspetsc._options import CHOICES, Default
 from hesspetsc._results.files import counting_axis
 from hesspetsc._results.safe_files import locked
@@ -19,17 +19,20 @@ from hesspetsc._results.vector_layout import VectorLayout
 from hesspetsc._runtime.collective import fail_together, on_root
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.lifetime import collect_dropped_objects
+from hesspetsc._runtime.options import refused_options
 from hesspetsc._runtime.profiling import logged
 from hesspetsc._spectra.block_lanczos import basis_size as block_basis_size
 from hesspetsc._spectra.block_lanczos import block_lanczos, block_width
 from hesspetsc._spectra.checkpoint import Checkpoint
 from hesspetsc._spectra.copies import has_missed_pair, longest_repeat
+from hesspetsc._spectra.given_pairs import are_own_pairs
+from hesspetsc._spectra.krylov_schur import Configure, KrylovSchur
 from hesspetsc._spectra.krylov_schur import basis_size as krylov_basis_size
-from hesspetsc._spectra.krylov_schur import krylov_schur
 from hesspetsc._spectra.pencil import Pencil
-from hesspetsc._spectra.residuals import require_layout
+from hesspetsc._spectra.residuals import vectors_of
 from hesspetsc._spectra.search import Search, Watcher
 from hesspetsc._spectra.spectrum import Spectrum
+from hesspetsc._spectra.steering import require_block_options, solver_options
 
 
 def eigenpairs(
@@ -43,13 +46,15 @@ def eigenpairs(
     start: Spectrum | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     save_every: float | None = None,
+    configure: Configure | None = None,
 ) -> Spectrum:
     """Collective. The k pairs of `mat x = lambda B x` that are largest in magnitude.
 
     `mat` is symmetric and `B` positive definite. The solver answers to `-<prefix>eps_*`. Pairs
     below `min_eigenvalue` in magnitude are left out. Those in `start`, or in the file
     `checkpoint`, are not computed again; new ones are saved there, at least `save_every` seconds
-    apart. If fewer converge, the NotConverged that is raised has them as its `partial`.
+    apart. `configure` gets the EPS before the options are read. If fewer converge, the
+    NotConverged that is raised has them as its `partial`.
     """
     require_positive("save_every", save_every or None)
     if start is not None and checkpoint is not None:
@@ -58,15 +63,11 @@ def eigenpairs(
         open_search(mat, k, B, options_prefix, min_eigenvalue, Watcher()) as search,
         ExitStack() as held,
     ):
-        if start is not None and start.eigenvectors is not None:
-            vectors = basis_block(start.eigenvectors)
-            require_layout(search.pencil, vectors)
-            search.add(start.eigenvalues, vectors)
         file = None
         if checkpoint is not None:
             file = _open_checkpoint(search.pencil, Path(checkpoint), solver, save_every, held)
         try:
-            complete(search, solver, file)
+            complete(search, solver, file, start, configure, any_pairs=True)
         except NotConverged as error:
             error.partial = search.spectrum()
             if file is not None and file.has_more(search):
@@ -122,7 +123,7 @@ def open_search(
     pencil = Pencil(mat, B, options_prefix or "")
     collect_dropped_objects(mat.getComm())
     try:
-        with fail_together(pencil.comm):
+        with fail_together(pencil.comm), refused_options(pencil.options_prefix, "eps_"):
             if not isinstance(k, numbers.Integral) or not 1 <= k <= pencil.size:
                 raise InputError(
                     f"{k} eigenpairs were asked for, and the matrix's dimension is "
@@ -134,21 +135,39 @@ def open_search(
         pencil.destroy()
 
 
-def complete(search: Search, solver: str, checkpoint: Checkpoint | None = None) -> None:
-    """Collective. Find the pairs that the search still lacks, or raise NotConverged."""
-    require_choice("solver", solver, CHOICES["solver"])
-    if not 0 < search.tolerance < 1:
-        raise InputError(f"-eps_tol must lie between 0 and 1, not {search.tolerance}.")
-    match_tolerance = getattr(python_context(search.pencil.mat), "match_tolerance", None)
-    if match_tolerance is not None:
-        match_tolerance(search.tolerance)
+def complete(
+    search: Search,
+    solver: str,
+    checkpoint: Checkpoint | None = None,
+    start: Spectrum | None = None,
+    configure: Configure | None = None,
+    any_pairs: bool = False,
+) -> None:
+    """Collective. Find the pairs that the search still lacks, or raise NotConverged.
+
+    With `any_pairs`, SLEPc's options may choose others than the leading ones.
+    """
+    _require_settings(search, solver, configure)
     try:
-        with logged("Eigensolve"):
+        with logged("Eigensolve"), ExitStack() as held:
+            slepc = None if solver == "block" else KrylovSchur(search, configure)
+            held.enter_context(slepc or nullcontext())
+            continues = start is not None or (checkpoint and checkpoint.stored) or search.threshold
+            if not search.wants_leading and (continues or not any_pairs):
+                raise InputError(
+                    f"{_steered_by(search)} asks for other pairs than the leading ones. That "
+                    "cannot go with a start, a resumed file, a least eigenvalue or a posterior."
+                )
+            match_tolerance = getattr(python_context(search.pencil.mat), "match_tolerance", None)
+            if match_tolerance is not None:
+                match_tolerance(search.tolerance)
             search.pencil.require_symmetric(max(1e-6, 100 * search.tolerance))
+            if start is not None:
+                _take_start(search, start)
             if checkpoint is not None:
                 checkpoint.restore(search)
                 search.saver = checkpoint
-            _find(search, solver)
+            _find(search, slepc)
     except NotConverged as error:
         cause = str(error).rstrip(".")
         unchecked = ", not yet checked for missed ones" * (not search.missing)
@@ -158,15 +177,58 @@ def complete(search: Search, solver: str, checkpoint: Checkpoint | None = None) 
         ) from None
 
 
-def _find(search: Search, solver: str) -> None:
+def _require_settings(search: Search, solver: str, configure: Configure | None) -> None:
+    prefix = search.pencil.options_prefix
+    require_choice("solver", solver, CHOICES["solver"])
+    if not 0 < search.tolerance < 1:
+        raise InputError(f"-{prefix}eps_tol must lie between 0 and 1, not {search.tolerance}.")
+    if configure is not None and (solver == "block" or not callable(configure)):
+        raise InputError("configure must be a function of the EPS, which only krylov-schur has.")
+    if solver == "block":
+        require_block_options(prefix)
+    if (asked := search.options.getInt("eps_nev", search.wanted)) != search.wanted:
+        warn(f"-{prefix}eps_nev {asked} is not used, since {search.wanted} pairs were asked for.")
+
+
+def _steered_by(search: Search) -> str:
+    prefix = search.pencil.options_prefix
+    return " ".join(f"-{prefix}{name}" for name in solver_options(prefix)) or "`configure`"
+
+
+def _take_start(search: Search, start: Spectrum) -> None:
+    if len(vectors := vectors_of(start, search.pencil)):
+        search.add(start.eigenvalues, vectors)
+    if not are_own_pairs(search):
+        search.forget()
+        warn("start is not used: to this tolerance, its pairs are not eigenpairs of the matrix.")
+
+
+def _find(search: Search, slepc: KrylovSchur | None) -> None:
     given = len(search.values)
-    if solver == "krylov-schur" and search.missing and not krylov_schur(search):
-        return
-    from_nothing = not len(search.values)
-    if search.missing:
-        # Also after Krylov-Schur, whose relative test cannot pass an eigenvalue of zero.
-        width = block_lanczos(search, search.missing)
-        if from_nothing and longest_repeat(search) < width:
-            return  # A block finds as many copies as it is wide.
-    while has_missed_pair(search, given):
-        block_lanczos(search, 1)
+    if slepc is not None and search.missing:
+        slepc.solve()
+        _confirm(search)
+        slepc.destroy()
+        if not search.wants_leading:
+            return
+        given = given if slepc.is_plain else len(search.values)
+    from_nothing, confirmed = not len(search.values), len(search.values)
+    # Also after Krylov-Schur, whose relative test cannot pass an eigenvalue of zero.
+    width = block_lanczos(search, search.missing) if search.missing else 0
+    if not (from_nothing and longest_repeat(search) < width):  # It finds as many as it is wide.
+        while has_missed_pair(search, given):
+            block_lanczos(search, 1)
+    if len(search.values) > confirmed:
+        _confirm(search)
+
+
+def _confirm(search: Search) -> None:
+    """A solver's own estimates of its residuals can be far off. Fresh products cannot."""
+    floor = max(10 * search.tolerance, 1e-8) * max(search.largest, search.pencil.scale)
+    if not are_own_pairs(search, floor=floor):
+        search.forget()
+        options = solver_options(search.pencil.options_prefix)
+        raise NotConverged(
+            "fresh products do not confirm the solver's pairs. Check that the matrix is linear "
+            "and does not change" + f", and try without {_steered_by(search)}" * bool(options)
+        )

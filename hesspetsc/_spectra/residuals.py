@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._errors import InputError
-from hesspetsc._linalg.blocks import Block, basis_block, block_multiplier, summed
+from hesspetsc._linalg.blocks import Block, basis_block, summed
+from hesspetsc._linalg.matrices import usable_matrix
 from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
 from hesspetsc._spectra.pencil import Pencil
@@ -35,32 +36,37 @@ def eigen_residuals(mat: PETSc.Mat, spectrum: Spectrum, B: PETSc.Mat | None = No
 
     Where an eigenvalue is zero to rounding, the largest one takes its place in the denominator.
     """
-    if spectrum.eigenvectors is None:
-        return np.empty(0)
     pencil = Pencil(mat, B)
-    vectors = basis_block(spectrum.eigenvectors)
     with fail_together(pencil.comm):
-        require_layout(pencil, vectors)
-        residuals = relative_residuals(
-            pencil, spectrum.eigenvalues, vectors, np.arange(len(vectors))
-        )
+        vectors = vectors_of(spectrum, pencil)
+        places = np.arange(len(vectors))
+        residuals = relative_residuals(pencil, np.asarray(spectrum.eigenvalues), vectors, places)
     pencil.destroy()
     return residuals
 
 
-def require_layout(pencil: Pencil, vectors: Block) -> None:
-    if pencil.comm.allreduce(int(vectors.shape[1] != len(pencil.rows))):
+def vectors_of(spectrum: Spectrum, pencil: Pencil | None = None) -> Block:
+    """Collective. A caller's eigenvectors, once they are known to fit their values and a pencil."""
+    if not isinstance(spectrum, Spectrum):
+        raise InputError(f"A Spectrum is needed, not a {type(spectrum).__name__}.")
+    spectrum.require_alive()
+    if spectrum.eigenvectors is None:
+        return np.empty((0, 0))
+    vectors = basis_block(spectrum.eigenvectors)
+    if len(vectors) != len(spectrum.eigenvalues):
+        raise InputError("The spectrum's basis must have one active column for each eigenvalue.")
+    if pencil is not None and pencil.comm.allreduce(int(vectors.shape[1] != len(pencil.rows))):
         raise InputError("The eigenvectors must have the matrix's size and its layout on ranks.")
+    return vectors
 
 
 def orthogonality_residuals(spectrum: Spectrum, B: PETSc.Mat | None = None) -> np.ndarray:
     """Collective. The matrix 1-norm of S^T B S - I, S being the first k vectors, for each k."""
-    if spectrum.eigenvectors is None:
+    weight = None if B is None else Pencil(usable_matrix("B", B), None)
+    if not len(vectors := vectors_of(spectrum, weight)):
         return np.empty(0)
-    comm, vectors = mpi_comm(spectrum.eigenvectors), basis_block(spectrum.eigenvectors)
-    with fail_together(comm):
-        weighted = vectors if B is None else block_multiplier(B)(vectors)
-    return departures_from_identity(summed(comm, vectors @ weighted.T))
+    weighted = vectors if weight is None else weight.multiply(vectors)
+    return departures_from_identity(summed(mpi_comm(spectrum.eigenvectors), vectors @ weighted.T))
 
 
 def departures_from_identity(gram: np.ndarray) -> np.ndarray:

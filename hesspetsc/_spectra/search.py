@@ -50,6 +50,7 @@ class Search:
         self.options = PETSc.Options(pencil.options_prefix or None)
         self.tolerance = self.options.getReal("eps_tol", DEFAULT_TOLERANCE)
         self.saver: Saver | None = None
+        self.wants_leading = True  # SLEPc's options can ask for other pairs.
         self.products = 0
         self.converging = 0  # Pairs that a solver knows to have converged, but has not added.
         self.stop_requested = self.save_requested = False
@@ -94,6 +95,9 @@ class Search:
         self.converging = 0
         if self.saver and self.save_requested and len(values) and self.missing:
             self.saver.save(self)
+
+    def forget(self) -> None:
+        self.values, self._residuals = np.empty((2, 0))
 
     def leading(self) -> np.ndarray:
         """The places of the pairs that belong in the result, in its order."""

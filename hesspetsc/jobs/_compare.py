@@ -64,7 +64,8 @@ def compare(
         spectra = on_root(run.comm, lambda: {k: read_spectrum(plans[k].path) for k in KINDS})
         for kind in KINDS:
             run.say(describe(spectra[kind], outcomes[kind]))
-        if not pending and on_root(run.comm, lambda: _is_summarised(folder, spectra)):
+        unchanged = not failure and all(plan.has_enough for plan in plans.values())
+        if unchanged and on_root(run.comm, lambda: _is_summarised(folder, spectra)):
             run.say(f"{folder} has enough pairs, and is left as it is.")
             return folder
         on_root(run.comm, lambda: _remove_outdated(folder))

@@ -20,10 +20,11 @@ from hesspetsc._results.settings import require_same_settings
 from hesspetsc._results.spectrum_files import StoredSpectrum, read_spectrum
 from hesspetsc._results.vector_layout import VectorLayout
 from hesspetsc._runtime.libraries import PETSc
-from hesspetsc._spectra.checkpoint import Checkpoint, require_tight_enough
+from hesspetsc._spectra.checkpoint import Checkpoint, require_resumable
 from hesspetsc._spectra.leading import complete, open_search
 from hesspetsc._spectra.search import DEFAULT_TOLERANCE
 from hesspetsc._spectra.spectrum import ROUNDING
+from hesspetsc._spectra.steering import solver_options
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._run import Run
 
@@ -51,6 +52,13 @@ class Plan:
 
     @property
     def is_done(self) -> bool:
+        """Known without a product. Other pairs than the leading ones are refused on the way."""
+        steered = set(solver_options("")) - {"eps_tol", "eps_nev", "eps_ncv", "eps_monitor"}
+        unsure = self.stored is None or self.stored.may_not_lead or steered
+        return not unsure and self.has_enough
+
+    @property
+    def has_enough(self) -> bool:
         if self.stored is None:
             return False
         sizes, attributes = np.abs(self.stored.eigenvalues), self.stored.attributes
@@ -72,8 +80,8 @@ def make_plan(
     plan = Plan(path, request, settings, stored, path.exists())
     if stored is not None:
         require_same_settings(path, stored.attributes, settings)
-        require_tight_enough(stored, PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE))
-    if not plan.is_done and request.threshold is None:
+        require_resumable(stored, PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE))
+    if not plan.has_enough and request.threshold is None:
         fields = len(CONTROLS[question.control])
         require_disk_space(path, 8 * request.modes * fields * case.thickness.size)
     return plan
@@ -121,11 +129,13 @@ def compute(run: Run, plan: Plan, problem: problems.IceProblem, groups: int) -> 
         open_search(mat, request.modes, None, None, request.threshold, watcher) as search,
     ):
         try:
-            complete(search, request.solver, file)
+            complete(search, request.solver, file, any_pairs=True)
         except NotConverged as error:
             failure = str(error)
         # Only a run that has ended by itself may replace a result with one that has no more pairs.
         replaces = plan.stored is None and not (search.stop_requested and plan.replaces_a_file)
+        if plan.has_enough:
+            return Outcome(failure)
         if failure is None or file.has_more(search) or replaces:
             file.save(search, converged=failure is None)
         if failure is not None:

@@ -42,13 +42,14 @@ def spectrum(
         groups = groups_that_fit(run.comm, case, control, groups, modes, solver)
         request = Request(modes, min_eigenvalue, solver, resume, save_every)
         plan = on_root(run.comm, lambda: make_plan(case, question, hessian, request, path))
-        if plan.stored is not None and plan.is_done:
-            run.say(describe(plan.stored, Outcome()))
-            run.say(f"{path} has enough pairs, and is left as it is.")
-            return path
-        with problems.solved_problem(run, case, question, run.comm) as problem:
-            outcome = compute(run, plan, problem, groups)
+        outcome = Outcome()
+        if not plan.is_done:
+            with problems.solved_problem(run, case, question, run.comm) as problem:
+                outcome = compute(run, plan, problem, groups)
         if outcome.failure is not None:
             raise NotConverged(outcome.failure)
         run.say(describe(on_root(run.comm, lambda: read_spectrum(path)), outcome))
+        if plan.has_enough:
+            run.say(f"{path} has enough pairs, and is left as it is.")
+            return path
     return run.announce(path)
