@@ -15,6 +15,7 @@ from hesspetsc._runtime.lifetime import guarded, kept
 
 Block = np.ndarray
 BlockMap = Callable[[Block], Block]
+_ALIGNMENT = 64
 
 
 def summed(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
@@ -106,3 +107,11 @@ def block_multiplier(mat: PETSc.Mat, transpose: bool = False) -> BlockMap:
     if transpose:
         return lambda block: map_columns(mat.multTranspose, left, right, block)
     return lambda block: map_columns(mat.mult, right, left, block)
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """An array that starts on a cache line, which JAX can also read without a copy."""
+    size = int(np.prod(shape))
+    raw = np.zeros(size + _ALIGNMENT // 8)
+    start = -raw.ctypes.data % _ALIGNMENT // 8
+    return raw[start : start + size].reshape(shape)

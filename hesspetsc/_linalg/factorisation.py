@@ -1,16 +1,24 @@
-"""The choice of a direct solver, among those that this PETSc has."""
+"""The choice of a direct solver: the package's own, or one that this PETSc has."""
 
 from __future__ import annotations
 
+import functools
+import importlib
 import math
 
+from hesspetsc._errors import warn
+from hesspetsc._linalg.cholesky.native import kernels
+from hesspetsc._linalg.cholesky.preconditioner import PanelCholesky
 from hesspetsc._linalg.matrices import is_plain_aij
 from hesspetsc._runtime.libraries import PETSc, has_solver, mpi_comm
-from hesspetsc._runtime.memory import factor_bytes
-from hesspetsc._runtime.options import is_set
+from hesspetsc._runtime.memory import factor_bytes, memory_per_rank
+from hesspetsc._runtime.options import given_options, is_set
 
 ITERATIVE_TOLERANCE = 1e-11
 _NESTED_DISSECTION_PAYS = 300_000
+# A smaller job would not win back the seconds that the kernels take to compile on a first run.
+_FEWEST_FOR_PANELS = 4000
+_FEW_RANKS = 8
 
 
 def package_options(unknowns: int) -> dict[str, object]:
@@ -70,11 +78,50 @@ def has_negative_pivot(ksp: PETSc.KSP) -> bool:
     return pc.getFactorSolverType() == "petsc" and bool(pc.getFactorMatrix().getInertia()[0])
 
 
+def _suits_panels(mat: PETSc.Mat, prefix: str) -> bool:
+    """Collective. Whether the package's own factor serves, where no option chooses PETSc's."""
+    comm, unknowns = mpi_comm(mat), mat.getSize()[0]
+    if not _FEWEST_FOR_PANELS <= unknowns < 2**30 or given_options(prefix, "pc_", "mat_"):
+        return False
+    if comm.size > 1:
+        fits = default_groups(comm.size, memory_per_rank(comm), unknowns, prefix) == comm.size
+        # Each rank would do all the work. Many ranks share out that of a large matrix better.
+        if not fits or (comm.size > _FEW_RANKS and unknowns > _NESTED_DISSECTION_PAYS):
+            return False
+    return not comm.allreduce(int(not _has_kernels()))
+
+
+@functools.cache
+def _has_kernels() -> bool:
+    try:
+        kernels(), importlib.import_module("pymetis")
+    except ImportError as error:
+        warn(f"PETSc's solvers stand in for the faster ones, which need numba and pymetis: {error}.")
+        return False
+    return True
+
+
+def own_factor(ksp: PETSc.KSP) -> PanelCholesky | None:
+    context = ksp.getPC().getPythonContext() if ksp.getPC().getType() == "python" else None
+    return context if isinstance(context, PanelCholesky) else None
+
+
 def set_solver_defaults(
-    ksp: PETSc.KSP, mat: PETSc.Mat, definite: bool, single_solves: int = 0
+    ksp: PETSc.KSP, mat: PETSc.Mat, definite: bool, single_solves: int = 0, shared: bool = False
 ) -> None:
-    """Choose a solver for `mat` that the user's options then override. Collective."""
-    prefix = ksp.getOptionsPrefix()
+    """Collective. Choose a solver for `mat` that the user's options then override.
+
+    With `shared`, the ranks hold one factor between them, and not one each.
+    """
+    prefix = ksp.getOptionsPrefix() or ""
+    if not is_set(prefix, "ksp_rtol"):
+        ksp.setTolerances(rtol=ITERATIVE_TOLERANCE)
+    alone = not shared or mpi_comm(mat).size == 1
+    if definite and alone and is_plain_aij(mat) and _suits_panels(mat, prefix):
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(PanelCholesky())
+        return
     kind, package = "none", None
     if is_plain_aij(mat):
         kind, package = fastest_factorisation(mat, definite, single_solves)
@@ -92,5 +139,3 @@ def set_solver_defaults(
         ksp.setType("preonly")
     else:
         ksp.setType("cg" if definite else "gmres")
-    if not is_set(prefix, "ksp_rtol"):
-        ksp.setTolerances(rtol=ITERATIVE_TOLERANCE)

@@ -8,6 +8,7 @@ from hesspetsc._errors import InputError, NotConverged
 from hesspetsc._linalg.blocks import Block, block_multiplier, dense_view, map_columns
 from hesspetsc._linalg.factorisation import (
     has_negative_pivot,
+    own_factor,
     package_options,
     set_solver_defaults,
     solves_blocks,
@@ -24,7 +25,7 @@ from hesspetsc._linalg.matrices import (
     usable_matrix,
 )
 from hesspetsc._runtime.collective import on_every_rank
-from hesspetsc._runtime.libraries import PETSc, mpi_comm, petsc_message
+from hesspetsc._runtime.libraries import PETSc, mpi_comm, petsc_message, python_errors
 from hesspetsc._runtime.lifetime import kept
 from hesspetsc._runtime.options import default_options, is_set, refused_options
 from hesspetsc._runtime.profiling import logged
@@ -95,7 +96,7 @@ class LinearSolver:
             self._ksp = PETSc.KSP().create(mat.getComm())
             self._ksp.setOptionsPrefix(options_prefix)
             self._ksp.setOperators(mat)
-            set_solver_defaults(self._ksp, mat, definite, single_solves)
+            set_solver_defaults(self._ksp, mat, definite, single_solves, shared=True)
             with refused_options(options_prefix, "ksp_", "pc_"):
                 self._ksp.setFromOptions()
         tuning = {} if self._borrowed else package_options(self._rhs.getSize())
@@ -109,21 +110,28 @@ class LinearSolver:
         what = "met a matrix that is singular" + " or not positive definite" * self._definite
         with refused_options(self._ksp.getOptionsPrefix() or "", "ksp_", "pc_"):
             try:
-                self._ksp.setUp()
+                with python_errors():
+                    self._ksp.setUp()
+            except NotConverged:
+                raise self._failure(what) from None
             except PETSc.Error as error:
                 if error.ierr not in _PETSC_SOLVER_ERRORS:
                     raise
                 raise self._failure(what) from None
+        self._panels = own_factor(self._ksp) if self._ksp.getType() == "preonly" else None
         if self._ksp.getType() == "preonly" and not self._is_trusted("forward"):
             raise self._failure(f"{what}, or is not an exact solver: its trial solve was wrong")
         self._takes_blocks = solves_blocks(self._ksp)
+        if self._panels is not None and not self._is_trusted("block"):
+            raise self._failure("got its trial solve of a block wrong")
         if self._definite and not self._borrowed and has_negative_pivot(self._ksp):
             raise self._failure("met a matrix that is not positive definite")
 
     def _failure(self, what: str) -> NotConverged:
         prefix = self._ksp.getOptionsPrefix() or ""
+        kind = "cholesky" if own_factor(self._ksp) else self._ksp.getPC().getType()
         return NotConverged(
-            f"The linear solver ({self._ksp.getType()} with {self._ksp.getPC().getType()}) {what}. "
+            f"The linear solver ({self._ksp.getType()} with {kind}) {what}. "
             f"Check the matrix, and the options -{prefix}ksp_* and -{prefix}pc_*."
         )
 
@@ -133,7 +141,7 @@ class LinearSolver:
             multiply = block_multiplier(self._mat, transpose=sort == "transposed")
             comm = mpi_comm(self._mat)
             try:
-                wanted = multiply(probes(self._mat, 1))
+                wanted = multiply(probes(self._mat, 2 if sort == "block" else 1))
                 errors = norms(comm, multiply(self._solve_as(sort, wanted)) - wanted)
                 self._trusted[sort] = (errors <= _DIRECT_RESIDUAL * norms(comm, wanted)).all()
             except (PETSc.Error, NotConverged):
@@ -216,6 +224,9 @@ class LinearSolver:
         return result
 
     def _solve_as(self, sort: str, block: Block) -> Block:
+        if self._panels is not None:
+            return self._panels.solve(block)
+
         def solve_one(rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
             if self._ksp.getInitialGuessNonzero():
                 solution.zeroEntries()
@@ -230,3 +241,4 @@ class LinearSolver:
         for each in (self._of_transpose, self._rhs, self._solution, self._ksp, self._mat):
             if each is not None:
                 each.destroy()
+        self._panels = None

@@ -13,6 +13,7 @@ EVENTS = (
     "HessKernel",
     "HessSolve",
     "HessFactor",
+    "HessCholesky",
     "HessExchange",
     "HessProbe",
     "HessAssemble",

@@ -15,8 +15,9 @@ from hesspetsc._linalg.solver import reason_name
 from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc, SLEPc
 from hesspetsc._runtime.lifetime import Destroyable, ShellContext
-from hesspetsc._runtime.options import default_options, is_set, refused_options
+from hesspetsc._runtime.options import default_options, given_options, is_set, refused_options
 from hesspetsc._spectra import steering
+from hesspetsc._spectra.one_pass import OnePassGuard
 from hesspetsc._spectra.search import SPARE_PAIRS, Search
 from hesspetsc._spectra.spectrum import ROUNDING
 
@@ -64,6 +65,7 @@ class KrylovSchur(Destroyable):
         self._known = search.vectors
         self._taken, self._rest_is_zero = 0, False
         self._failures: list[Exception] = []
+        self._guard: OnePassGuard | None = None
         self._shells = [self._shell(self._multiply, 0.0)]
         self._eps = eps = SLEPc.EPS().create(pencil.mat.getComm())
         eps.setOptionsPrefix(pencil.options_prefix or None)
@@ -78,6 +80,7 @@ class KrylovSchur(Destroyable):
             eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
             eps.setPurify(False)
         eps.setOperators(*self._shells)
+        self._usual_passes = eps.getBV().getOrthogonalization()
         try:
             self._take_settings(configure)
         except Exception:
@@ -106,6 +109,8 @@ class KrylovSchur(Destroyable):
     def _multiply(self, block: Block) -> Block:
         pencil, product = self._search.pencil, self._search.multiply(block)
         self._search.raise_if_stopped()
+        if self._guard is not None:
+            self._guard.see(block)
         if len(self._known):
             parts = summed(pencil.comm, product @ self._known.T)
             product = product - pencil.weigh(parts @ self._known)
@@ -135,6 +140,9 @@ class KrylovSchur(Destroyable):
         keep = ~zero[fresh]
         try:
             self._add(values[fresh][keep], copy_columns(eps.getBV(), fresh)[keep])
+            if self._guard is not None and search.missing:
+                kept = int((len(ritz) - converged) * eps.getKrylovSchurRestart())
+                self._guard.restart(converged + max(kept - 1, 0))
         except Exception as error:
             self._failures.append(error)
 
@@ -156,6 +164,10 @@ class KrylovSchur(Destroyable):
     def _prepare_plain(self) -> None:
         """B is solved with by the pencil, which checks every solve."""
         self._eps.setMonitor(self._take_locked_pairs)
+        if self._eps.getBV().getOrthogonalization() == self._usual_passes and not given_options(
+            self._search.pencil.options_prefix, "bv_orthog"
+        ):
+            self._guard = OnePassGuard(self._search.pencil, self._eps.getBV())
         if self._search.pencil.B is not None:
             ksp = self._eps.getST().getKSP()
             ksp.setType("preonly")
