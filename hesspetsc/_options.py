@@ -14,6 +14,7 @@ from hesspetsc._errors import InputError
 
 class Default:
     CONTROL: Final = "stiffness"
+    EDGE: Final = "observed"
     HESSIAN: Final = "ad"
     FUNCTIONAL: Final = "speed"
     SPECTRUM_FUNCTIONAL: Final = "speed-misfit"
@@ -37,6 +38,7 @@ class Default:
 
 CHOICES = {
     "control": ("stiffness", "friction", "both"),
+    "edge": ("observed", "wall"),
     "functional": (
         *("speed", "speed-misfit", "velocity-misfit", "absolute-misfit"),
         *("grounding-line-flux", "likelihood"),

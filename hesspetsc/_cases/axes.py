@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from hesspetsc._cases.sources import Source, decoded, text_attribute
+from hesspetsc._cases.decoding import decoded
+from hesspetsc._cases.formats.contents import UNNAMED, Variable, text_attribute
+from hesspetsc._cases.sources import Source
 from hesspetsc._cases.units import parse_units
 from hesspetsc._errors import InputError, warn
 
 _NAMES = {
-    "x": r"x[c01]?|x_?coord\w*|eastings?|lon|long|longitude|rlon",
-    "y": r"y[c01]?|y_?coord\w*|northings?|lat|latitude|rlat",
+    "x": r"x[c01x]?|x_?(2d|grid|axis)|grid_x|x_?coord\w*|eastings?|lon|long|longitude|rlon",
+    "y": r"y[c01y]?|y_?(2d|grid|axis)|grid_y|y_?coord\w*|northings?|lat|latitude|rlat",
 }
 _STANDARD_NAMES = {
     "x": ("projection_x_coordinate", "longitude", "grid_longitude"),
@@ -22,6 +25,8 @@ _STANDARD_NAMES = {
 }
 # No ice model has cells of this many kilometres.
 _SURELY_METRES = 100.0
+# A two-dimensional axis of more cells is checked along three lines only.
+_MOST_CHECKED = 2**22
 
 
 @dataclass(frozen=True)
@@ -45,76 +50,136 @@ class Axis:
 class StoredAxis(Axis):
     dimension: str
     descending: bool
+    metres_per_unit: float
 
 
-def _coordinates(source: Source, letter: str) -> list[str]:
-    """The one-dimensional variables that are an x or a y, by their name or a CF mark."""
-    return [
-        name
-        for name, variable in source.dataset.variables.items()
-        if variable.ndim == 1
-        and (
-            re.fullmatch(_NAMES[letter], name.lower())
-            or text_attribute(variable.attrs, "axis").lower() == letter
-            or text_attribute(variable.attrs, "standard_name") in _STANDARD_NAMES[letter]
-        )
-    ]
+def is_axis(name: str, variable: Variable, letter: str) -> bool:
+    """Whether it is an x or a y, by its name or a CF mark."""
+    return variable.is_numeric and bool(
+        re.fullmatch(_NAMES[letter], name.lower())
+        or text_attribute(variable.attributes, "axis").lower() == letter
+        or text_attribute(variable.attributes, "standard_name") in _STANDARD_NAMES[letter]
+    )
+
+
+def _long_dimensions(variable: Variable) -> dict[str, int]:
+    return {name: size for name, size in variable.sizes.items() if size > 1}
+
+
+def _is_angle(name: str, variable: Variable, units: str) -> bool:
+    kind = f"{name} {text_attribute(variable.attributes, 'standard_name')}"
+    return bool(
+        re.search("degree|radian", units.lower()) or re.search(r"\br?(lon|lat)", kind.lower())
+    )
 
 
 def find_axes(
     source: Source, name: str, siblings: list[Source], units: Mapping[str, str]
 ) -> tuple[StoredAxis, StoredAxis]:
     """The (y, x) axes of a variable, from its own group or another of its file."""
-    sizes = dict(source.dataset.variables[name].sizes)
-    unnamed = all(dimension.startswith("phony_dim") for dimension in sizes)
+    field = source.group.variables[name]
     found: dict[str, StoredAxis] = {}
+    guessed = False
     for letter in ("x", "y"):
+        taken = [axis.dimension for axis in found.values()]
         options = [
-            (home, coordinate, dimension)
+            (home, key, variable)
             for home in (source, *siblings)
-            for coordinate in _coordinates(home, letter)
-            # From the last, so that a square field without dimensions is (y, x).
-            for dimension in reversed(sizes)
-            if home.dataset.variables[coordinate].shape == (sizes[dimension],)
-            and (unnamed or home.dataset.variables[coordinate].dims == (dimension,))
-            and dimension not in [axis.dimension for axis in found.values()]
+            for key, variable in home.group.variables.items()
+            if is_axis(key, variable, letter)
         ]
-        if not options:
+        options.sort(key=lambda each: (_is_angle(*each[1:], ""), len(_long_dimensions(each[2]))))
+        for home, key, variable in options:
+            label = f"The axis {key} of {home.path}"
+            given = units.get(letter) or text_attribute(variable.attributes, "units")
+            if not (places := list(_places(variable, field))):
+                continue
+            if _is_angle(key, variable, given):
+                raise InputError(
+                    f"{label} is a longitude or latitude. Project the file onto an even grid in "
+                    "metres first, as with gdalwarp -t_srs EPSG:3031 or EPSG:3413."
+                )
+            along, values = _line(label, variable)
+            if free := [place[along] for place in places if place[along] not in taken]:
+                found[letter] = _even_axis(label, variable, values, free[0], given)
+                guessed |= len(free) > 1
+                break
+        else:
             raise InputError(
-                f"{name} in {source.path} has dimensions ({', '.join(sizes)}) and no {letter} "
-                f"axis. It needs a one-dimensional variable called {letter}, or marked with "
+                f"{name} in {source.path} has dimensions ({', '.join(field.dimensions)}) and no "
+                f"{letter} axis. It needs a variable called {letter}, or marked with "
                 f'axis = "{letter.upper()}", in m or km.'
             )
-        found[letter] = _read_axis(*options[0], units.get(letter))
-    if unnamed and found["x"].count == found["y"].count:
+    if guessed and found["x"].count == found["y"].count:
         warn(
             f"{source.path} is square and has no dimension scales: its fields are taken as "
-            "(y, x). If they are (x, y), attach the axes as dimension scales."
+            "(y, x). If they are (x, y), transpose them, or add two-dimensional x and y."
         )
     return found["y"], found["x"]
 
 
-def _read_axis(source: Source, name: str, dimension: str, units: str | None) -> StoredAxis:
-    variable, label = source.dataset.variables[name], f"The axis {name} of {source.path}"
-    units = units or text_attribute(variable.attrs, "units")
-    kind = f"{name} {text_attribute(variable.attrs, 'standard_name')}"
-    if re.search("degree|radian", units.lower()) or re.search(r"\br?(lon|lat)", kind.lower()):
+def _places(axis: Variable, field: Variable) -> Iterator[dict[str, str]]:
+    """Each way in which the axis's one or two long dimensions can be the field's."""
+    own, theirs = _long_dimensions(axis), _long_dimensions(field)
+    if len(own) not in (1, 2):
+        return
+    if not all(name.startswith(UNNAMED) for name in field.dimensions):
+        if own.items() <= theirs.items():
+            yield {name: name for name in own}
+        return
+    names, sizes = list(theirs), list(theirs.values())
+    # From the last, so that a square field without dimensions is (y, x).
+    for start in reversed(range(len(names))):
+        if sizes[start : start + len(own)] == list(own.values()):
+            yield dict(zip(own, names[start:], strict=False))
+
+
+def _line(label: str, axis: Variable) -> tuple[str, np.ndarray]:
+    """The dimension along which the axis runs, and its values."""
+    sizes = _long_dimensions(axis)
+
+    def read(**fixed: int) -> np.ndarray:
+        whole = {name: slice(None) if name in sizes else 0 for name in axis.dimensions}
+        return decoded(axis, tuple({**whole, **fixed}.values()))
+
+    if len(sizes) == 1:
+        return next(iter(sizes)), read()
+    first, second = sizes
+    lines = {first: read(**{second: 0}), second: read(**{first: 0})}
+    along, across = sorted(lines, key=lambda name: -np.ptp(lines[name]))
+    if math.prod(axis.shape) <= _MOST_CHECKED:
+        others = read() if along == second else read().T
+    else:
+        others = np.array([read(**{across: at}) for at in (sizes[across] // 2, sizes[across] - 1)])
+    step = np.ptp(lines[along]) / (sizes[along] - 1)
+    if not np.abs(others - lines[along]).max() <= _tolerance(axis, lines[along], step):
         raise InputError(
-            f"{label} is a longitude or latitude. Project the file onto an even grid in metres "
-            "first, as with gdalwarp -t_srs EPSG:3031 or EPSG:3413."
+            f"{label} varies along both dimensions, or has gaps: the grid is rotated or curved. "
+            "Interpolate the file onto an even grid first."
         )
-    values = decoded(variable)
+    return along, lines[along]
+
+
+def _tolerance(axis: Variable, values: np.ndarray, step: float) -> float:
+    """How far a stored value may be from its even place."""
+    rounding = 0.0
+    if axis.dtype.kind in "iu":
+        rounding = min(1.0, step / 20)
+    elif axis.dtype.itemsize == 4:
+        rounding = 2 * float(np.spacing(np.float32(np.abs(values).max())))
+    return min(max(rounding, 1e-3 * step), step / 10)
+
+
+def _even_axis(
+    label: str, variable: Variable, values: np.ndarray, dimension: str, units: str
+) -> StoredAxis:
     if len(values) < 3 or not np.isfinite(values).all():
         raise InputError(f"{label} must have 3 or more values, and no gaps.")
     index = np.arange(len(values))
     step = (values[-1] - values[0]) / index[-1]
-    first, rounding = values[0], 0.0
-    if variable.dtype.kind in "iu":
-        rounding = min(1.0, abs(step) / 20)
-    elif variable.dtype.itemsize == 4:
-        rounding = 2 * float(np.spacing(np.float32(np.abs(values).max())))
+    first = values[0]
     departure = np.abs(values - first - step * index).max()
-    if step == 0 or departure > min(max(rounding, 1e-3 * abs(step)), abs(step) / 10):
+    if step == 0 or departure > _tolerance(variable, values, abs(step)):
         steps = np.diff(values)
         raise InputError(
             f"{label} is uneven: its steps run from {steps.min():g} to {steps.max():g}. "
@@ -124,7 +189,7 @@ def _read_axis(source: Source, name: str, dimension: str, units: str | None) -> 
         step, first = np.polyfit(index, values, 1)
     metres = _metres_per_unit(label, units, abs(step))
     lowest = min(first, first + step * index[-1])
-    return StoredAxis(lowest * metres, abs(step) * metres, len(values), dimension, step < 0)
+    return StoredAxis(lowest * metres, abs(step) * metres, len(values), dimension, step < 0, metres)
 
 
 def _metres_per_unit(label: str, text: str, step: float) -> float:

@@ -7,18 +7,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from hesspetsc._cases.axes import find_axes
-from hesspetsc._cases.roles import Candidate
-from hesspetsc._cases.sources import Source, decoded, text_attribute
+from hesspetsc._cases.candidates import Candidate
+from hesspetsc._cases.decoding import decoded
+from hesspetsc._cases.formats.contents import text_attribute
+from hesspetsc._cases.sources import Source
 from hesspetsc._cases.units import parse_units
 from hesspetsc._errors import InputError, reading, warn
 from hesspetsc._ice.physics import Physics
 
-# Values that no field of ice takes, and that products use for gaps. So is any above 1e19.
-_GAP_MARKS = (-9999.0, -99999.0, -999999.0, -32767.0, -32768.0, -2e9)
 # A role's powers of Pa, m and yr, and a way to write them.
 _LENGTH, _VELOCITY = ((0, 1, 0), "m"), ((0, 1, -1), "m/yr")
 _DIMENSIONS = {
-    **dict.fromkeys(("thickness", "bed", "surface"), _LENGTH),
+    **dict.fromkeys(("thickness", "bed", "surface", "base"), _LENGTH),
     "friction": ((1, -1, 1), "'Pa yr/m'"),
     "rate_factor": ((-3, 0, -1), "'Pa-3 yr-1'"),
 }
@@ -38,9 +38,15 @@ class Field:
         siblings = [each for each in sources if each.path == source.path]
         with reading(source.path):
             self.grid = find_axes(source, candidate.name, siblings, units)
-        self.attributes = candidate.variable.attrs
-        self.units = units.get(role) or text_attribute(self.attributes, "units")
+        self.units = units.get(role) or text_attribute(candidate.variable.attributes, "units")
         self._selection = self._select_time(time)
+        self._said: set[str] = set()
+
+    def _warn_once(self, message: str) -> None:
+        """A field is read in many strips."""
+        if message not in self._said:
+            self._said.add(message)
+            warn(message)
 
     def _select_time(self, time: int | None) -> dict[str, int]:
         sizes, axes = self.candidate.variable.sizes, [axis.dimension for axis in self.grid]
@@ -68,23 +74,25 @@ class Field:
             else part
             for axis, part in zip(self.grid, (rows, columns), strict=True)
         }
+        variable, parts = self.candidate.variable, {**self._selection, **window}
         with reading(self.candidate.source.path):
-            stored = self.candidate.variable.isel({**self._selection, **window})
-            values = decoded(stored)
-        if stored.dims != tuple(window):
+            key = tuple(parts[name] for name in variable.dimensions)
+            values = decoded(variable, key, self.role, self._found_mark)
+        if [name for name in variable.dimensions if name in window] != list(window):
             values = values.T
-        marked = np.isin(values, _GAP_MARKS) | ((np.abs(values) > 1e19) & np.isfinite(values))
-        if marked.any():
+        return np.flip(values, tuple(index for index in (0, 1) if self.grid[index].descending))
+
+    def _found_mark(self, mark: float) -> None:
+        if "mark" not in self._said:
+            self._said.add("mark")
             warn(
-                f"{self.candidate} holds {values[marked][0]:g}, which it does not declare as its "
-                f"_FillValue: taken as a gap. Declare it, or take another field with --var."
+                f"{self.candidate} holds {mark:g}, which it does not declare as its _FillValue: "
+                "taken as a gap. Declare it, or take another field with --var."
             )
-            values[marked] = np.nan
-        return np.flip(values, [index for index in (0, 1) if self.grid[index].descending])
 
     def converted(self, values: np.ndarray, physics: Physics) -> np.ndarray:
         """In m, yr and Pa."""
-        if self.role in ("mask", "weight"):
+        if self.role in ("mask", "weight", "fixed_mask"):
             return values
         powers, example = _DIMENSIONS.get(self.role, _VELOCITY)
         remedy = f"--units {self.role}={example}"
@@ -118,12 +126,13 @@ class Field:
             "thickness": sizes.max() > 10,
             "bed": True,
             "surface": True,
+            "base": True,
             "friction": typical < 1e6,
             "rate_factor": 1e-20 < typical < 1e-13,
         }
         if not all_but_certain.get(self.role, False):
             raise InputError(f"{self.candidate} has no units. Give them, as in {remedy}.")
-        warn(f"{self.candidate} has no units: taken as if {remedy} were given.")
+        self._warn_once(f"{self.candidate} has no units: taken as if {remedy} were given.")
 
     def _check_sliding_law(self, power: float, physics: Physics) -> None:
         linear = physics.sliding == "linear" or physics.friction_speed is not None

@@ -5,16 +5,18 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from hesspetsc._cases.case_files import Choices, read_case
+from hesspetsc._cases.case_files import Choices, OpenFiles, Report, open_files, read_case
 from hesspetsc._cases.roles import IGNORED
+from hesspetsc._cases.sources import local_path
 from hesspetsc._errors import InputError
 from hesspetsc._ice.case import Case
 from hesspetsc._ice.domains import EXTENTS, built_in_case, domain_shape
 from hesspetsc._ice.physics import Physics
-from hesspetsc._options import check_options
+from hesspetsc._options import Default, check_options
 from hesspetsc._results.files import kind_of_result
 from hesspetsc._results.inversion_files import inverted_case
 from hesspetsc._runtime.capacity import require_room_for_case
@@ -30,6 +32,7 @@ def load_case(
     bounds: Sequence[float] | None = None,
     spacing: float | None = None,
     time: int | None = None,
+    edge: str | None = None,
     keep_zeros: bool = False,
     ignore_projection: bool = False,
     report: Callable[[str], object] | None = None,
@@ -40,54 +43,107 @@ def load_case(
     `physics` holds changes to the constants. `report` gets a line for each field that is read.
     This is not collective, and starts neither MPI nor JAX.
     """
-    if not sources:
-        raise InputError(f"A case is {' or '.join(EXTENTS)}, or one or more files.")
-    check_options({"spacing": spacing, "friction": friction})
-    for_files = {
-        "--var": variables or None,
-        "--units": units or None,
-        "--bounds": bounds,
-        "--spacing": spacing,
-        "--time": time,
-        "--friction": friction,
-    }
-    changes, first = dict(physics or {}), sources[0]
-    if names := [source for source in sources if source in EXTENTS]:
-        _refuse(for_files, f"the built-in {names[0]}", len(sources))
-        require_room_for_case(domain_shape(str(first), cells))
-        return built_in_case(str(first), cells).with_physics(**changes)
-    if len(sources) == 1 and not Path(first).suffix and not os.path.lexists(first):
-        raise InputError(f"{first} is no file, and the built-in cases are {' and '.join(EXTENTS)}.")
-    if cells is not None:
-        raise InputError("--cells is for the built-in domains. Resample a file with --spacing.")
-    paths = list({Path(source).resolve(): Path(source) for source in sources}.values())
-    kinds = {path: kind_of_result(path) for path in paths}
-    if len(paths) == 1 and kinds[paths[0]] not in (None, "invert"):
-        raise InputError(
-            f"{first} is a result of `{kinds[paths[0]]}`, and only that of `invert` is a case."
-        )
-    if inversions := [path for path in paths if kinds[path] == "invert"]:
-        _refuse(for_files, f"the inversion {inversions[0]}", len(paths))
-        return inverted_case(paths[0]).with_physics(**changes)
-    say = report or (lambda _: None)
-    choices = Choices(
-        variables={**(variables or {}), **({} if friction is None else {"friction": IGNORED})},
-        units=units or {},
-        bounds=bounds,
-        spacing=spacing,
-        time=time,
-        keep_zeros=keep_zeros,
-        ignore_projection=ignore_projection,
+    request = Request(
+        sources,
+        cells,
+        physics,
+        friction,
+        variables,
+        units,
+        bounds,
+        spacing,
+        time,
+        edge,
+        keep_zeros,
+        ignore_projection,
     )
-    case = read_case(paths, choices, Physics(**changes), say)
-    if friction is None:
+    if (case := request.ready_made()) is not None:
         return case
-    say(f"  {'friction':<11} {friction:g} under all grounded ice (--friction), not from a file")
-    return dataclasses.replace(case, friction=friction)  # type: ignore[arg-type]
+    with request.open() as files:
+        return request.read(files, report or (lambda _: None))
 
 
-def _refuse(options: Mapping[str, object], what: str, source_count: int) -> None:
-    if source_count > 1:
-        raise InputError(f"A case is either {what} or a set of files. Give it alone.")
-    if given := [name for name, value in options.items() if value is not None]:
-        raise InputError(f"{given[0]} is for case files, and does not apply to {what}.")
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The arguments of `load_case`, whose steps `inspect` takes one by one."""
+
+    sources: Sequence[str | os.PathLike[str]]
+    cells: int | None = None
+    physics: Mapping[str, Any] | None = None
+    friction: float | None = None
+    variables: Mapping[str, str] | None = None
+    units: Mapping[str, str] | None = None
+    bounds: Sequence[float] | None = None
+    spacing: float | None = None
+    time: int | None = None
+    edge: str | None = None
+    keep_zeros: bool = False
+    ignore_projection: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.sources:
+            raise InputError(f"A case is {' or '.join(EXTENTS)}, or one or more files.")
+        check_options({"spacing": self.spacing, "friction": self.friction, "edge": self.edge})
+
+    def _paths(self) -> list[Path]:
+        return list({path.resolve(): path for path in map(local_path, self.sources)}.values())
+
+    def ready_made(self) -> Case | None:
+        """A built-in domain or an inversion's case; None for gridded files."""
+        sources, first, changes = self.sources, self.sources[0], self.physics or {}
+        if names := [source for source in sources if source in EXTENTS]:
+            self._refuse_file_options(f"the built-in {names[0]}", len(sources))
+            require_room_for_case(domain_shape(str(first), self.cells))
+            return built_in_case(str(first), self.cells).with_physics(**changes)
+        paths = self._paths()
+        if len(sources) == 1 and not Path(first).suffix and not os.path.lexists(first):
+            raise InputError(
+                f"{first} is no file, and the built-in cases are {' and '.join(EXTENTS)}."
+            )
+        if self.cells is not None:
+            raise InputError("--cells is for the built-in domains. Resample a file with --spacing.")
+        kinds = {path: kind_of_result(path) for path in paths}
+        if len(paths) == 1 and kinds[paths[0]] not in (None, "invert"):
+            raise InputError(
+                f"{first} is a result of `{kinds[paths[0]]}`, and only that of `invert` is a case."
+            )
+        if inversions := [path for path in paths if kinds[path] == "invert"]:
+            self._refuse_file_options(f"the inversion {inversions[0]}", len(paths))
+            return inverted_case(paths[0]).with_physics(**changes)
+        return None
+
+    def _refuse_file_options(self, what: str, source_count: int) -> None:
+        if source_count > 1:
+            raise InputError(f"A case is either {what} or a set of files. Give it alone.")
+        options = {
+            "--var": self.variables or None,
+            "--units": self.units or None,
+            "--bounds": self.bounds,
+            "--spacing": self.spacing,
+            "--time": self.time,
+            "--edge": self.edge,
+            "--friction": self.friction,
+        }
+        if given := [name for name, value in options.items() if value is not None]:
+            raise InputError(f"{given[0]} is for case files, and does not apply to {what}.")
+
+    def open(self) -> AbstractContextManager[OpenFiles]:
+        uniform = {} if self.friction is None else {"friction": IGNORED}
+        choices = Choices(
+            variables={**(self.variables or {}), **uniform},
+            units=self.units or {},
+            bounds=self.bounds,
+            spacing=self.spacing,
+            time=self.time,
+            edge=self.edge or Default.EDGE,
+            keep_zeros=self.keep_zeros,
+            ignore_projection=self.ignore_projection,
+        )
+        return open_files(self._paths(), choices, Physics(**(self.physics or {})))
+
+    def read(self, files: OpenFiles, say: Report) -> Case:
+        case, friction = read_case(files, say), self.friction
+        if friction is None:
+            return case
+        say(f"  {'friction':<11} {friction:g} under all grounded ice (--friction), not from a file")
+        return dataclasses.replace(case, friction=friction)  # type: ignore[arg-type]

@@ -1,62 +1,197 @@
-"""The names under which public products and other models store each role, in lower case."""
+"""The names under which public products and other models store each role, in lower case.
+
+Each name has a rank. Of several fields for a role the lowest is taken, and a tie is refused.
+"""
 
 from __future__ import annotations
 
+import functools
+import re
 
-def _components(patterns: str, letters: str) -> set[str]:
-    """Fill in `u` or `v` for {u}, and `x` or `y` for {x}."""
-    return {pattern.format(u=letters[0], x=letters[1]) for pattern in patterns.split()}
-
-
-_VELOCITY = """v{x} u{x} {x}vel vel{x} vel_{x} velocity_{x} {u}vel {u}_obs {u}obs v{x}_obs
-    {u}velsurf {u}bar {u}surf_obs {u}_ssa {u}_surface {u}sfc {u}sfc_obs u{x}_srf u{x}_s u{x}_bar"""
-_ERROR = "v{x}_error v{x}_err err{x} std{x} u{x}_err u{x}_srf_err {u}_error {u}_err"
-_FIXED = "v{x}_fixed"
-
-VARIABLE_NAMES = {
-    "thickness": {"thickness", "thk", "thck", "h_ice", "ice_thickness", "icethickness", "lithk"}
-    | {"bedmap2_thickness", "land_ice_thickness"},
-    "bed": {"bed", "topg", "z_bed", "z_base", "bed_topography", "bed_elevation", "bedrock"}
-    | {"bedmap2_bed", "bedrock_topography", "bedrock_altitude"},
-    "surface": {"surface", "usurf", "usrf", "z_srf", "z_surface", "surface_topography", "orog"}
-    | {"bedmap2_surface", "surface_elevation", "surface_altitude"},
-    "mask": {"mask", "ice_mask", "icemask"},
-    "friction": {"friction", "btrc", "beta", "basal_friction", "dragcoef", "friction_coefficient"},
-    "rate_factor": {"rate_factor", "flwa", "att", "att_bar", "a_glen"},
-    "vx": _components(_VELOCITY, "ux"),
-    "vy": _components(_VELOCITY, "vy"),
-    "speed": {"speed", "umod", "uo", "vv", "velsurf_mag", "velbar_mag", "uxy_srf", "uxy_s"}
-    | {"uxy_bar", "velnorm", "velocity_magnitude"},
-    "vx_error": _components(_ERROR, "ux"),
-    "vy_error": _components(_ERROR, "vy"),
-    "speed_error": {"speed_error", "speed_err", "uxy_err", "uxy_srf_err"},
-    "weight": {"weight", "umodc", "uc"},
-    "vx_fixed": _components(_FIXED, "ux"),
-    "vy_fixed": _components(_FIXED, "vy"),
-}
-
-_STANDARD_VELOCITY = """land_ice_{x}_velocity land_ice_surface_{x}_velocity
-    land_ice_vertical_mean_{x}_velocity"""
-
-STANDARD_NAMES = {
-    "thickness": {"land_ice_thickness"},
-    "bed": {"bedrock_altitude"},
-    "surface": {"surface_altitude"},
-    "vx": _components(_STANDARD_VELOCITY, "ux"),
-    "vy": _components(_STANDARD_VELOCITY, "vy"),
-    "vx_error": {f"{name} standard_error" for name in _components(_STANDARD_VELOCITY, "ux")},
-    "vy_error": {f"{name} standard_error" for name in _components(_STANDARD_VELOCITY, "vy")},
-}
+Ranks = dict[str, int]
+# The ranks of a velocity: said to be observed; unqualified; a model's at the surface; and so on.
+OBSERVED, PLAIN, SURFACE, MEAN, SLIDING = range(5)
+# A name of this rank serves only where the geometry is not determined without it.
+STAND_IN = 9
+# OGGM keeps several products in one file, and their fields must not be mixed.
+PRODUCTS = ("itslive_", "millan_")
 
 
-def names_in_context(present: set[str]) -> dict[str, set[str]]:
-    """`v` is a component beside `u`, and the speed beside `vx`, as in ITS_LIVE."""
-    if {"u", "v"} <= present:
-        extra = {"vx": {"u"}, "vy": {"v"}}
-        return {role: names | extra.get(role, set()) for role, names in VARIABLE_NAMES.items()}
+def _ranked(*ranks: str, stand_ins: str = "") -> Ranks:
+    named = {name: rank for rank, names in enumerate(ranks) for name in names.split()}
+    return named | dict.fromkeys(stand_ins.split(), STAND_IN)
+
+
+def _components(role: str, *ranks: str) -> dict[str, Ranks]:
+    """Fill in `u` or `v` for {u}, `x` or `y` for {x}, and `east` or `north` for {east}."""
     return {
-        **VARIABLE_NAMES,
-        "speed": VARIABLE_NAMES["speed"] | {"v"},
-        "speed_error": VARIABLE_NAMES["speed_error"] | {"v_error", "v_err"},
-        "vy_error": VARIABLE_NAMES["vy_error"] - {"v_error", "v_err"},
+        role.format(x=x): _ranked(*(names.format(u=u, x=x, east=east) for names in ranks))
+        for u, x, east in (("u", "x", "east"), ("v", "y", "north"))
     }
+
+
+_NAMES = {
+    "thickness": _ranked(
+        """thickness thk thck h_ice ice_thickness icethickness lithk bedmap2_thickness
+        land_ice_thickness""",
+        """thick ice_thick icethick ice_thk consensus_ice_thickness millan_ice_thickness
+        distributed_thickness bedmachine_ice_thickness""",
+        "thkinit",
+    ),
+    "bed": _ranked(
+        """bed topg z_bed z_base bed_topography bed_elevation bedrock bedmap2_bed
+        bedrock_topography bedrock_altitude""",
+        "bedtopography bed_topo bedrock_elevation zbed",
+    ),
+    "surface": _ranked(
+        """surface usurf usrf z_srf z_surface surface_topography orog bedmap2_surface
+        surface_elevation surface_altitude""",
+        stand_ins="uppersurface usurfobs ice_surface ice_surface_elevation surf zsurf dem",
+    ),
+    "base": _ranked(
+        "base lsurf lsrf lowersurface z_bottom ice_base ice_base_topography ice_bottom"
+    ),
+    "mask": _ranked(
+        "mask ice_mask icemask",
+        "icemask_grounded_and_shelves bm3_masks glacier_mask icemaskobs ice_levelset sftgif",
+    ),
+    "friction": _ranked("friction btrc beta basal_friction dragcoef friction_coefficient"),
+    "rate_factor": _ranked("rate_factor flwa att att_bar a_glen"),
+    **_components(
+        "v{x}",
+        """{u}_obs {u}obs v{x}_obs v{x}obs {u}surf_obs {u}sfc_obs {u}velsurfobs {u}vel_obs
+        observedsurfacevelocity{x} {u}_surface_observed pd_u{x}_s""",
+        """v{x} u{x} {x}vel vel{x} vel_{x} velocity_{x} {x}_velocity {u}vel itslive_v{x} millan_v{x}
+        land_ice_surface_{east}ing_velocity""",
+        """{u}velsurf {x}velsurf {u}_surface {u}sfc {u}surf u{x}_srf u{x}_s v{x}_s_g v{x}_surf
+        v{x}_surface surface_velocity_{x} ureconstruct{x}_sfc""",
+        "{u}bar u{x}_bar {x}velmean {u}vel_mean v{x}_m_g",
+        "{u}_ssa {u}bar_ssa {u}vel_2d",
+    ),
+    "speed": _ranked(
+        "umod uo vel_obs velsurfobs_mag velo_sfc_obs pd_uxy_s",
+        """speed vv vel velocity_magnitude itslive_v millan_v
+        land_ice_surface_velocity_magnitude""",
+        "velsurf_mag uxy_srf uxy_s velnorm surfacespeed vh_s",
+        "velbar_mag uxy_bar vh_m",
+    ),
+    **_components(
+        "v{x}_error",
+        """v{x}_error v{x}_err err{x} u{x}_err u{x}_srf_err {u}_error {u}_err itslive_v{x}_err
+        v{x}_uncertainty""",
+        # In MEaSUREs the scatter of the measurements, beside the error of their mean.
+        """std{x} v{x}_std v{x}_stddev land_ice_surface_{east}ing_velocity_std
+        land_ice_surface_{east}ing_stddev""",
+    ),
+    "speed_error": _ranked(
+        "speed_error speed_err uxy_err uxy_srf_err observedsurfacevelocityuncertainty",
+        "land_ice_surface_velocity_magnitude_std land_ice_surface_velocity_stddev",
+    ),
+    "weight": _ranked("weight umodc uc"),
+    **_components("v{x}_fixed", "v{x}_fixed", "spcv{x}"),
+    "fixed_mask": {},
+}
+ROLES = tuple(_NAMES)
+GEOMETRY = ("thickness", "bed", "surface", "base")
+
+_STANDARD_VELOCITY = (
+    "",
+    "",
+    """land_ice_surface_{x}_velocity land_ice_surface_{east}ing_velocity
+    land_ice_surface_{east}ward_velocity""",
+    "land_ice_{x}_velocity land_ice_vertical_mean_{x}_velocity",
+)
+STANDARD_NAMES = {
+    "thickness": _ranked("land_ice_thickness"),
+    "bed": _ranked("bedrock_altitude"),
+    "surface": _ranked("surface_altitude"),
+    "base": _ranked("base_altitude"),
+    **_components("v{x}", *_STANDARD_VELOCITY),
+}
+STANDARD_NAMES |= {
+    f"{role}_error": {f"{name} standard_error": 0 for name in STANDARD_NAMES[role]}
+    for role in ("vx", "vy")
+}
+
+_PISM_MASKS = "vel_bc_mask bc_mask bcflag"
+# Names that have a role only beside others: (all of these, one of these, the roles).
+_IN_COMPANY = (
+    ("z_bed", "", {"base": _ranked("z_base"), "bed": {"z_base": None}}),  # Yelmo, not BISICLES.
+    ("zs zl", "", {"thickness": {"h": 1}, "bed": {"zl": 1}, "base": {"zb": 0}}),  # SICOPOLIS.
+    ("glacier_mask", "", {"surface": _ranked(stand_ins="topo")}),  # OGGM.
+    (
+        "",
+        _PISM_MASKS,
+        {"fixed_mask": _ranked(_PISM_MASKS), **_components("v{x}_fixed", "", "{u}_bc {u}_ssa_bc")},
+    ),
+)
+
+
+@functools.cache
+def names_in_context(present: frozenset[str], free_names: bool = False) -> dict[str, Ranks]:
+    """Each role's names, in a group whose variables have these."""
+    changes: list[dict] = [
+        roles
+        for every, some, roles in _IN_COMPANY
+        if set(every.split()) <= present and (not some or present & set(some.split()))
+    ]
+    if {"u", "v"} <= present:
+        changes.append({"vx": {"u": PLAIN}, "vy": {"v": PLAIN}})
+    else:  # `v` is the speed, as in ITS_LIVE.
+        errors = ("v_error", "v_err")
+        changes.append({"speed": {"v": PLAIN}, "vy_error": dict.fromkeys(errors)})
+        changes.append({"speed_error": dict.fromkeys(errors, 0)})
+    if free_names:  # Greenland's MEaSUREs.
+        changes.append(_components("v{x}_error", "e{x}"))
+    names: dict[str, dict] = {role: dict(ranks) for role, ranks in _NAMES.items()}
+    for change in changes:
+        for role, ranks in change.items():
+            names[role] |= ranks
+    return {
+        role: {name: rank for name, rank in ranks.items() if rank is not None}
+        for role, ranks in names.items()
+    }
+
+
+# Beside a role's name, these words make another quantity of it.
+_OTHER_QUANTITY = re.compile(
+    r"err|unc|std|sd$|sigma|rms|var(iance)?$|change|diff|anom|trend|rate$|dt$|slope|grad|aspect"
+    r"|temp|mass$|balance|smb|melt|firn|snow|count|source|cover|hillshade|rough|date|basal|rock$"
+    r"|water|ocean|sediment|till$|debris|shadow|cloud"
+)
+
+
+def name_within(text: str) -> str | None:
+    """The known name among the words of a file's or a band's, such as `vx` in `mosaic_vx_v1`."""
+    words = re.findall(r"[a-z0-9]+", text.lower())
+    known = {"u"}.union(*names_in_context(frozenset(), True).values())
+    spans = [
+        (start, stop)
+        for start in range(len(words))
+        for stop in range(start + 1, len(words) + 1)
+        if "_".join(words[start:stop]) in known
+    ]
+    outermost = [(a, b) for a, b in spans if sum(c <= a and b <= d for c, d in spans) == 1]
+    # Products say that they are of velocity, and then which part: `vel_mosaic_vx`, `surface_vx`.
+    of_flow = [span for span in outermost if not _is_general(words, span)]
+    if len(chosen := of_flow or outermost) != 1:
+        return None
+    start, stop = chosen[0]
+    name, rest = "_".join(words[start:stop]), words[:start] + words[stop:]
+    of_geometry = any(name in _NAMES[role] for role in (*GEOMETRY, "mask"))
+    if any(
+        _OTHER_QUANTITY.match(word) or (of_geometry and word.startswith(("vel", "speed")))
+        for word in rest
+    ):
+        return None
+    # `vel` or `v` alone may as well begin `vel_east`, or be a version's.
+    return None if name in ("vel", "u", "v") and len(rest) and not _is_apart(words, start) else name
+
+
+def _is_general(words: list[str], span: tuple[int, int]) -> bool:
+    return "_".join(words[slice(*span)]) in ("vel", "surface")
+
+
+def _is_apart(words: list[str], place: int) -> bool:
+    """Whether the word ends the name, or begins one of Millan's, as in `V_RGI-11`."""
+    return place == len(words) - 1 or words[place + 1] == "rgi"

@@ -59,6 +59,18 @@ def _own_cells(source: Axis, target: Axis) -> slice | None:
     return slice(start, last + 1) if same and start >= 0 and last < source.count else None
 
 
+def same_cells(one: Grid, other: Grid) -> bool:
+    return all(_own_cells(a, b) == slice(0, a.count) for a, b in zip(one, other, strict=True))
+
+
+def part_of(grid: Grid, rows: slice, columns: slice) -> Grid:
+    y, x = (
+        Axis(axis.first + part.start * axis.step, axis.step, part.stop - part.start)
+        for axis, part in zip(grid, (rows, columns), strict=True)
+    )
+    return y, x
+
+
 def _weights(source: Axis, target: Axis) -> Any:
     """A sparse matrix: the mean of the linear interpolant at points spread over each new cell.
 

@@ -2,62 +2,63 @@
 
 from __future__ import annotations
 
-import warnings
+import os
+import re
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
-import numpy as np
-
-from hesspetsc._cases.formats import hdf5, netcdf_classic
+from hesspetsc._cases.formats import geotiff, gzipped, hdf5, matlab, netcdf_classic, zarr_store
+from hesspetsc._cases.formats.contents import Group, head
 from hesspetsc._errors import InputError, reading
 
-READERS = (netcdf_classic, hdf5)
+# MATLAB 7.3 is HDF5 too, so it comes first.
+READERS = (netcdf_classic, geotiff, matlab, hdf5)
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A file's root, or one of its groups, as an undecoded xarray Dataset."""
+    """A file's root, whose name is empty, or one of its groups."""
 
     path: Path
-    group: str
-    dataset: Any
+    name: str
+    group: Group
 
 
-def text_attribute(attributes: Any, name: str) -> str:
-    """An attribute as text, however it is stored; empty if it is absent."""
-    parts = np.ravel(attributes.get(name, "")).tolist()
-    words = (part.decode(errors="replace") if isinstance(part, bytes) else part for part in parts)
-    return " ".join(map(str, words)).strip("\0 ")
-
-
-def decoded(variable: Any) -> np.ndarray:
-    """Read an xarray Variable, with its packing undone and its declared gaps as NaN."""
-    import xarray
-
-    variable = variable.copy(deep=False)
-    # Scaling in single precision would round, and an unsigned type cannot hold NaN.
-    for name in {"scale_factor", "add_offset"} & set(variable.attrs):
-        variable.attrs[name] = np.float64(np.ravel(variable.attrs[name])[0])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # That a field has several fill values is no news.
-        plain = xarray.decode_cf(
-            xarray.Dataset({"field": variable}),
-            decode_times=False,
-            decode_timedelta=False,
-            decode_coords=False,
-        )
-        return np.array(plain["field"].values, dtype=float)
+def local_path(source: str | os.PathLike[str]) -> Path:
+    text = os.fspath(source)
+    if re.match(r"[A-Za-z][\w+.-]*::?/|/vsi", text) and not os.path.lexists(text):
+        raise InputError(f"{text} is an address, and only local files are read. Download it.")
+    if os.path.exists(text) and not (os.path.isfile(text) or os.path.isdir(text)):
+        raise InputError(f"{text} is a pipe or a device. Save its content as a file.")
+    return Path(text)
 
 
 def open_sources(path: Path, stack: ExitStack) -> list[Source]:
     """They stay open until the stack closes."""
     with reading(path):
-        reader = next((each for each in READERS if each.recognises(path)), None)
-        if reader is None:
-            raise InputError(
-                f"{path} is neither NetCDF nor HDF5. Convert it, with gdal_translate -of netCDF "
-                "for a GeoTIFF."
-            )
-        return [Source(path, *group) for group in reader.open_groups(path, stack).items()]
+        return [Source(path, *named) for named in _open_groups(path, stack).items()]
+
+
+def _open_groups(path: Path, stack: ExitStack) -> dict[str, Group]:
+    if path.is_dir():
+        if not zarr_store.recognises(path):
+            raise InputError(f"{path} is a directory, and no Zarr store. Name the files in it.")
+        return zarr_store.open_groups(path)
+    stream: BinaryIO = stack.enter_context(path.open("rb"))
+    if gzipped.recognises(stream):
+        stream = gzipped.unpacked(path, stream, stack)
+    for reader in READERS:
+        if reader.recognises(stream):
+            stream.seek(0)
+            return reader.open_groups(path, stream, stack)
+    if b"<VRTDataset" in head(stream, 1024):
+        raise InputError(
+            f"{path} is a virtual raster, and a file may not lead to another. Make a GeoTIFF of "
+            "it with gdal_translate."
+        )
+    raise InputError(
+        f"{path} is neither NetCDF nor HDF5, GeoTIFF, Zarr or MATLAB (5 or later). Unpack an "
+        "archive, and convert another raster with gdal_translate."
+    )

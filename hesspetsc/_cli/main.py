@@ -82,8 +82,11 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
         sources, reading = options.pop("case"), taken(*READING)
         reading |= {name: dict(reading.get(name, ())) for name in ("variables", "units")}
         reading["physics"] = taken(*PHYSICS_HELP, "sliding")
-        reading["report"] = None if options.get("quiet") else console.say
-        inputs = [on_root(MPI.COMM_WORLD, lambda: load_case(*sources, **reading))]
+        if job is jobs.inspect:  # It reads the files itself, since they may make no case.
+            inputs, options["reading"] = [sources], reading
+        else:
+            reading["report"] = None if options.get("quiet") else console.say
+            inputs = [on_root(MPI.COMM_WORLD, lambda: load_case(*sources, **reading))]
     if "resume" in inspect.signature(job).parameters:
         options["stop"] = signals.stop_on_signals()
     with origin(shlex.join(["hesspetsc", *words])), console.Progress() as progress:

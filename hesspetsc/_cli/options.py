@@ -33,7 +33,7 @@ PHYSICS_HELP = {
 
 # The options that go to `load_case`, beside those of the physics.
 READING = (
-    *("cells", "variables", "units", "time", "bounds", "spacing", "friction"),
+    *("cells", "variables", "units", "time", "bounds", "spacing", "edge", "friction"),
     *("keep_zeros", "ignore_projection"),
 )
 
@@ -61,7 +61,7 @@ def _assignment(text: str) -> tuple[str, str]:
 def case(parser: Parser, functional: str | None) -> None:
     """`functional` is the command's default, or None if it has no such choice."""
     parser.add_argument(
-        "case", nargs="+", metavar="CASE", help="twisty-stream, ice-shelf, or NetCDF/HDF5 files"
+        "case", nargs="+", metavar="CASE", help="twisty-stream, ice-shelf, or gridded files"
     )
     add = parser.add_argument_group("the case").add_argument
     _number(add, "--cells", int, "N", "cells along x of a built-in domain")
@@ -71,6 +71,7 @@ def case(parser: Parser, functional: str | None) -> None:
     _number(add, "--time", int, "INDEX", "which of several times, from 0; -1 is the last")
     add("--bounds", type=float, nargs=4, metavar=("XMIN", "XMAX", "YMIN", "YMAX"), help="in m")
     _number(add, "--spacing", float, "DX", "resample to square cells, in m")
+    _choice(add, "edge", f"the velocity where ice reaches the file's edge ({Default.EDGE})")
     _number(add, "--friction", float, "C", "a uniform one (Pa yr/m if linear)")
     add("--keep-zeros", action="store_true", help="observed zeros are still ice, not gaps")
     add("--ignore-projection", action="store_true", help="join files whose projections differ")

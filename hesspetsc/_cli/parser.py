@@ -18,6 +18,10 @@ COMMANDS = {
         "the main job: AD and SOSA spectra, residuals, principal angles and figures",
         "compare twisty-stream --modes 500 --solver block",
     ),
+    "inspect": (
+        "what is read from a case's files and what is not, with every doubt",
+        "inspect bedmachine.nc velocity.nc --bounds -1.7e6 -1.5e6 -4e5 0",
+    ),
     "solve": ("the velocity", "solve glacier.nc --friction 2000 --output velocity.h5"),
     "hvp": ("both gradients, and both Hessians times the AD gradient", "hvp ice-shelf"),
     "spectrum": (
@@ -45,6 +49,7 @@ _PETSC_NOTE = (
     "solve, and -tao_* to the inversion.\n\n"
     "Exit codes: 0 done, 2 bad usage or input, 3 not converged, 1 anything else."
 )
+_CASE_SUFFIXES = (".nc", ".h5", ".nc.gz", ".tif", ".tiff", ".zarr", ".mat")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d.*|inf(inity)?|nan)", re.IGNORECASE)
 
 
@@ -83,6 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
     for each in (parser, *commands.values()):
         each.add_argument("--help", action="help", help="show this text")
     for name, functional in (
+        ("inspect", None),
         ("solve", None),
         ("hvp", Default.FUNCTIONAL),
         ("verify", Default.FUNCTIONAL),
@@ -104,8 +110,12 @@ def build_parser() -> argparse.ArgumentParser:
     options.inversion(commands["invert"])
     options.posterior(commands["uncertainty"])
     for name, each in commands.items():
-        what = {"verify": None, "compare": "folder", "plot": "folder"}.get(name, "file")
-        options.output(each, what, resumable=name in ("spectrum", "compare", "invert"))
+        what = "folder" if name in ("compare", "plot", "inspect") else "file"
+        options.output(
+            each,
+            None if name == "verify" else what,
+            resumable=name in ("spectrum", "compare", "invert"),
+        )
     return parser
 
 
@@ -127,12 +137,12 @@ def _is_ours(word: str) -> bool:
     """Whether a word after a PETSc option is not its value, as in `-log_view ice-shelf`."""
     if word.startswith("--") or word in COMMANDS or word in EXTENTS:
         return True
-    if ":" not in word and word.endswith((".nc", ".h5")):
+    if ":" not in word and word.rstrip("/").endswith(_CASE_SUFFIXES):
         return True
     if not os.path.isfile(word) or not os.access(word, os.R_OK):
         return False
     with open(word, "rb") as stream:
-        return stream.read(4).startswith((b"CDF", b"\x89HDF"))
+        return stream.read(4).startswith((b"CDF", b"\x89HDF", b"II*", b"MM\0*", b"MATL"))
 
 
 def split_arguments(words: list[str]) -> tuple[list[str], list[str]]:

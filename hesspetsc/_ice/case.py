@@ -120,13 +120,16 @@ def place(case: Case, row: int, column: int) -> str:
     return f"x = {case.x[column] / 1e3:,.6g} km, y = {case.y[row] / 1e3:,.6g} km"
 
 
+def about_cells(case: Case, cells: np.ndarray, what: str, remedy: str) -> str:
+    """`what` has a {noun} for their count, such as {cell}."""
+    # The last braces, since a file's name before them may hold some too.
+    before, _, rest = what.rpartition("{")
+    noun, _, after = rest.partition("}")
+    first = place(case, *np.argwhere(cells)[0])
+    return f"{before}{counted(cells.sum(), noun)}{after}, the first at {first}. {remedy}"
+
+
 def refuse_cells(case: Case, wrong: np.ndarray, what: str, remedy: str) -> None:
-    """Raise if any cell is wrong. `what` has a {noun} for their count, such as {cell}."""
+    """Raise if any cell is wrong."""
     if wrong.any():
-        # The last braces, since a file's name before them may hold some too.
-        before, _, rest = what.rpartition("{")
-        noun, _, after = rest.partition("}")
-        first = place(case, *np.argwhere(wrong)[0])
-        raise InputError(
-            f"{before}{counted(wrong.sum(), noun)}{after}, the first at {first}. {remedy}"
-        )
+        raise InputError(about_cells(case, wrong, what, remedy))

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hesspetsc._errors import InputError, counted, warn
-from hesspetsc._ice.case import Case, Cover, place, refuse_cells
+from hesspetsc._ice.case import Case, Cover, refuse_cells
+from hesspetsc._ice.consistency import warn_of_contradictions
 
 _FILL = "Fill them, or crop them out with --bounds."
 
@@ -51,13 +52,9 @@ def find_geometry(case: Case) -> Geometry:
         floating = ice & (case.mask != Cover.GROUNDED) & (floating | (case.mask == Cover.FLOATING))
     base = np.where(floating, -afloat_draft, bed)
     surface = base + thickness
+    warn_of_contradictions(case, ice, surface)
     if case.surface is not None:
         surface = np.where(ice & np.isfinite(case.surface), case.surface, surface)
-        if (sunken := ice & (surface < bed)).any():
-            warn(
-                f"surface lies below bed in {sunken.sum():,} of the ice's cells, the first at "
-                f"{place(case, *np.argwhere(sunken)[0])}. --var surface=none derives it instead."
-            )
 
     gaps = np.full(case.shape, np.nan)
     given = np.stack([gaps if v is None else v for v in (case.vx_fixed, case.vy_fixed)], axis=-1)

@@ -4,15 +4,31 @@ from __future__ import annotations
 
 import numpy as np
 
-from hesspetsc._errors import InputError
+from hesspetsc._errors import InputError, counted, warn
 from hesspetsc._ice.case import Case, refuse_cells
+from hesspetsc._ice.domains import EXTENTS
 from hesspetsc._ice.geometry import Geometry, neighbours
 
 DEFAULT_ERROR = 20.0
+# The largest error that a product in whole m/yr stores as 0.
+_ROUNDED_ERROR = 0.5
 
 
 def has_observations(case: Case) -> bool:
     return case.vx is not None or case.speed is not None
+
+
+def is_built_in(case: Case) -> bool:
+    return not case.sources and case.name in EXTENTS
+
+
+def warn_of_no_observations(case: Case) -> None:
+    """A built-in domain is meant to have none."""
+    if not is_built_in(case):
+        warn(
+            "The case has no observed velocity, so the misfit is against the model's own "
+            "solution. Name one with --var, or give --observations model if that is meant."
+        )
 
 
 def observed_velocity(case: Case, speed_only: bool) -> np.ndarray:
@@ -63,6 +79,13 @@ def root_weights(case: Case, ice: np.ndarray, observed: np.ndarray) -> np.ndarra
 def likelihood_weights(case: Case, roots: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Roots of weight / (2 sigma^2 A_obs). An observation whose error is a gap is skipped."""
     used = (roots > 0) & np.isfinite(errors)
+    if (rounded := used & (errors == 0)).any() and (positive := used & (errors > 0)).any():
+        least = min(_ROUNDED_ERROR, float(np.median(errors[positive])) / 2)
+        errors = np.where(rounded, least, errors)
+        warn(
+            f"The observations' error is 0 in {counted(rounded.any(axis=-1).sum(), 'cell')}: "
+            f"taken as rounded from {least:.2g} m/yr. --observation-error gives a uniform one."
+        )
     refuse_cells(
         case,
         (used & (errors <= 0)).any(axis=-1),

@@ -22,6 +22,7 @@ from hesspetsc._ice.observations import (
     observation_errors,
     observed_velocity,
     root_weights,
+    warn_of_no_observations,
 )
 from hesspetsc._ice.physics import CONTROLS
 from hesspetsc._ice.shallow_shelf import ShallowShelf
@@ -164,6 +165,8 @@ class IceProblem(JaxProblem):
         from_file = source != "model" and has_observations(case)
         if source == "file" and not from_file:
             raise InputError("The case has no observed vx and vy or speed. Name them with --var.")
+        if source is None and not from_file:
+            warn_of_no_observations(case)
         of_speed = misfit == "speed-misfit" or (
             misfit == "likelihood" and from_file and case.vx is None
         )

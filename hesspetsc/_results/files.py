@@ -14,6 +14,7 @@ import numpy as np
 
 from hesspetsc._errors import InputError, reading
 from hesspetsc._results.safe_files import replacing
+from hesspetsc._results.self_contained import require_self_contained
 from hesspetsc._runtime.collective import on_root
 from hesspetsc._runtime.libraries import MPI
 from hesspetsc._runtime.profiling import logged
@@ -120,6 +121,7 @@ def open_result(path: Path, *kinds: str) -> Iterator[h5py.File]:
                 raise InputError(
                     f"{path} is a result of `{kind}`, and one of `{' or '.join(kinds)}` is needed."
                 )
+            require_self_contained(file, path)
             yield file
 
 

@@ -51,11 +51,13 @@ def _differing_fields(stored: str, present: str) -> list[str]:
 
 def require_same_settings(path: Path, stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
     differences: list[str] = []
+    hint = ""
     for name, value in now.items():
         old = stored.get(name)
         if name == _FINGERPRINTS:
             if not differences and (fields := _differing_fields(stored[name], value)):
                 differences.append(f"the case differs in {', '.join(fields)}")
+                hint = _edge_hint(fields, value)
         elif not _same(old, value):
             label = name.replace("_", "-")
             label = label.replace("cells-", "the number of cells along ")
@@ -63,8 +65,20 @@ def require_same_settings(path: Path, stored: Mapping[str, Any], now: Mapping[st
     if differences:
         raise InputError(
             f"{path} cannot be resumed: {'; '.join(differences)}. Repeat its case and settings, "
-            "or choose another --output."
+            f"or choose another --output.{hint}"
         )
+
+
+def _edge_hint(differing: list[str], present: str) -> str:
+    """The velocity at a file's edge is kept among the prescribed ones."""
+    if not {"vx_fixed", "vy_fixed"} & set(differing):
+        return ""
+    if "vx_fixed" not in json.loads(present):
+        return " If it was made without --edge wall, leave that out."
+    return (
+        " If it was made with a wall at the file's edge, as all results were before --edge, "
+        "give --edge wall."
+    )
 
 
 def _same(old: Any, new: Any) -> bool:

@@ -12,6 +12,7 @@ It speaks only through InputWarning and these callbacks, the first two of which 
 from hesspetsc.jobs._angles import angles
 from hesspetsc.jobs._compare import compare
 from hesspetsc.jobs._hvp import hvp
+from hesspetsc.jobs._inspect import inspect
 from hesspetsc.jobs._invert import invert
 from hesspetsc.jobs._plot import plot
 from hesspetsc.jobs._solve import solve
@@ -23,6 +24,7 @@ __all__ = [
     "angles",
     "compare",
     "hvp",
+    "inspect",
     "invert",
     "plot",
     "solve",

@@ -134,7 +134,14 @@ class Fit:
         area, case = self._problem.cell_area, self._problem.case
         in_a_cell = (1 if self._of_speed else 2) * max(area / (case.observation_area or area), 1)
         if (ratio := np.sqrt(2 * self._problem.value() / (in_a_cell * self._total_weight))) > 1.5:
+            varied, slides = self._problem.control_names, self._problem.geometry.friction.any()
+            advice = "so the controls may be making up for the model."
+            if slides and len(varied) == 1:
+                advice = (
+                    f"and only the {varied[0]} of this sliding ice was varied: try --control both. "
+                    "If that fits no better, the model is at fault."
+                )
             warn(
-                f"The misfit is {ratio:.1f} times the observations' errors, so the controls may "
-                "be making up for the model. Raise --observation-error, or use a finer grid."
+                f"The fit is poor: the misfit is {ratio:.1f} times the observations' errors, "
+                f"{advice} Raise --observation-error, or use a finer grid."
             )

@@ -12,8 +12,7 @@ import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged, warn
 from hesspetsc._ice.case import Case
-from hesspetsc._ice.domains import EXTENTS
-from hesspetsc._ice.observations import has_observations
+from hesspetsc._ice.observations import has_observations, is_built_in
 from hesspetsc._inference import inversion
 from hesspetsc._inference.inversion import Inversion
 from hesspetsc._inference.prior import matern_prior
@@ -132,7 +131,7 @@ def invert(
 def _default_observations(case: Case) -> str:
     if has_observations(case):
         return "file"
-    if case.sources or case.name not in EXTENTS:
+    if not is_built_in(case):
         raise InputError(
             "The case has no observed vx and vy or speed. Add a file that has them, name them "
             "with --var, or make some up with --observations twin."

@@ -10,7 +10,7 @@ import numpy as np
 from hesspetsc._adjoint.shell import hessian
 from hesspetsc._errors import InputError, counted, warn
 from hesspetsc._ice.case import Case, place
-from hesspetsc._ice.observations import has_observations
+from hesspetsc._ice.observations import has_observations, is_built_in
 from hesspetsc._ice.physics import CONTROLS
 from hesspetsc._linalg.blocks import as_block
 from hesspetsc._options import Default
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from hesspetsc._problems.ice_problem import IceProblem
 
 IMPLAUSIBLE_SPEED = 20e3
+_NO_MISFITS = ("speed", "grounding-line-flux")
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Question:
         return {
             "control": self.control,
             "functional": functional,
-            "observations": None if functional in ("speed", "grounding-line-flux") else source,
+            "observations": None if functional in _NO_MISFITS else source,
             "observation_error": self.observation_error if functional == "likelihood" else None,
             **case_settings(case),
         }
@@ -84,6 +85,14 @@ def solved_problem(run: Run, case: Case, question: Question, comm: MPI.Comm) -> 
         observations=question.observations,
         observation_error=question.observation_error,
     )
+    is_misfit = question.functional not in _NO_MISFITS
+    if (
+        is_misfit
+        and question.observations is None
+        and is_built_in(case)
+        and not has_observations(case)
+    ):
+        run.say(f"{case.name} has no observations: the misfit is against the model's own solution.")
     report_solution(run, problem)
     return problem
 

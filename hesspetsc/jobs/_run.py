@@ -128,7 +128,9 @@ def job(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         options, name = signature.bind(*given, **named).arguments, function.__name__
         options = {key: value for key, value in options.items() if value is not None}
         check_options(options)
-        if "case" in signature.parameters and not isinstance(options.get("case"), Case):
+        if function.__annotations__.get("case") == "Case" and not isinstance(
+            options.get("case"), Case
+        ):
             raise InputError("case must be a Case, such as hesspetsc.load_case returns.")
         own_options = (f"{k}={v!r}" for k, v in options.items() if k not in (*shared, "case"))
         comm = Run(name, comm=options.get("comm")).comm

@@ -6,38 +6,39 @@ import os
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
+
+from hesspetsc._cases.formats.contents import Group, Variable, descriptor_path, head
 
 
-def recognises(path: Path) -> bool:
-    with path.open("rb") as stream:
-        return stream.read(3) == b"CDF"
+def recognises(stream: BinaryIO) -> bool:
+    return head(stream, 3) == b"CDF"
 
 
-def open_groups(path: Path, stack: ExitStack) -> dict[str, Any]:
-    import xarray
-
-    stream = stack.enter_context(path.open("rb"))
-    _require_whole(path, stream.read(4))
-    # The NetCDF library reads some characters of a name as syntax; a descriptor has none.
-    dataset = xarray.open_dataset(f"/dev/fd/{stream.fileno()}", engine="netcdf4", decode_cf=False)
-    return {"": stack.enter_context(dataset)}
-
-
-def _require_whole(path: Path, magic: bytes) -> None:
-    """The NetCDF library reads the missing end of a classic file as zeros."""
-    if magic != b"CDF\x05":
-        from scipy.io import netcdf_file
-
-        with path.open("rb") as stream, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            netcdf_file(stream, mmap=True).close()  # Raises where a variable is cut short.
-        return
+def open_groups(path: Path, stream: BinaryIO, stack: ExitStack) -> dict[str, Group]:
     import netCDF4
 
-    with netCDF4.Dataset(os.fspath(path.resolve())) as file:
-        data = sum(each.size * each.dtype.itemsize for each in file.variables.values())
-        # Each variable's and attribute's entry in the header takes at least this much.
-        header = sum(60 + 32 * len(each.ncattrs()) for each in file.variables.values())
-    if path.stat().st_size < data + header:
+    file = stack.enter_context(netCDF4.Dataset(descriptor_path(stream)))
+    _require_whole(file, stream)
+    file.set_auto_maskandscale(False)
+    variables = {
+        name: Variable(each.dimensions, each.shape, each.dtype, vars(each), each.__getitem__)
+        for name, each in file.variables.items()
+    }
+    return {"": Group(variables, vars(file))}
+
+
+def _require_whole(file: Any, stream: BinaryIO) -> None:
+    """The NetCDF library reads the missing end of a classic file as zeros."""
+    if head(stream, 4) != b"CDF\x05":
+        from scipy.io import netcdf_file
+
+        with open(descriptor_path(stream), "rb") as again, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            netcdf_file(again, mmap=True).close()  # Raises where a variable is cut short.
+        return
+    data = sum(each.size * each.dtype.itemsize for each in file.variables.values())
+    # Each variable's and attribute's entry in the header takes at least this much.
+    header = sum(60 + 32 * len(each.ncattrs()) for each in file.variables.values())
+    if os.fstat(stream.fileno()).st_size < data + header:
         raise ValueError("it is shorter than its variables")

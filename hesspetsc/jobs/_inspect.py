@@ -1,0 +1,99 @@
+"""`inspect`: what is read from a case's files, and every doubt about it."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hesspetsc._errors import InputError, InputWarning, counted, warn
+from hesspetsc._ice.case import Case
+from hesspetsc._results.safe_files import replacing
+from hesspetsc._runtime.collective import on_root
+from hesspetsc.jobs._outputs import claimed_output
+from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
+
+if TYPE_CHECKING:
+    from hesspetsc._cases.loading import Request
+    from hesspetsc._cases.survey import Survey
+
+_TEXT, _FIGURE = "inspection.txt", "case"
+
+
+@job
+def inspect(
+    case: Case | PathName | Sequence[PathName],
+    *,
+    reading: Mapping[str, Any] | None = None,
+    **shared: Unpack[Shared],
+) -> Path:
+    """Collective. An account and a figure of a case, in a folder. Nothing is solved.
+
+    Files that `load_case` would refuse make no Case, so this takes their paths too, with
+    `load_case`'s keywords in `reading`. What would be refused is then a warning.
+    """
+    run = Run("inspect", **shared)
+    given = _checked(case, reading or {})
+    owner = given if isinstance(given, Case) else [Path(each) for each in given.sources]
+    members = (_TEXT, *[f"{_FIGURE}.png"] * bool(run.plots))
+    with claimed_output(run, owner, members=members) as folder:
+        run.announce(*on_root(run.comm, lambda: _write(run, given, folder)))
+    return folder
+
+
+def _checked(case: object, reading: Mapping[str, Any]) -> Case | Request:
+    from hesspetsc._cases.loading import Request
+
+    if isinstance(case, Case):
+        if reading:
+            raise InputError("reading is for files, and a Case has been read already.")
+        return case
+    sources = [case] if isinstance(case, str | os.PathLike) else case
+    if not isinstance(sources, Sequence) or not all(
+        isinstance(s, str | os.PathLike) for s in sources
+    ):
+        raise InputError("case must be a Case, a path, or a list of paths.")
+    known = [field.name for field in dataclasses.fields(Request)][1:]
+    if unknown := set(reading) - set(known):
+        raise InputError(f"reading has no {unknown.pop()!r}. It takes {', '.join(known)}.")
+    return Request(sources, **reading)
+
+
+def _write(run: Run, given: Case | Request, folder: Path) -> list[Path]:
+    from hesspetsc._cases.survey import survey
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        found = survey(given)
+    doubts = list(dict.fromkeys(str(w.message) for w in caught if w.category is InputWarning))
+    reasons = counted(len(found.refusals), "reason")
+    verdict = f"{counted(len(doubts), 'doubt')}, and {reasons} to refuse it."
+    doubts += [f"This would be refused: {refusal}" for refusal in found.refusals]
+    for line in found.lines:
+        run.say(line)
+    for doubt in doubts:
+        warn(doubt)
+    run.say(verdict)
+    with replacing(folder / _TEXT) as stream:
+        stream.write(
+            "\n".join([*found.lines, *doubts, verdict, ""]).encode(errors="backslashreplace")
+        )
+    return [folder / _TEXT, *(_draw(found, folder) if run.plots else [])]
+
+
+def _draw(found: Survey, folder: Path) -> list[Path]:
+    from hesspetsc._plots.drawing import save_figures  # Matplotlib loads slowly.
+    from hesspetsc._plots.inspection import case_figure, fields_figure
+
+    if found.case is not None:
+        draw = partial(case_figure, found.case, found.geometry, found.case.name)
+    elif found.previews:
+        draw = partial(fields_figure, found.previews, "The fields that could be read")
+    else:
+        (folder / f"{_FIGURE}.png").unlink(missing_ok=True)  # It would be of other files.
+        return []
+    return save_figures({_FIGURE: draw}, folder)
