@@ -146,9 +146,11 @@ def velocity(case):
 @pytest.fixture(scope="module")
 def reference():
     x, y = lopsided().x.values, lopsided().y.values
-    case = hesspetsc.Case(
-        x=x, y=y, **{name: each[0] for name, each in lopsided_fields(x, y).items()}
-    )
+    fields = {name: each[0] for name, each in lopsided_fields(x, y).items()}
+    for name in ("vx", "vy"):  # The ice reaches the edge, where the observations hold it.
+        fields[f"{name}_fixed"] = fields[name].copy()
+        fields[f"{name}_fixed"][1:-1, 1:-1] = np.nan
+    case = hesspetsc.Case(x=x, y=y, **fields)
     return case, velocity(case)
 
 
@@ -203,7 +205,10 @@ BAD = {
     "no ice": (lambda: with_value("thickness", 0, np.s_[:]), "no ice"),
     "negative friction": (lambda: with_value("friction", -5), "negative"),
     "no friction": (lambda: lopsided().drop_vars("friction"), "--friction"),
-    "nothing holds it": (lambda: with_value("bed", -3000, np.s_[:]), "Nothing holds"),
+    "nothing holds it": (
+        lambda: with_value("bed", -3000, np.s_[:]).drop_vars(["vx", "vy"]),
+        "Nothing holds",
+    ),
     "wrong units": (lambda: in_units(lopsided(), "vx", "kg"), "--units vx="),
     "one component": (lambda: lopsided().drop_vars("vy"), "--var vy="),
 }

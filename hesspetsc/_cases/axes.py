@@ -88,7 +88,9 @@ def find_axes(
             for key, variable in home.group.variables.items()
             if is_axis(key, variable, letter)
         ]
-        options.sort(key=lambda each: (_is_angle(*each[1:], ""), len(_long_dimensions(each[2]))))
+        options.sort(
+            key=lambda each: (_is_angle(each[1], each[2], ""), len(_long_dimensions(each[2])))
+        )
         for home, key, variable in options:
             label = f"The axis {key} of {home.path}"
             given = units.get(letter) or text_attribute(variable.attributes, "units")

@@ -81,7 +81,7 @@ def read_case(files: OpenFiles, report: Report) -> Case:
     projection = shared_projection(fields.values(), files.sources, grid, compare)
     require_room_for_case((y.count, x.count))
     nothing = np.array(np.nan)
-    geometry = GeometryFields(fields, grid, physics)
+    geometry = GeometryFields(fields, grid, physics, choices.edge)
     case = geometry.read(
         Case(
             x=x.values,

@@ -74,7 +74,8 @@ class Field:
             else part
             for axis, part in zip(self.grid, (rows, columns), strict=True)
         }
-        variable, parts = self.candidate.variable, {**self._selection, **window}
+        variable = self.candidate.variable
+        parts: dict[str, int | slice] = {**self._selection, **window}
         with reading(self.candidate.source.path):
             key = tuple(parts[name] for name in variable.dimensions)
             values = decoded(variable, key, self.role, self._found_mark)

@@ -27,7 +27,10 @@ def leading_field(fields: Mapping[str, Field]) -> Field:
 
 
 class GeometryFields:
-    def __init__(self, fields: Mapping[str, Field], grid: Grid, physics: Physics) -> None:
+    def __init__(
+        self, fields: Mapping[str, Field], grid: Grid, physics: Physics, edge: str
+    ) -> None:
+        self._edge = edge
         self._fields, self._grid, self._physics = fields, grid, physics
         self._source: Grid = leading_field(fields).grid
         self._mask = masks.Mask(fields["mask"]) if "mask" in fields else None
@@ -100,18 +103,38 @@ class GeometryFields:
         field = self._fields.get("thickness")
         return values if field is None else field.converted(values, self._physics)
 
-    def _partly_ice(self, thickness: np.ndarray) -> np.ndarray:
-        """The new cells that have ice, and were made from some that have none."""
+    def _bare_share(self, thickness: np.ndarray) -> np.ndarray:
+        """Of each new cell that has ice, the share of its old cells that have none."""
         if not self._resampled:
-            return np.zeros(thickness.shape, bool)
+            return np.zeros(thickness.shape)
         bare = resample(lambda *at: 1.0 * ~(self._thickness(*at) > 0), self._source, self._grid)
-        return (thickness > 0) & (bare > 1e-9)
+        return np.where((thickness > 0) & (bare > 1e-9), bare, 0.0)
 
-    def read(self, bare: Case) -> Case:
-        """`bare` with its geometry."""
+    def _bed_under_ice(
+        self, case: Case, bed: np.ndarray, base: np.ndarray | None, bare_share: np.ndarray
+    ) -> np.ndarray:
+        """Where the ground beside the ice lifts a cell's mean above the base, leave it out."""
+        under = self._over_ice("bed")
+        lowest = np.maximum(under, -self._sunk * case.thickness) if base is None else base
+        lifted = (bare_share > 0) & (bed > lowest + _ROUNDING) & (under < bed)
+        if self._edge == "wall":  # It promises the answers of before, and these are only shoals.
+            kept = lifted & (bed < (1 - bare_share) * under)
+            warn_of_cells(
+                case,
+                kept,
+                "The sea floor beside a front lifts the mean bed above the base in {cell}",
+                "--edge wall leaves that as earlier results have it.",
+            )
+            lifted &= ~kept
+        under = np.where(np.abs(under - lowest) < _ROUNDING, np.minimum(under, lowest), under)
+        return np.where(lifted, under, bed)
+
+    def read(self, empty: Case) -> Case:
+        """`empty` with its geometry."""
         fields, thickness = self._fields, self._whole_thickness()
-        case = dataclasses.replace(bare, thickness=thickness)
-        partial = self._partly_ice(thickness)
+        case = dataclasses.replace(empty, thickness=thickness)
+        bare_share = self._bare_share(thickness)
+        partial = bare_share > 0
         mask = self._read_mask(case, partial)
         surface, base = (self._read_on_ice(role, partial) for role in ("surface", "base"))
         if base is not None and surface is not None:
@@ -129,12 +152,8 @@ class GeometryFields:
         if "bed" not in fields:
             return dataclasses.replace(case, bed=self._derived_bed(case, base))
         bed = self._whole("bed")
-        if partial.any():  # Rock that stands beside the ice is not its bed.
-            under_ice = self._over_ice("bed")
-            lowest = np.maximum(under_ice, -self._sunk * thickness) if base is None else base
-            rounded = np.abs(under_ice - lowest) < _ROUNDING
-            under_ice = np.where(rounded, np.minimum(under_ice, lowest), under_ice)
-            bed = np.where(partial & (bed > lowest + _ROUNDING) & (under_ice < bed), under_ice, bed)
+        if partial.any():
+            bed = self._bed_under_ice(case, bed, base, bare_share)
         if "base" in fields and surface is None and base is not None:
             warn_of_cells(
                 case,
@@ -207,11 +226,8 @@ class GeometryFields:
             f"unknown depth, and {(icy & ~floating).sum():,} aground on their base. "
             "--var bed=NAME names one."
         )
-        ground = (
-            self._whole("surface" if "surface" in self._fields else "base")
-            if ({"surface", "base"} & set(self._fields))
-            else np.zeros(case.shape)
-        )
+        heights = [role for role in ("surface", "base") if role in self._fields]
+        ground = self._whole(heights[0]) if heights else np.zeros(case.shape)
         beside = np.where(ground <= _ROUNDING, -_OPEN_WATER, ground)
         return np.select([floating, icy], [np.fmin(base, -draft) - _OPEN_WATER, base], beside)
 

@@ -106,11 +106,10 @@ def _projection(field: Field, holders: list[Attributes], grid: Grid) -> Projecti
     mapping = _parameters(holders[0], metres) if "grid_mapping_name" in holders[0] else {}
     stated = []
     for attributes in holders:
-        texts = list(_texts(attributes))
-        for statement in [
-            *texts,
-            *[_parameters(attributes, metres)] * ("grid_mapping_name" in attributes),
-        ]:
+        statements: list[str | dict[str, Any]] = list(_texts(attributes))
+        if "grid_mapping_name" in attributes:
+            statements.append(_parameters(attributes, metres))
+        for statement in statements:
             try:
                 stated.append(_crs(statement))
             except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
@@ -161,6 +160,7 @@ def _crs(statement: str | dict[str, Any]) -> Any:
     """In two dimensions, and in m like the case's axes."""
     from pyproj import CRS
 
+    crs: Any
     if isinstance(statement, dict):
         scaled = {"standard_parallel", "scale_factor_at_projection_origin"} & set(statement)
         if statement["grid_mapping_name"].endswith("stereographic") and not scaled:

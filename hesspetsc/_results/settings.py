@@ -72,7 +72,8 @@ def require_same_settings(path: Path, stored: Mapping[str, Any], now: Mapping[st
 def _edge_hint(differing: list[str], present: str) -> str:
     """The velocity at a file's edge is kept among the prescribed ones."""
     if not {"vx_fixed", "vy_fixed"} & set(differing):
-        return ""
+        older = " If it was made with --spacing before there was an --edge, try --edge wall."
+        return older * (differing == ["bed"])
     if "vx_fixed" not in json.loads(present):
         return " If it was made without --edge wall, leave that out."
     return (

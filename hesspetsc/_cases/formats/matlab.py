@@ -70,7 +70,8 @@ def _unpacked_size(stream: BinaryIO) -> int:
 
 def _groups(name: str, members: Mapping[str, Any]) -> Iterator[tuple[str, Group]]:
     """Text and single numbers are attributes, since one may be the projection."""
-    variables, attributes = {}, {}
+    variables: dict[str, Variable] = {}
+    attributes: dict[str, Any] = {}
     for key, item in members.items():
         if key.startswith(("__", "#")):
             continue
