@@ -12,6 +12,8 @@ from hesspetsc._runtime.libraries import MPI, SLEPc, mpi_comm
 
 # A squared cosine gives an angle to 1e-12, except this close to 0 or pi/2.
 _NEAR_END = 3e-3
+# Sines under this come from the vectors themselves, and the others from their cosines.
+_SMALL_SINE = 1e-2
 _MANY = 32
 
 
@@ -48,7 +50,7 @@ def _nearly_orthonormal(comm: MPI.Comm, block: Block) -> tuple[Block, np.ndarray
 
 
 def _coordinates(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
-    """Collective. M = A^T B stacked on the triangular factor of B - A M, for orthonormal A and B.
+    """Collective. M = A^T B stacked on a square root of (B - A M)^T (B - A M), for orthonormal A, B.
 
     In its first k columns, the first j rows have the cosines of the angles between A's first j
     and B's first k vectors as their singular values, and the other rows the sines.
@@ -56,9 +58,16 @@ def _coordinates(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
     if comm.allreduce(int(a.shape[1] != b.shape[1])):
         raise InputError("The two bases must have vectors of one size and one layout on ranks.")
     (a, mend_a), (b, mend_b) = _nearly_orthonormal(comm, a), _nearly_orthonormal(comm, b)
-    overlap = mend_a @ summed(comm, a @ b.T)
-    outside = _triangular_factor(comm, b - (overlap.T @ mend_a) @ a)
-    return np.vstack([overlap, outside]) @ mend_b.T
+    overlap = mend_a @ summed(comm, a @ b.T) @ mend_b.T
+    # One rank's answer, since the ranks must agree to the last bit.
+    squares, axes = comm.bcast(np.linalg.eigh(overlap.T @ overlap) if comm.rank == 0 else None)
+    small = squares > 1 - _SMALL_SINE**2
+    outside = np.sqrt(1 - squares[~small, np.newaxis]) * axes[:, ~small].T
+    if small.any():
+        near = axes[:, small].T
+        beyond = (near @ mend_b) @ b - (near @ overlap.T @ mend_a) @ a
+        outside = np.vstack([outside, _triangular_factor(comm, beyond) @ near])
+    return np.vstack([overlap, outside])
 
 
 def _singular_values(matrix: np.ndarray) -> np.ndarray:
@@ -79,9 +88,10 @@ def _angles_by_squares(gram: np.ndarray, cosines: np.ndarray, sines: np.ndarray)
     squares = problem.values
     angles = np.arccos(np.sqrt(squares.clip(0.0, 1.0)))
     right, small = squares < _NEAR_END**2, squares > 1 - _NEAR_END**2
-    first, last = np.split(problem.vectors(right | small), [right.sum()], axis=1)
-    angles[right] = np.arccos(_singular_values(cosines @ first))
-    angles[small] = np.arcsin(_singular_values(sines @ last))
+    if right.any():
+        angles[right] = np.arccos(_singular_values(cosines @ problem.vectors(right)))
+    if small.any():
+        angles[small] = np.arcsin(_singular_values(sines @ problem.vectors(small)))
     return np.sort(angles)
 
 
@@ -110,11 +120,11 @@ def angle_triangle(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
     """Collective. The same for blocks. The processes share out the ranks k."""
     count = min(len(a), len(b))
     coordinates = _coordinates(comm, a[:count], b[:count])
-    table, gram = np.zeros((2, count, count))
+    table, gram = np.zeros((count, count)), np.zeros((count, count), order="F")
     for k in range(1 + comm.rank, count + 1, comm.size):
         added = coordinates[max(k - comm.size, 0) : k]
-        gram += added.T @ added
-        parts = coordinates[:k, :k], coordinates[k : count + k, :k]
+        gram = scipy.linalg.blas.dsyrk(1.0, added.T, 1.0, gram, lower=1, overwrite_c=1)
+        parts = coordinates[:k, :k], coordinates[k:, :k]
         table[k - 1, :k] = (
             _angles_by_svd(*parts) if k < _MANY else _angles_by_squares(gram[:k, :k], *parts)
         )
