@@ -22,6 +22,12 @@ def test_the_dense_comparisons_hold_on_several_ranks(ranks):
     )
 
 
+def test_a_callers_own_model_on_several_ranks():
+    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", "not (ice or invert)"]
+    run = mpi_python(4, "-m", "pytest", *options, ROOT / "tests/test_jax_problem.py")
+    assert " passed" in succeeded(run).stdout
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("driver", ["any_matrix", "own_jax_model", "sosa_without_jax"])
 def test_the_drivers_check_themselves(driver, ranks):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
+import math
 
 import numpy as np
 
 from hesspetsc._grid.patch import Patch
-from hesspetsc._grid.stencil import Stencil, shifted
+from hesspetsc._grid.stencil import Stencil, box_offsets, shifted
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.profiling import logged
 
@@ -20,13 +20,12 @@ class Assembler:
 
     def __init__(self, patch: Patch, components: int, coupled: np.ndarray | None = None) -> None:
         self._patch, self._components = patch, components
-        span = range(-patch.width, patch.width + 1)
-        self._offsets = list(itertools.product(span, span))
-        numbers = patch.cell_numbers()
-        self._rows = shifted(numbers, patch.width, 0, 0).reshape(-1, 1)
+        self._offsets = box_offsets(patch.width, patch.dimension)
+        numbers = patch.cell_numbers(patch.width).astype(PETSc.IntType)
+        self._rows = patch.owned_numbers().astype(PETSc.IntType).reshape(-1, 1)
         if coupled is not None:
             numbers = np.where(patch.with_halo(coupled) > 0, numbers, -1)
-        columns = np.stack([shifted(numbers, patch.width, *at).ravel() for at in self._offsets], 1)
+        columns = np.stack([shifted(numbers, patch.width, at).ravel() for at in self._offsets], 1)
         centre = len(self._offsets) // 2
         columns[columns[:, centre] < 0] = -1  # PETSc skips negative indices.
         columns[:, centre] = self._rows[:, 0]
@@ -38,7 +37,7 @@ class Assembler:
         here = (self._columns >= self._rows[0]) & (self._columns <= self._rows[-1])
         elsewhere = (self._columns >= 0) & ~here
         cells = len(self._rows)
-        others = self._patch.grid_shape[0] * self._patch.grid_shape[1] - cells
+        others = math.prod(self._patch.grid_shape) - cells
         counts = tuple(
             np.repeat(size * np.minimum(where.sum(axis=1), most), size).astype(PETSc.IntType)
             for where, most in ((here, cells), (elsewhere, others))
@@ -56,9 +55,7 @@ class Assembler:
             size = self._components
             values = np.zeros((size, len(self._offsets), size, len(self._rows)))
             for term, plane in stencil.coefficients.items():
-                values[term.row, self._offsets.index((term.dy, term.dx)), term.column] = (
-                    plane.ravel()
-                )
+                values[term.row, self._offsets.index(term.offset), term.column] = plane.ravel()
             if mat.isAssembled():
                 mat.zeroEntries()
             # Added, because on a narrow periodic grid two offsets reach the same cell.

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,19 +21,26 @@ from hesspetsc._runtime.profiling import logged
 BATCHES = (4, 1)
 
 
+Offset = tuple[int, ...]
+
+
 class Term(NamedTuple):
-    """Takes component `column` of the cell at offset (dy, dx) to component `row`."""
+    """Takes component `column` of the cell at `offset`, such as (dy, dx), to component `row`."""
 
     row: int
-    dy: int
-    dx: int
+    offset: Offset
     column: int
 
 
-def shifted(haloed: np.ndarray, halo: int, dy: int, dx: int) -> np.ndarray:
-    """For each owned cell, the value at this offset from it. The last two axes are y and x."""
-    rows, columns = haloed.shape[-2:]
-    return haloed[..., halo + dy : rows - halo + dy, halo + dx : columns - halo + dx]
+def box_offsets(reach: int, dimension: int) -> list[Offset]:
+    return list(itertools.product(range(-reach, reach + 1), repeat=dimension))
+
+
+def shifted(haloed: np.ndarray, halo: int, offset: Offset) -> np.ndarray:
+    """For each owned cell, the value at this offset from it. The last axes are the grid's."""
+    counts = haloed.shape[-len(offset) :]
+    spans = (slice(halo + by, count - halo + by) for by, count in zip(offset, counts, strict=True))
+    return haloed[(..., *spans)]
 
 
 @kernel("terms", "rows", "halo", hot=True)
@@ -40,7 +49,7 @@ def _apply(
 ) -> jax.Array:
     totals = [jnp.zeros((len(haloed), *coefficients.shape[1:]))] * rows
     for index, term in enumerate(terms):
-        neighbour = shifted(haloed[..., term.column], halo, term.dy, term.dx)  # type: ignore[arg-type]
+        neighbour = shifted(haloed[..., term.column], halo, term.offset)  # type: ignore[arg-type]
         totals[term.row] = totals[term.row] + coefficients[index] * neighbour
     return jnp.stack(totals, axis=-1)
 
@@ -57,7 +66,7 @@ class _Product:
     ) -> None:
         self._grid, self.rows, self.columns = grid, rows, columns
         self.terms = tuple(sorted(coefficients))
-        self.halo = max((max(abs(term.dy), abs(term.dx)) for term in self.terms), default=0)
+        self.halo = max((abs(by) for term in self.terms for by in term.offset), default=0)
         self._planes = aligned_zeros((len(self.terms), *grid.shape))
         self.coefficients = dict(zip(self.terms, self._planes, strict=True))
         for term, plane in self.coefficients.items():
@@ -70,7 +79,7 @@ class _Product:
 
     def apply(self, block: Block) -> Block:
         """Collective on a patch."""
-        result = np.empty((len(block), self.rows * self._grid.shape[0] * self._grid.shape[1]))
+        result = np.empty((len(block), self.rows * math.prod(self._grid.shape)))
         start = 0
         while start < len(block):
             end = start + next(size for size in BATCHES if size <= len(block) - start)
@@ -114,12 +123,11 @@ class Stencil(_Product):
 
     def transposed(self) -> Stencil:
         """Collective."""
-        moved = {
-            Term(term.column, -term.dy, -term.dx, term.row): shifted(
-                self.patch.with_halo(plane, self.halo), self.halo, -term.dy, -term.dx
-            )
-            for term, plane in self.coefficients.items()
-        }
+        moved = {}
+        for term, plane in self.coefficients.items():
+            back = tuple(-by for by in term.offset)
+            haloed = self.patch.with_halo(plane, self.halo)
+            moved[Term(term.column, back, term.row)] = shifted(haloed, self.halo, back)
         return Stencil(self.patch, self.columns, self.rows, moved)
 
     def on_whole_vectors(self) -> BlockMap:

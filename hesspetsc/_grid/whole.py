@@ -21,20 +21,21 @@ class WholeGrid:
     def _pieces(self, block: Block, cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each patch's part of a block and of an array (vector, y, x, component), as views."""
         start = 0
-        for rows, columns in self._windows:
-            part = cells[:, rows, columns]
+        for window in self._windows:
+            part = cells[(slice(None), *window)]
             yield block[:, start : start + part[0].size].reshape(part.shape), part
             start += part[0].size
 
     def fill_halos(self, block: Block, haloed: np.ndarray) -> None:
         halo = (haloed.shape[1] - self.shape[0]) // 2
-        rows, columns = (slice(halo, halo + count) for count in self.shape)
-        for given, wanted in self._pieces(block, haloed[:, rows, columns]):
+        owned = (slice(halo, halo + count) for count in self.shape)
+        for given, wanted in self._pieces(block, haloed[(slice(None), *owned)]):
             wanted[...] = given
         for axis, periodic in enumerate(self._periodic, start=1):
             if periodic and halo:
-                along = np.moveaxis(haloed, axis, 0)
-                along[:halo], along[-halo:] = along[-2 * halo : -halo], along[halo : 2 * halo]
+                along, count = np.moveaxis(haloed, axis, 0), self.shape[axis - 1]
+                beyond = np.r_[-halo:0, count : count + halo]
+                along[halo + beyond] = along[halo + beyond % count]
 
     def store(self, cells: np.ndarray, block: Block) -> None:
         for wanted, given in self._pieces(block, cells):

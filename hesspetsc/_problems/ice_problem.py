@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -31,8 +32,16 @@ from hesspetsc._problems import model
 from hesspetsc._problems.jax_problem import JaxProblem, Point
 from hesspetsc._runtime.libraries import MPI, PETSc
 
-# Second derivatives of a user's functional reach two cells, so a patch must be that wide.
+# Second derivatives of a user's functional reach two cells, which keeps them to the next patch.
 _NARROWEST_PATCH = 2
+
+
+def _sosa_operator(equations: Any, *arguments: Any) -> Any:
+    return equations.residual.sosa_operator(*arguments)
+
+
+def _sosa_forcing(equations: Any, *arguments: Any) -> Any:
+    return equations.residual.sosa_forcing(*arguments)
 
 
 def process_grid(shape: tuple[int, int], ranks: int) -> tuple[int, int]:
@@ -79,7 +88,6 @@ class IceProblem(JaxProblem):
         if "friction" in CONTROLS[control] and not geometry.friction.any():
             raise InputError("The case has no friction to vary. Use --control stiffness.")
         self.control_names = CONTROLS[control]
-        self._shelf = ShallowShelf(case.physics, case.spacing, self.control_names)
         comm = PETSc.COMM_WORLD if comm is None else comm
         da = PETSc.DMDA().create(
             sizes=case.shape[::-1],
@@ -91,7 +99,7 @@ class IceProblem(JaxProblem):
         )
         super().__init__(
             da,
-            self._shelf,
+            ShallowShelf(case.physics, case.spacing, self.control_names),
             functionals.velocity_misfit,
             fields=flow_fields(case, geometry),
             controls=len(self.control_names),
@@ -101,7 +109,7 @@ class IceProblem(JaxProblem):
         )
         da.destroy()
         # An energy's third derivatives reach no further than its second.
-        self._equations = dataclasses.replace(self._equations, curvature_reach=1)
+        self._equations = dataclasses.replace(self._equations, curvature_reach=1, known_local=True)
         self._coupled = ~geometry.fixed[self.patch.window].all(axis=-1)
         self.state.array[:] = geometry.fixed_velocity[self.patch.window].ravel()
         self.set_functional(
@@ -126,6 +134,7 @@ class IceProblem(JaxProblem):
         The model's are its solution at the present control. `observation_error`, in m/yr,
         replaces the case's errors in the "likelihood".
         """
+        self._require_usable()
         require_choice("observations", observations or "file", ("file", "model"))
         require_positive("observation_error (--observation-error)", observation_error)
         case, floor = self.case, self.case.physics.speed_floor
@@ -156,7 +165,14 @@ class IceProblem(JaxProblem):
                 function = (
                     functionals.SpeedMisfit(floor) if of_speed else functionals.velocity_misfit
                 )
-        self._functional = model.Functional(function, squared, 1, reach)
+        self._functional = model.Functional(function, squared, 1, reach, not callable(functional))
+
+    def set_fields(self, /, **fields: np.ndarray | PETSc.Vec) -> None:
+        """Refused, since the geometry and the fields all follow from the case."""
+        raise InputError(
+            "An IceProblem takes its fields from its case. Make another from "
+            "dataclasses.replace(case, ...), which on the same grid compiles nothing anew."
+        )
 
     def _observe(self, misfit: str, source: str | None, error: float | None) -> bool:
         """Set a misfit's fields, and return whether it compares speeds."""
@@ -188,7 +204,7 @@ class IceProblem(JaxProblem):
             yield
         finally:
             self._fields = {k: v for k, v in self._fields.items() if k != "frozen_velocity"}
-            self._solved_control = None
+            self._solved_at = None
 
     def _freeze(self) -> None:
         self._set_fields({"frozen_velocity": self.solve()})
@@ -212,7 +228,7 @@ class IceProblem(JaxProblem):
     def _sosa_forcing(self, carrier: np.ndarray, point: Point) -> Stencil:
         rest = (carrier, point.state, point.control, point.fields)
         return jacobian_stencil(
-            self.patch, ShallowShelf.sosa_forcing, self._shelf, 1, point.control, *rest
+            self.patch, _sosa_forcing, self._equations, 1, point.control, *rest, what="SOSA's G_q"
         )
 
     def _jacobians(self, kind: str, point: Point) -> tuple[Stencil, Stencil]:
@@ -220,7 +236,7 @@ class IceProblem(JaxProblem):
             return super()._jacobians(kind, point)
         rest = (point.state, point.control, point.fields)
         operator = jacobian_stencil(
-            self.patch, ShallowShelf.sosa_operator, self._shelf, 1, point.state, *rest
+            self.patch, _sosa_operator, self._equations, 1, point.state, *rest, what="SOSA's K"
         )
         return operator, self._sosa_forcing(point.state, point)
 
@@ -242,5 +258,5 @@ class IceProblem(JaxProblem):
         }
         work = self._sosa_forcing(point.state, point).transposed().apply(adjoint.reshape(1, -1))
         for index, plane in enumerate(np.moveaxis(work.reshape(*patch.shape, -1), -1, 0), start=2):
-            terms[Term(index, 0, 0, index)] = plane
+            terms[Term(index, (0, 0), index)] = plane
         return Stencil(patch, joint.shape[-1], joint.shape[-1], terms)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,30 +19,37 @@ PatchFunction = Callable[[Array, Array, Fields], Array]
 
 @dataclass(frozen=True)
 class Equations:
-    """`curvature_reach` is how many cells apart second derivatives can couple."""
+    """`curvature_reach` is how many cells apart second derivatives can couple.
 
+    `known_local` is for the package's own functions, whose reach its tests confirm.
+    """
+
+    name: ClassVar[str] = "residual"
     residual: PatchFunction
     halo: int
     curvature_reach: int
+    known_local: bool = False
 
 
 @dataclass(frozen=True)
 class Functional:
     """J per unit area is `function`, or if `squared` the sum of its squares."""
 
+    name: ClassVar[str] = "functional"
     function: PatchFunction
     squared: bool
     halo: int
     curvature_reach: int
+    known_local: bool = False
 
 
-def _owned_shape(state: Array, halo: int) -> tuple[int, int]:
-    return state.shape[0] - 2 * halo, state.shape[1] - 2 * halo
+def _owned_shape(state: Array, halo: int) -> tuple[int, ...]:
+    return tuple(count - 2 * halo for count in state.shape[:-1])
 
 
 def residual(equations: Equations, state: Array, control: Array, fields: Fields) -> Array:
     values = equations.residual(state, control, fields)
-    wanted = (*_owned_shape(state, equations.halo), state.shape[2])
+    wanted = (*_owned_shape(state, equations.halo), state.shape[-1])
     if wanted not in (jnp.shape(values), (*jnp.shape(values), 1)):
         raise InputError(
             f"The residual has shape {jnp.shape(values)}. It must cover the owned cells, without "
@@ -56,13 +64,38 @@ def residual_of_control(
     return residual(equations, state, control, fields)
 
 
+def _spreads_over_cells(
+    functional: Functional, shape: tuple[int, ...], state: Array, *rest: Array | Fields
+) -> bool:
+    """Whether the values of one cell grow in number with the patch, by a slip in broadcasting."""
+    axes = state.ndim - 1
+    if functional.known_local or not set(shape[axes:]) & {*shape[:axes], *state.shape[:axes]}:
+        return False
+
+    def larger(array: Array) -> jax.ShapeDtypeStruct:
+        cells = (count + 1 for count in array.shape[:axes])
+        return jax.ShapeDtypeStruct((*cells, *array.shape[axes:]), array.dtype)
+
+    try:
+        other = jax.eval_shape(functional.function, *jax.tree.map(larger, (state, *rest)))
+    except Exception:  # It was written for this patch alone, as it may be.
+        return False
+    return other.shape[axes:] != shape[axes:]
+
+
 def _terms(functional: Functional, state: Array, control: Array, fields: Fields) -> Array:
     terms = functional.function(state, control, fields)
     wanted = _owned_shape(state, functional.halo)
-    if jnp.shape(terms)[:2] != wanted:
+    if jnp.shape(terms)[: len(wanted)] != wanted:
         raise InputError(
             f"The functional has shape {jnp.shape(terms)}. It must give a value for each owned "
             f"cell, without the halo: {wanted}."
+        )
+    if _spreads_over_cells(functional, terms.shape, state, control, fields):
+        raise InputError(
+            f"The functional has shape {terms.shape}, for owned cells {wanted}: it broadcasts an "
+            "array that has an axis of components against one that has none. Write "
+            "state[..., 0] - field, or state - field[..., None]."
         )
     return terms
 
@@ -73,6 +106,7 @@ def _total(functional: Functional, state: Array, control: Array, fields: Fields)
 
 
 evaluate_residual = kernel("equations")(residual)
+evaluate_terms = kernel("functional")(_terms)
 
 
 @kernel("functional")
