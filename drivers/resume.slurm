@@ -9,18 +9,29 @@
 # A run that outlasts its time limit. Ten minutes before the end it saves, requeues and resumes:
 #
 #   sbatch drivers/resume.slurm spectrum glacier.nc --modes 5000 --solver block --output ad.h5
+#
+# Open MPI 5 needs PMIx. If that is not your site's default, export SLURM_MPI_TYPE=pmix first.
 set -u
+
+# By default srun may wait without end for the other ranks of one that has died.
+export SLURM_WAIT=${SLURM_WAIT:-60}
 
 out_of_time=0
 srun hesspetsc "$@" --resume &
 step=$!
-# srun passes SIGUSR1 on to the ranks, which save what has converged and exit with 3.
+# srun passes SIGUSR1 on to the ranks, which save what has converged and exit with 3. On SIGTERM
+# it would kill them.
 trap 'out_of_time=1; kill -USR1 "$step"' USR1
 while true; do
     wait "$step"
     status=$?
     kill -0 "$step" 2>/dev/null || break
 done
+# The trap can cut the wait short just as the step ends; the shell still has its status.
+if ((status > 128)); then
+    wait "$step"
+    status=$?
+fi
 
 # Any other failure would only happen again.
 if ((out_of_time && status != 0)); then

@@ -23,10 +23,13 @@ def launched_rank() -> int:
 def require_matching_launcher(world_size: int, library: str) -> None:
     launched = _first_number(_SIZE_VARIABLES, 1)
     if world_size == 1 and launched > 1:
+        # Open MPI 5 dropped PMI-2, and older ones have it only if they were built so.
+        plugins = "--mpi=pmix" if library.startswith("Open MPI") else "--mpi=pmi2 or --mpi=pmix"
         raise InstallationError(
             f"The launcher started {launched} processes, but each believes that it is rank 0 of "
             f"1: the launcher belongs to another MPI than mpi4py's {library}. Use that MPI's own "
-            "mpiexec (after ./run, .venv/bin/mpiexec), or srun --mpi=pmix or --mpi=pmi2."
+            f"mpiexec (after ./run, .venv/bin/mpiexec), or srun {plugins}. For one process inside "
+            "a step of several tasks, use mpiexec -n 1."
         )
 
 

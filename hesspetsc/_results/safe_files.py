@@ -6,15 +6,22 @@ import errno
 import fcntl
 import io
 import os
+import re
+import secrets
 import shutil
 import stat
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from hesspetsc._errors import InputError, WriteError, warn
+
+# Whether a job on another node is alive shows only in its file's age.
+_ABANDONED_SECONDS = 3600.0
+_being_written: set[Path] = set()
 
 
 class BusyError(InputError):
@@ -23,6 +30,33 @@ class BusyError(InputError):
 
 def _beside(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name[:100]}.{suffix}")
+
+
+def _node() -> str:
+    return f"{zlib.crc32(os.fsencode(os.uname().nodename)):08x}"
+
+
+def _is_running(process: int) -> bool:
+    try:
+        return bool(Path(f"/proc/{process}/cmdline").read_bytes())  # Empty once it has died.
+    except OSError:
+        return False
+
+
+def _remove_abandoned(target: Path) -> None:
+    """Remove the partial files that killed jobs left, and none that is still being written."""
+    # Version 0.1 named no writer.
+    pattern = re.escape(_beside(target, "").name) + r"(?:([0-9a-f]{8})-(\d+)-[0-9a-f]+\.)?partial"
+    with suppress(OSError):
+        for path in target.parent.iterdir():
+            found = re.fullmatch(pattern, path.name)
+            if not found or path in _being_written:
+                continue
+            node, process = found[1], int(found[2] or 0)
+            dead = node in (None, _node()) and (process == os.getpid() or not _is_running(process))
+            with suppress(OSError):
+                if dead or time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                    path.unlink()
 
 
 @contextmanager
@@ -63,7 +97,7 @@ def locked(path: Path, patience: float = 0.0, option: str = "--output") -> Itera
                 break
         os.close(descriptor)
     try:
-        _beside(path.resolve(), "partial").unlink(missing_ok=True)
+        _remove_abandoned(path.resolve())
         yield
     finally:
         lock.unlink(missing_ok=True)
@@ -104,11 +138,16 @@ class _DeferringFile(io.FileIO):
 
 @contextmanager
 def replacing(path: Path) -> Iterator[io.FileIO]:
-    """A stream whose content takes the place of `path` once it is whole and on the disk."""
+    """A stream whose content takes the place of `path` once it is whole and on the disk.
+
+    Each writer has a file of its own, since on NFS or Lustre a lock may hold on one node only.
+    """
     target = path.resolve()
-    partial = _beside(target, "partial")
+    _remove_abandoned(target)
+    partial = _beside(target, f"{_node()}-{os.getpid()}-{secrets.token_hex(4)}.partial")
+    _being_written.add(partial)
     try:
-        with _DeferringFile(partial, "w+") as stream:
+        with _DeferringFile(partial, "x+") as stream:
             try:
                 yield stream
             finally:
@@ -120,5 +159,6 @@ def replacing(path: Path) -> Iterator[io.FileIO]:
         kept = " The file that was there is unchanged." * target.exists()
         raise WriteError(f"{path} could not be written: {error.strerror}.{kept}") from None
     finally:
+        _being_written.discard(partial)
         with suppress(OSError):
             partial.unlink()

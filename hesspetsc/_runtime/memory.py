@@ -4,29 +4,91 @@ from __future__ import annotations
 
 import math
 import os
-from pathlib import Path
+import re
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 from hesspetsc._runtime.libraries import MPI
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_PROC = Path("/proc/self")
+# By a hierarchy's controller, which is empty in version 2: its usual place, and a limit's file.
+_CGROUPS = {
+    "": ("/sys/fs/cgroup", "memory.max"),
+    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+}
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text(errors="replace").splitlines()
+    except OSError:
+        return []
+
+
+def _mounts(controller: str) -> Iterator[tuple[str, str]]:
+    """Each place where a hierarchy may be, after the cgroup that is at its top there."""
+    yield "/", _CGROUPS[controller][0]
+    for line in _lines(_PROC / "mountinfo"):
+        mount, _, system = (part.split() for part in line.partition(" - "))
+        if system[:1] == ["cgroup" if controller else "cgroup2"] and (
+            not controller or controller in system[-1].split(",")
+        ):
+            yield mount[3], mount[4]
+
+
+def _cgroup_limits() -> dict[Hashable, float]:
+    """Those of this process's cgroups and their parents, each under its file's identity."""
+    own = dict.fromkeys(_CGROUPS, "/")
+    for line in _lines(_PROC / "cgroup"):
+        _, controllers, path = line.split(":", 2)
+        own |= dict.fromkeys(controllers.split(","), path)
+    limits: dict[Hashable, float] = {}
+    for controller, (_, name) in _CGROUPS.items():
+        group = PurePosixPath(own[controller])
+        for top, place in _mounts(controller):
+            for each in (group, *group.parents):
+                # It may lie above the mount, or have no file, or "max" for no limit.
+                with suppress(OSError, ValueError):
+                    file = Path(place, each.relative_to(top), name)
+                    limit, identity = float(file.read_text()), file.stat()
+                    limits[identity.st_dev, identity.st_ino] = limit
+    return limits
+
+
+def _slurm_number(name: str) -> float:
+    """Zero if it is not set. Sizes are in megabytes, unless a user's own has a suffix."""
+    found = re.fullmatch(r"(\d+)(?:([KMGT])B?)?", os.environ.get(f"SLURM_{name}", "").upper())
+    return int(found[1]) * 1024.0 ** ("KMGT".index(found[2] or "M") - 1) if found else 0.0
+
+
+def _node_limit(ranks: int) -> float:
+    """The node's own memory, or what Slurm gave the job of it. A size of zero means all."""
+    cpus = _slurm_number("CPUS_ON_NODE") or ranks * (_slurm_number("CPUS_PER_TASK") or 1)
+    megabytes = (
+        _slurm_number("MEM_PER_NODE"),
+        _slurm_number("MEM_PER_CPU") * cpus,
+        _slurm_number("MEM_PER_GPU") * _slurm_number("GPUS_ON_NODE"),
+    )
+    physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    return min([physical, *(size * 2.0**20 for size in megabytes if size)])
 
 
 def node_memory() -> float:
     """Bytes on this node, or in this container or Slurm allocation where that is less."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    for path in map(Path, _CGROUP_LIMITS):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(float(text))
-    if megabytes := int(os.environ.get("SLURM_MEM_PER_NODE", "0")):
-        limits.append(megabytes * 2.0**20)
-    return min(limits)
+    return min([_node_limit(1), *_cgroup_limits().values()])
 
 
 def memory_per_rank(comm: MPI.Comm) -> float:
-    """Collective. The smallest share of a node's memory that any rank has, in bytes."""
+    """Collective. The smallest share of memory that any rank has, in bytes.
+
+    A limit is shared by the ranks that are under it, and a rank may have a cgroup to itself.
+    """
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = node_memory() / node.size
+    limits = {"node": _node_limit(node.size), **_cgroup_limits()}
+    neighbours = node.allgather(set(limits))
     node.Free()
+    share = min(size / sum(key in each for each in neighbours) for key, size in limits.items())
     return comm.allreduce(share, op=MPI.MIN)
 
 
