@@ -27,11 +27,6 @@ while true; do
     status=$?
     kill -0 "$step" 2>/dev/null || break
 done
-# The trap can cut the wait short just as the step ends; the shell still has its status.
-if ((status > 128)); then
-    wait "$step"
-    status=$?
-fi
 
 # Any other failure would only happen again.
 if ((out_of_time && status != 0)); then

@@ -183,13 +183,9 @@ def test_the_run_script_turns_sigterm_into_a_signal_that_leaves_time_to_save():
     assert run.returncode == 3
 
 
-def test_the_slurm_script_keeps_the_status_of_a_step_that_ends_with_the_signal(folder):
-    # The batch script is held until it has both the signal and the step's end to deal with.
-    late = "sleep 0.1; kill -STOP $PPID; kill -USR1 $PPID; (sleep 0.2; kill -CONT $PPID) &"
-    write(
-        {"srun": f"#!/bin/sh\necho $SLURM_WAIT >wait; {late}", "scontrol": "#!/bin/sh\n>requeued"}
-    )
-    environment = {"PATH": f"{folder}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
-    run = subprocess.run(["bash", ROOT / "drivers/resume.slurm"], env=environment, timeout=20)
-    assert (run.returncode, Path("requeued").exists()) == (0, False)
-    assert Path("wait").read_text() == "60\n"
+def test_the_slurm_script_has_srun_end_a_step_that_has_lost_a_rank(folder):
+    write({"srun": "#!/bin/sh\necho $SLURM_WAIT; exit 137"})
+    script = ["bash", ROOT / "drivers/resume.slurm"]
+    environment = {"PATH": f"{folder}:{os.environ['PATH']}"}
+    run = subprocess.run(script, env=environment, capture_output=True, text=True)
+    assert (run.returncode, run.stdout) == (137, "60\n")

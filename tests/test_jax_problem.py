@@ -81,7 +81,7 @@ def test_lines_and_volumes_have_the_taylor_orders(sizes, edges):
 
     whole = padded(problem.to_array(problem.solve())), padded(control), {"source": padded(source)}
     assert abs(reaction(*whole)).max() < 1e-5  # JAX's single precision.
-    assert problem.value() == pytest.approx(contrast(*whole).sum(), rel=1e-5)
+    assert problem.value() == pytest.approx(float(contrast(*whole).sum()), rel=1e-5)
     mat, grouped = (hesspetsc.hessian(problem, groups=groups) for groups in (1, RANKS))
     test = taylor_test(problem, mat)
     np.testing.assert_allclose((test.order(1), test.order(2)), (2, 3), atol=0.1)

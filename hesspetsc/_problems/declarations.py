@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hesspetsc._errors import InputError, NotConverged
 from hesspetsc._grid.patch import Patch
@@ -45,7 +46,7 @@ def require_known_edges(da: PETSc.DMDA) -> None:
 def require_local(
     patch: Patch,
     name: str,
-    evaluate: Callable[[np.ndarray, np.ndarray, Fields], np.ndarray],
+    evaluate: Callable[..., np.ndarray],
     state: np.ndarray,
     control: np.ndarray,
     fields: Fields,
@@ -56,7 +57,7 @@ def require_local(
     """
     random = np.random.default_rng(0)
 
-    def stirred(array: np.ndarray, cells: tuple[slice, ...]) -> np.ndarray:
+    def stirred(array: ArrayLike, cells: tuple[slice, ...]) -> np.ndarray:
         copy = np.array(array)
         size = np.abs(copy[np.isfinite(copy)]).max(initial=0.0) or 1.0
         copy[cells] += size * random.uniform(0.05, 0.1, copy[cells].shape)
@@ -72,7 +73,7 @@ def require_local(
         watched = (*lead, slice(half) if upper else slice(count - half, None))
         after = evaluate(
             *(stirred(each, far) for each in start),
-            {key: stirred(values, far) for key, values in fields.items()},  # type: ignore[arg-type, misc]
+            {key: stirred(values, far) for key, values in fields.items()},
         )
         changed[watched] |= ~np.isclose(after, before, 0.0, noise, equal_nan=True)[watched]
     if place := patch.locate(changed.reshape(*patch.shape, -1).any(axis=-1)):
