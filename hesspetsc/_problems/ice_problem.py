@@ -171,7 +171,7 @@ class IceProblem(JaxProblem):
         """Refused, since the geometry and the fields all follow from the case."""
         raise InputError(
             "An IceProblem takes its fields from its case. Make another from "
-            "dataclasses.replace(case, ...), which on the same grid compiles nothing anew."
+            "dataclasses.replace(case, ...)."
         )
 
     def _observe(self, misfit: str, source: str | None, error: float | None) -> bool:
