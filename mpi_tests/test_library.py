@@ -23,6 +23,13 @@ def test_the_dense_comparisons_hold_on_several_ranks(ranks):
     )
 
 
+def test_a_callers_own_model_on_several_ranks():
+    chosen = "not (ice or invert or rounding or broadcasting or overwritten or beyond)"
+    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", chosen]
+    run = mpi_python(3, "-m", "pytest", *options, ROOT / "tests/test_jax_problem.py")
+    assert " passed" in succeeded(run).stdout
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("driver", ["any_matrix", "own_jax_model", "sosa_without_jax"])
 def test_the_drivers_check_themselves(driver, ranks):
