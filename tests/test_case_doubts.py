@@ -14,7 +14,6 @@ from tests.support import cli, lopsided, refused, stored, succeeded, written
 from tests.test_case_layouts import (
     AFLOAT,
     BASE,
-    BED,
     GEOMETRY,
     ICE,
     STATE,
@@ -165,7 +164,9 @@ def test_a_shelf_with_no_bed():
     ],
 )
 def test_fields_that_contradict_each_other(lengths, state, words):
-    assert words in doubts(written(dataset(GEOMETRY | lengths, mask=(state, COVERS))))
+    assert words in doubts(
+        written(dataset(GEOMETRY | lengths, {"vx": VX, "vy": VY}, mask=(state, COVERS)))
+    )
     agreeing = dataset(GEOMETRY | {"surface": SURFACE, "base": BASE}, mask=(STATE, COVERS))
     assert doubts(written(agreeing), edge="wall") == ""
 

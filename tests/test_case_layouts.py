@@ -88,7 +88,9 @@ LAYOUTS = {
         lambda: one_file(
             {"thickness": H, "bed": BED, "surface": SURFACE, "firn": H / 50, "errbed": H / 9},
             mask=flags(
-                [0, 2, 3], range(5), "ocean ice_free_land grounded_ice floating_ice lake_vostok"
+                [0, 2, 3],
+                list(range(5)),
+                "ocean ice_free_land grounded_ice floating_ice lake_vostok",
             ),
         ),
         {**GEOMETRY, "mask": STATE, "surface": SURFACE},
@@ -310,6 +312,9 @@ def test_two_products_in_one_file_are_not_mixed():
     case = load_case(*paths, variables={"vx": "millan_vx"})
     np.testing.assert_array_equal(case.vy, VY)
     assert (case.speed, case.vx_error) == (None, None)
+    other = written(dataset({}, {"VX": VY, "VY": VX, "ERRX": ERROR, "ERRY": ERROR}), "other.nc")
+    paths = one_file(GEOMETRY, {"vx_obs": VX, "vy_obs": VY})
+    assert load_case(*paths, other).vx_error is None
 
 
 @pytest.mark.parametrize(

@@ -67,6 +67,8 @@ def decoded(
     if role is not None:
         values[gaps] = unpacked[gaps] = np.nan
         marked = _marked(unpacked, role) | _marked_in_storage(variable, values, role, packed)
+        for name in ("flag_values", "flag_masks"):
+            marked &= ~np.isin(values, stored_numbers(variable, name))
         if marked.any():
             on_mark(values[marked][0])
             gaps = gaps | marked

@@ -120,7 +120,8 @@ class Assignment:
             homes = [taken[each].source.path for each in GEOMETRY if each in taken][:1]
             return [each for each in matches if each.source.path in homes] or matches
         if role == "fixed_mask":
-            return matches if {"vx_fixed", "vy_fixed"} & set(taken) else []
+            held = [taken[each].key for each in ("vx_fixed", "vy_fixed") if each in taken]
+            return matches if any(name.endswith("_bc") for name in held) else []
         if role in _PARTNERS:
             other = _PARTNERS[role]
             partners = [taken[other]] if other in taken else self._maps
@@ -134,7 +135,10 @@ class Assignment:
             least = rank if "vx" in self._chosen and rank and rank > names.PLAIN else 0
             matches = [each for each in matches if least <= ranks[each][role] <= worst]
         if role in (*_ERRORS, "speed") and "vx" in taken:
-            return [each for each in matches if each.product == taken["vx"].product]
+            vx = taken["vx"]  # Those of another product belong to its own components.
+            others = {each.source.path for each in self._maps if "vx" in ranks[each]}
+            others -= {vx.source.path}
+            return [e for e in matches if e.product == vx.product and e.source.path not in others]
         return matches
 
     def _require_grid(self) -> None:

@@ -44,7 +44,7 @@ class Survey:
 
 
 def survey(given: Case | Request) -> Survey:
-    """Raises only where the options are bad, or a file cannot be opened or read."""
+    """Raises only where an option is malformed, or a file cannot be opened."""
     found = Survey(["Read:"])
     found.case = given if isinstance(given, Case) else given.ready_made()
     if found.case is not None:
