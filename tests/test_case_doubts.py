@@ -197,11 +197,12 @@ def test_each_way_to_mark_a_class(codes, attributes):
 
 @pytest.mark.parametrize("spacing", [1500, 4000, 6000])
 @pytest.mark.parametrize("names", ["thickness bed", "thickness bed surface", "surface bed"])
-def test_a_resampled_valley_keeps_its_ice_on_its_bed(spacing, names):
+@pytest.mark.parametrize("beside", [1500.0, -900.0])
+def test_resampled_ice_stays_on_its_bed_beside_rock_or_sea(spacing, names, beside):
     ice = np.zeros(H.shape, bool)
     ice[3:9, 1:11] = True
-    bed = np.where(ice, 500.0, 1500.0)
-    lengths = {"thickness": 200.0 * ice, "bed": bed, "surface": bed + 200 * ice}
+    bed = np.where(ice, 500.0, beside)
+    lengths = {"thickness": 200.0 * ice, "bed": bed, "surface": bed.clip(0) + 200 * ice}
     lengths = {name: lengths[name] for name in names.split()}
     plain, masked = (
         find_geometry(load_case(written(dataset(lengths, **mask)), spacing=spacing, friction=1))

@@ -322,7 +322,7 @@ def assert_placed_by_gdal(path, code, bounds):
             for crs in (result.crs.to_wkt(), f"EPSG:{code}")
         ]
         np.testing.assert_allclose(*places, atol=1e-7)
-        return result.crs.to_epsg(), result.read(1)
+        return result.crs, result.read(1)
 
 
 @pytest.mark.parametrize("form", PROJECTIONS)
@@ -346,6 +346,6 @@ def test_gdal_places_a_result_of_bedmachine(data):
     source = data / "bedmachine_greenland_crop.nc"
     succeeded(cli("solve", source, "--friction", 2000, "--output", "out.nc"))
     with rasterio.open(f"netcdf:{source}:thickness") as original:
-        code, speed = assert_placed_by_gdal("out.nc", 3413, original.bounds)
-        assert code == original.crs.to_epsg() == 3413
+        crs, speed = assert_placed_by_gdal("out.nc", 3413, original.bounds)
+        assert crs == original.crs
         assert (original.read(1)[speed > 0] >= 1).all()

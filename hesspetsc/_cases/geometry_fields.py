@@ -113,21 +113,24 @@ class GeometryFields:
     def _bed_under_ice(
         self, case: Case, bed: np.ndarray, base: np.ndarray | None, bare_share: np.ndarray
     ) -> np.ndarray:
-        """Where the ground beside the ice lifts a cell's mean above the base, leave it out."""
-        under = self._over_ice("bed")
-        lowest = np.maximum(under, -self._sunk * case.thickness) if base is None else base
-        lifted = (bare_share > 0) & (bed > lowest + _ROUNDING) & (under < bed)
-        if self._edge == "wall":  # It promises the answers of before, and these are only shoals.
-            kept = lifted & (bed < (1 - bare_share) * under)
+        """Leave the ground beside the ice out of a cell's mean, where that would sink the base
+        into the bed, lift it far off the bed, or set it afloat."""
+        under, afloat = self._over_ice("bed"), -self._sunk * case.thickness
+        lowest = np.maximum(under, afloat) if base is None else base
+        too_high = (bed > lowest + _ROUNDING) & (under < bed)
+        too_low = (under >= afloat) & (bed < np.maximum(under - allowance(case.thickness), afloat))
+        wrong = (bare_share > 0) & (too_high | too_low)
+        if self._edge == "wall":  # It promises the answers of before, which differ little here.
+            beside_sea = wrong & (bed < (1 - bare_share) * under)
             warn_of_cells(
                 case,
-                kept,
-                "The sea floor beside a front lifts the mean bed above the base in {cell}",
+                beside_sea,
+                "The sea floor beside a front sets the mean bed apart from the base in {cell}",
                 "--edge wall leaves that as earlier results have it.",
             )
-            lifted &= ~kept
+            wrong &= ~beside_sea
         under = np.where(np.abs(under - lowest) < _ROUNDING, np.minimum(under, lowest), under)
-        return np.where(lifted, under, bed)
+        return np.where(wrong, under, bed)
 
     def read(self, empty: Case) -> Case:
         """`empty` with its geometry."""
