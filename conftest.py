@@ -12,15 +12,11 @@ use_one_thread()
 
 
 def pytest_configure(config):
-    # Most of a small run is compilation, and the tests start many runs.
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    # The tests start with nothing compiled, share what they compile, and leave none of it behind.
+    if "HESSPETSC_CACHE" not in os.environ:
         cache = tempfile.TemporaryDirectory()
         config.add_cleanup(cache.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        # Runs side by side may read an entry that is half written. They then compile it.
-        os.environ["PYTHONWARNINGS"] = "ignore:Error reading persistent compilation cache"
-        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+        os.environ["HESSPETSC_CACHE"] = cache.name
 
 
 @pytest.fixture(scope="session")

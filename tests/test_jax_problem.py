@@ -118,7 +118,7 @@ def test_new_fields_are_solved_for_without_compiling():
     problem = on_a_line(residual)
     first = hesspetsc.hessian(problem)
     before, traced = (problem.to_array(first.gradient), random_projection(first)), len(traces)
-    for scale in (1e-15, 1e6, 0.0, -2.0):
+    for scale in (1e-15, 1e15, 0.0, -2.0):
         source = scale * SOURCE[::-1]
         problem.set_fields(source=problem.to_vec(source) if scale < 0 else source)
         state, source[:] = np.linalg.solve(SECOND_DIFFERENCE, source), np.nan

@@ -97,6 +97,8 @@ def solve_newton(
         set_solver_defaults(snes.getKSP(), matrix, convex)
         # petsc4py 3.18 has no line-search objects.
         defaults: dict[str, object] = {"snes_divergence_tolerance": 1e30}
+        if PETSc.Sys.getVersion() < (3, 24):  # Its limit on a step's length is absolute.
+            defaults["snes_linesearch_maxstep"] = 1e300
         if convex and not is_set(options_prefix, "snes_linesearch_type"):
             defaults["snes_linesearch_type"] = "basic"
             snes.setLineSearchPreCheck(shorten)

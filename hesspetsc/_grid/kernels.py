@@ -6,6 +6,7 @@ import functools
 import inspect
 import os
 import pickle
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -15,6 +16,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
+from hesspetsc._grid.recipes import recipe
 from hesspetsc._runtime import cache
 
 
@@ -52,22 +54,38 @@ def _compiler_options(hot: bool) -> dict[str, Any]:
     return older
 
 
-def _compiled(lowered: Any, hot: bool) -> Any:
-    """From the cache, by the program's own text. JAX's cache is global, and written in place."""
-    text = lowered.as_text()
+def _self_contained(text: str, arguments: int) -> bool:
+    """Whether a program's text holds all its constants, and it calls nothing in this process."""
+    header = re.search(r"@main\(.*", text)
+    takes = len(re.findall(r"%arg\d+:", header[0])) if header else -1
+    return takes == arguments and "custom_call" not in text and "elided" not in text
+
+
+def _compiled(function: Callable[..., Any], fixed: tuple[Any, ...], shapes: Any, hot: bool) -> Any:
+    """From our cache if it can be. JAX's own is a global setting, and is written in place."""
+
+    @functools.cache
+    def lowered() -> Any:
+        return jax.jit(lambda *rest: function(*fixed, *rest), keep_unused=True).lower(*shapes)
+
+    arrays, tree = jax.tree.flatten(shapes)
+    if (program := recipe(function, fixed)) is None:
+        program = lowered().as_text(), str(lowered().out_tree)
+        if not _self_contained(program[0], len(arrays)):
+            return lowered().compile(_compiler_options(hot))
     versions = jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")
-    key = cache.key_of([text, hot, *versions, str(lowered.in_tree), lowered.args_info])
+    kinds = [(each.shape, each.dtype) for each in arrays]
+    key = cache.key_of([program, hot, *versions, str(tree), kinds])
     if (content := cache.read(key)) is not None:
         with suppress(Exception):  # Whatever keeps it from loading, compiling mends.
-            trees = lowered.in_tree, lowered.out_tree
+            code, takes, gives = pickle.loads(content)
+            device = _processor()
             return serialize_executable.deserialize_and_load(
-                content, *trees, _processor().client, [_processor()]
+                code, takes, gives, device.client, [device]
             )
-    compiled = lowered.compile(_compiler_options(hot))
-    # Code that calls out, to Python or to LAPACK, is tied to this process.
-    if "custom_call" not in text:
-        with suppress(ValueError, TypeError, pickle.PickleError, jax.errors.JaxRuntimeError):
-            cache.write(key, serialize_executable.serialize(compiled)[0])
+    compiled = lowered().compile(_compiler_options(hot))
+    with suppress(ValueError, TypeError, pickle.PickleError, jax.errors.JaxRuntimeError):
+        cache.write(key, pickle.dumps(serialize_executable.serialize(compiled)))
     return compiled
 
 
@@ -83,9 +101,7 @@ def kernel(*static: str, hot: bool = False) -> Callable[[Callable[..., Any]], Ca
         @functools.lru_cache(maxsize=256)
         def executable(fixed: tuple[Any, ...], tree: Any, kinds: tuple[Any, ...]) -> Any:
             shapes = tree.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
-            bound = functools.wraps(function)(lambda *rest: function(*fixed, *rest))
-            del bound.__wrapped__
-            return _compiled(jax.jit(bound).lower(*shapes), hot)
+            return _compiled(function, fixed, shapes, hot)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:

@@ -9,18 +9,8 @@ import numpy as np
 
 from hesspetsc._errors import InputError, counted
 from hesspetsc._grid.halo import HaloExchange
-from hesspetsc._linalg.blocks import Block
+from hesspetsc._linalg.blocks import Block, aligned_zeros
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
-
-_ALIGNMENT = 64
-
-
-def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """An array that JAX can read without a copy, for which it must be aligned."""
-    size = int(np.prod(shape))
-    raw = np.zeros(size + _ALIGNMENT // 8)
-    start = -raw.ctypes.data % _ALIGNMENT // 8
-    return raw[start : start + size].reshape(shape)
 
 
 def haloed_shape(shape: tuple[int, ...], halo: int) -> tuple[int, ...]:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from hesspetsc._grid.kernels import constant, kernel
-from hesspetsc._grid.patch import Patch, aligned_zeros, haloed_shape
+from hesspetsc._grid.patch import Patch, haloed_shape
 from hesspetsc._grid.whole import WholeGrid
-from hesspetsc._linalg.blocks import Block, BlockMap
+from hesspetsc._linalg.blocks import Block, BlockMap, aligned_zeros
 from hesspetsc._runtime.profiling import logged
 
 # Kernels are compiled for only these numbers of vectors, whatever a block's width.

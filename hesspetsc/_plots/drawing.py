@@ -74,5 +74,5 @@ def save_figures(
     for path, draw in zip(paths, figures.values(), strict=True):
         with replacing(path) as stream, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # From a file's name.
-            draw().savefig(stream, format="png", dpi=100)
+            draw().savefig(stream, format="png", dpi=100, pil_kwargs={"compress_level": 3})
     return paths

@@ -19,6 +19,9 @@ from hesspetsc._ice.physics import DENSITY_UNITS
 Result = dict[str, Any]
 _OUTLINES = {"ice front": "black", "grounding line": "#00b050"}
 
+# In inches: the box of a map, and the room beside, above and below it.
+_BOX, _LEFT, _BAR, _ABOVE, _BELOW = 2.8, 0.9, 1.25, 0.4, 0.6
+
 
 @dataclass(frozen=True, eq=False)
 class Panel:
@@ -36,10 +39,12 @@ class Panel:
     scale_of: np.ndarray | None = None
 
 
-def new_figure(width: float, height: float, title: str = "") -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained")
+def new_figure(
+    width: float, height: float, title: str = "", layout: str | None = "constrained"
+) -> Figure:
+    figure = Figure(figsize=(width, height), layout=layout)
     if title:  # It may hold a file's name, in which $ must not start mathematics.
-        figure.suptitle(title, parse_math=False)
+        figure.suptitle(title, y=None if layout else 1 - 0.1 / height, parse_math=False)
     return figure
 
 
@@ -83,8 +88,7 @@ def _norm(panel: Panel) -> Normalize:
     return Normalize(bottom, top)
 
 
-def draw_map(axes: Axes, panel: Panel) -> set[str]:
-    """Returns the names of the outlines that it drew."""
+def draw_map(axes: Axes, bar_axes: Axes, panel: Panel, outlines: dict[str, np.ndarray]) -> None:
     result = panel.result
     x, y = result["x"] / 1e3, result["y"] / 1e3
     extent = [
@@ -99,39 +103,53 @@ def draw_map(axes: Axes, panel: Panel) -> set[str]:
         extent=extent,
         interpolation="nearest",
     )
-    bar = axes.figure.colorbar(
-        image, cax=axes.inset_axes((1.03, 0.0, 0.05, 1.0)), label=panel.label
-    )
+    bar = axes.figure.colorbar(image, cax=bar_axes, label=panel.label)
     if isinstance(norm, AsinhNorm):
         marks = np.outer(10.0 ** np.arange(-30, 30), [1] if panel.signed else [1, 3]).ravel()
         marks = marks[(marks > 0.8 * norm.linear_width) & (marks <= norm.vmax)]
         ticks = [*-marks[::-1][: len(marks) * panel.signed], 0, *marks]
         bar.minorticks_off()
         bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
-    axes.set(title=panel.title, xlabel="x (km)", ylabel="y (km)", facecolor="0.8")
+    else:
+        bar_axes.locator_params(nbins=5)
+    axes.set_title(panel.title, y=1.0)
+    axes.set_facecolor("0.8")
     axes.locator_params(nbins=4)
-    outlines = {name: lines for name, lines in _outlines(result).items() if len(lines)}
     for name, lines in outlines.items():
         axes.add_collection(
             LineCollection(lines, colors=_OUTLINES[name], linewidths=0.6), autolim=False
         )
-    return set(outlines)
 
 
 def map_figure(rows: Sequence[Sequence[Panel]], title: str = "") -> Figure:
-    columns = max(map(len, rows))
-    shapes = [np.ptp(row[0].result["y"]) / np.ptp(row[0].result["x"]) for row in rows]
-    heights = 2.6 * np.clip(shapes, 0.3, 1.7) + 0.9
-    zoom = 1.7 if columns == 1 else 1.0
-    figure = new_figure(zoom * 4.6 * columns, zoom * heights.sum() + 0.6, title)
-    grid = figure.add_gridspec(len(rows), columns, height_ratios=heights)
-    drawn: set[str] = set()
+    """The maps are of one grid, whose axes are labelled only at the figure's left and foot.
+
+    They are placed by rule: Matplotlib's own layouts would take most of a small job's time.
+    """
+    columns, result = max(map(len, rows)), rows[0][0].result
+    height, width = (len(result[name]) * np.ptp(result[name][:2]) for name in "yx")
+    shape = height / width
+    box = _BOX * (1.7 if columns == 1 else 1.0)
+    across = box / max(shape / 1.7, 1)
+    up = across * shape
+    pitch = box + _BAR, max(up, 0.3 * box) + _ABOVE
+    size = np.array([_LEFT + columns * pitch[0], len(rows) * pitch[1] + _BELOW + 0.7])
+    figure = new_figure(size[0], size[1], title, layout=None)
+    drawn = {name: lines for name, lines in _outlines(result).items() if len(lines)}
     for row, panels in enumerate(rows):
         for column, panel in enumerate(panels):
-            drawn |= draw_map(figure.add_subplot(grid[row, column]), panel)
+            left, top = _LEFT + column * pitch[0], size[1] - 0.35 - _ABOVE - row * pitch[1]
+            tall = max(up, 0.3 * box)
+            places = (left, top - up, across, up), (left + across + 0.08, top - tall, 0.14, tall)
+            axes, bar_axes = (figure.add_axes(tuple(each / np.tile(size, 2))) for each in places)
+            draw_map(axes, bar_axes, panel, drawn)
+            at_foot = row == len(rows) - 1
+            for axis, name, shown in ((axes.xaxis, "x", at_foot), (axes.yaxis, "y", not column)):
+                axis.set_label_text(f"{name} (km)")
+                axis.set_visible(shown)
     if drawn:
         keys = [Line2D([], [], color=_OUTLINES[name], label=name) for name in sorted(drawn)]
-        figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
+        figure.legend(handles=keys, loc="lower center", ncols=2, frameon=False)
     return figure
 
 

@@ -50,7 +50,7 @@ def _nearly_orthonormal(comm: MPI.Comm, block: Block) -> tuple[Block, np.ndarray
 
 
 def _coordinates(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
-    """Collective. M = A^T B stacked on a square root of (B - A M)^T (B - A M), for orthonormal A, B.
+    """Collective. M = A^T B stacked on a root of (B - A M)^T (B - A M), for orthonormal A and B.
 
     In its first k columns, the first j rows have the cosines of the angles between A's first j
     and B's first k vectors as their singular values, and the other rows the sines.

@@ -16,7 +16,7 @@ from hesspetsc._results.files import FORMAT_VERSION
 from hesspetsc._results.safe_files import replacing
 from hesspetsc._results.saving import provenance
 from hesspetsc._results.spectrum_files import StoredSpectrum, read_spectrum
-from hesspetsc._runtime.collective import on_root, rest_until_all_arrive
+from hesspetsc._runtime.collective import on_every_rank, on_root, rest_until_all_arrive
 from hesspetsc._runtime.lifetime import collect_dropped_objects
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._angles import write_angles
@@ -134,11 +134,21 @@ def _finish(
         largest = write_angles(run, spectra["ad"], spectra["sosa"], folder / "angles.h5")
     angle_seconds = time.perf_counter() - started
 
-    def draw_and_summarise() -> None:
-        if len(largest) and run.plots:
-            from hesspetsc._plots.drawing import figures_of, save_figures
+    def draw() -> None:
+        from hesspetsc._plots.drawing import figures_of, save_figures
 
-            save_figures(figures_of(folder), folder)
+        figures = figures_of(folder)
+        save_figures({name: figures[name] for name in mine}, folder)
+
+    # The maps of the eigenvectors take as long as the other figures together.
+    drawers = (1, 0, 2, 3) if run.comm.size > 3 else (1, 0, 1, 1)
+    mine = [
+        n for n, by in zip(FIGURES, drawers, strict=True) if by % run.comm.size == run.comm.rank
+    ]
+    if len(largest) and run.plots:
+        on_every_rank(run.comm, draw if mine else lambda: None)
+
+    def summarise() -> None:
         summary = {
             "format_version": FORMAT_VERSION,
             **provenance(run.comm, not any(each.failure for each in outcomes.values())),
@@ -151,7 +161,7 @@ def _finish(
         with replacing(folder / "summary.json") as stream:
             stream.write(json.dumps(summary, indent=1).encode())
 
-    on_root(run.comm, draw_and_summarise)
+    on_root(run.comm, summarise)
 
 
 def _summary(stored: StoredSpectrum, outcome: Outcome) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def loader(count: int) -> Any:
     def load(_typing: Any, array: Any, _index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
             vector = context.get_value_type(signature.return_type)
-            return builder.load(_address(builder, *given, vector), align=8)
+            return builder.load(_address(builder, given[0], given[1], vector), align=8)
 
         return Lanes(count)(array, types.int64), emit
 
@@ -69,7 +69,9 @@ def add_times(_typing: Any, total: Any, _number: Any, lanes: Any) -> Any:
     """total + number * lanes, in one instruction where there is one."""
 
     def emit(_context: Any, builder: Any, _signature: Any, given: Any) -> Any:
-        product = builder.fmul(_spread(builder, given[1], given[2].type), given[2], flags=["contract"])
+        product = builder.fmul(
+            _spread(builder, given[1], given[2].type), given[2], flags=["contract"]
+        )
         return builder.fadd(given[0], product, flags=["contract"])
 
     return lanes(total, types.float64, lanes), emit
@@ -80,7 +82,7 @@ def prefetch(_typing: Any, array: Any, _index: Any) -> Any:
     """A hint, which may point past the array."""
 
     def emit(context: Any, builder: Any, _signature: Any, given: Any) -> Any:
-        address = _address(builder, *given, ir.IntType(8))
+        address = _address(builder, given[0], given[1], ir.IntType(8))
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         hint = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [address, _INT(0), _INT(3), _INT(1)])
@@ -92,4 +94,6 @@ def prefetch(_typing: Any, array: Any, _index: Any) -> Any:
 @intrinsic
 def offset(_typing: Any, array: Any, _index: Any) -> Any:
     """The array from this index on."""
-    return array(array, types.int64), lambda _c, builder, _s, given: builder.gep(given[0], given[1:])
+    return array(array, types.int64), lambda _c, builder, _s, given: builder.gep(
+        given[0], given[1:]
+    )

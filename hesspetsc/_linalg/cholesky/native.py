@@ -55,7 +55,7 @@ def _compile() -> bytes:
         for kernel in importlib.import_module(f"{__package__}.{source}").KERNELS:
             arguments = list(kernel.__annotations__.values())[:-1]
             signature = numba.int64(*(kinds.get(name, numba.int64) for name in arguments))
-            compiled = numba.cfunc(signature, error_model="numpy", boundscheck=False)(kernel)
+            compiled = numba.cfunc(signature, error_model="numpy")(kernel)
             table[kernel.__name__] = compiled.native_name, arguments
             part = binding.parse_assembly(compiled.inspect_llvm())
             module = part if module is None else module.link_in(part) or module

@@ -1,0 +1,57 @@
+"""What determines one of the package's own kernels, so that it can be found without tracing it."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import sys
+from pathlib import Path
+from typing import Any
+
+from hesspetsc._runtime import cache
+
+_TRACED = ("_grid", "_ice", "_problems")
+_OWN = tuple(f"hesspetsc.{name}." for name in _TRACED)
+_LIBRARIES = {"hesspetsc", "jax", "numpy", *sys.stdlib_module_names}
+# As the package is imported, since the files may be edited while it runs.
+_SOURCE = cache.key_of(
+    path.read_bytes()
+    for name in _TRACED
+    for path in sorted((Path(__file__).parent.parent / name).glob("*.py"))
+)
+
+
+class _Foreign(Exception):
+    """A caller's function, which may depend on anything."""
+
+
+def _described(value: Any) -> object:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple):
+        return [_described(each) for each in value]
+    owner = value if inspect.isfunction(value) else type(value)
+    if not owner.__module__.startswith(_OWN) or getattr(owner, "__closure__", None):
+        raise _Foreign
+    if owner is not value and not dataclasses.is_dataclass(value):
+        raise _Foreign
+    fields = {} if owner is value else vars(value)
+    return owner.__module__, owner.__qualname__, {k: _described(v) for k, v in fields.items()}
+
+
+def _is_patched() -> bool:
+    """Whether someone has put a function of their own in the place of one of the package's."""
+    modules = [vars(each) for name, each in list(sys.modules.items()) if name.startswith(_OWN)]
+    items = [item for names in modules for item in names.values()]
+    classes = [each for each in items if inspect.isclass(each) and each.__module__.startswith(_OWN)]
+    items += [item for each in classes for item in vars(each).values()]
+    homes = {each.__module__ or "builtins" for each in items if inspect.isfunction(each)}
+    return any(home.partition(".")[0] not in _LIBRARIES for home in homes)
+
+
+def recipe(function: Any, static: tuple[Any, ...]) -> object:
+    """None unless the package's source and these arguments settle what the function does."""
+    try:
+        return None if _is_patched() else (_SOURCE, _described((function, *static)))
+    except _Foreign:
+        return None

@@ -1,0 +1,90 @@
+"""Compiled code that is kept between runs."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from hesspetsc._grid import kernels
+from hesspetsc._runtime import cache
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HESSPETSC_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def scaled_by(weights):
+    """A new kernel, as a later run would make it."""
+    return kernels.kernel()(lambda x: x * weights)(np.ones(len(weights)))
+
+
+def forbid_compiling(monkeypatch):
+    monkeypatch.setattr(jax.stages.Lowered, "compile", None)
+
+
+def test_a_later_run_compiles_nothing_and_takes_no_other_code(home, monkeypatch):
+    weights = np.arange(5000.0)
+    other = np.where(weights == 2500, 0, weights)
+    for each in (weights, other):
+        np.testing.assert_array_equal(scaled_by(each), each)
+    forbid_compiling(monkeypatch)
+    for each in (weights, other):
+        np.testing.assert_array_equal(scaled_by(each), each)
+
+
+def test_a_damaged_entry_is_made_anew(home):
+    scaled_by(np.arange(3.0))
+    (entry,) = home.iterdir()
+    whole = entry.read_bytes()
+    for damaged in (b"", whole[:-9], whole[:200] + bytes(50) + whole[250:]):
+        entry.write_bytes(damaged)
+        assert cache.read(entry.name) is None
+        np.testing.assert_array_equal(scaled_by(np.arange(3.0)), [0, 1, 2])
+        assert cache.read(entry.name) is not None
+
+
+def test_a_folder_that_cannot_be_written_or_is_switched_off(home, monkeypatch):
+    home.write_text("A file, where no one can make a folder.")
+    for place in (home / "below", ""):
+        monkeypatch.setenv("HESSPETSC_CACHE", str(place))
+        np.testing.assert_array_equal(scaled_by(np.arange(3.0)), [0, 1, 2])
+    assert list(home.parent.iterdir()) == [home]
+
+
+def test_each_kind_of_processor_has_its_own_entries(home, monkeypatch):
+    scaled_by(np.arange(3.0))
+    monkeypatch.setattr(cache, "_processor", lambda: "another")
+    scaled_by(np.arange(3.0))
+    assert len(list(home.iterdir())) == 2
+
+
+def test_only_the_oldest_of_its_own_entries_are_dropped(home, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 300)
+    keys = [cache.key_of([number]) for number in range(3)]
+    home.mkdir()
+    (home / "notes").write_bytes(bytes(1000))
+    for age, key in enumerate(keys):
+        cache.write(key, bytes(100))
+        os.utime(home / key, (age, age))
+    assert {path.name for path in home.iterdir()} == {"notes", *keys[1:]}
+
+
+def test_kernels_run_on_the_cpu_whatever_the_hosts_default_device():
+    """The second of two devices stands in for a GPU."""
+    script = """
+import jax, numpy
+jax.config.update("jax_default_device", jax.devices()[1])
+from hesspetsc._grid import kernels
+seen, as_numpy = [], numpy.asarray
+kernels.np.asarray = lambda x, *a, **k: seen.append(x) or as_numpy(x, *a, **k)
+kernels.kernel()(lambda x: 2 * x)(numpy.ones(3))
+assert seen[-1].devices() == kernels.constant(numpy.ones(3)).devices() == {jax.devices()[0]}
+assert jax.numpy.ones(1).devices() == {jax.devices()[1]}
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    subprocess.run([sys.executable, "-c", script], env=os.environ | flags, check=True, timeout=100)
