@@ -1,118 +1,149 @@
-"""The main job with both solvers, beside the SciPy baseline and the paper's method, in one run.
+"""The main job beside the SciPy baseline, the strongest peer and the first release, in one run.
 
-.venv/bin/python benchmarks/headline.py
+    .venv/bin/python benchmarks/headline.py --peer-python PYTHON --other-stack .venv-debian
+
+The peer's Python needs scikit-sparse 0.5. The runs take turns, and each time is a median.
 """
 
 import argparse
 import json
+import os
 import sys
 import tempfile
+from collections import defaultdict
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from measuring import Run, difference, hesspetsc, measure, read_pairs
+from measuring import Run, difference, header, hesspetsc, measure, read_pairs, row, unpack_release
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 KINDS = ("ad", "sosa")
+SOLVERS = ("krylov-schur", "block")
 PHASES = {
     "start-up": ["Main Stage"],
     "forward solve": ["Forward"],
     "Hessian set-up": ["Linearise"],
     "eigensolve": ["Eigensolve"],
-    "  its solves": ["Eigensolve/HessSolve"],
-    "  its JAX kernels": ["Eigensolve/HessKernel"],
-    "  its orthogonalisation": ["Eigensolve/HessOrthog", "Eigensolve/BVOrthogonalizeV"],
+    "... its solves": ["Eigensolve/HessSolve"],
+    "... its JAX kernels": ["Eigensolve/HessKernel"],
+    "... its orthogonalisation": ["Eigensolve/HessOrthog", "Eigensolve/BVOrthogonalizeV"],
     "residuals": ["Residuals"],
     "angles": ["Angles"],
     "writing": ["Output"],
+    "checks, within these": [f"{s}/HessCheck" for s in ("Linearise", "Eigensolve", "Residuals")],
 }
 
 
-def row(*cells: object) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+@dataclass
+class Method:
+    """Its runs, and the answers of the last."""
+
+    runs: list[Run] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+    answers: dict = field(default_factory=dict)
+
+    @property
+    def seconds(self) -> float:
+        return float(np.median(self.times))
+
+    def of_both(self, name: str) -> list:
+        return [self.answers[kind][name] for kind in KINDS]
 
 
-def print_phases(runs: dict[str, Run], floors: dict[str, float]) -> None:
-    print()
-    row("seconds", *runs)
-    row(*["---"] * (1 + len(runs)))
-    for label, names in PHASES.items():
-        row(label, *(f"{sum(run.phases[name] for name in names):.1f}" for run in runs.values()))
-    row("floor of the eigensolve's solves", *(f"{floors[solver]:.1f}" for solver in runs))
+def run_scipy(method: Method, python: str, *words: object) -> None:
+    script = [python, HERE / "scipy_baseline.py"]
+    method.runs.append(measure([*script, *words, "--output", "scipy.json"]))
+    method.answers = json.loads(Path("scipy.json").read_text())
+    method.times.append(method.answers["seconds"])
+
+
+def run_compare(
+    method: Method, words: list[object], python: str = sys.executable, **how: Any
+) -> None:
+    run = hesspetsc(2, "compare", "twisty-stream", *words, "--output", "out", python=python, **how)
+    method.runs.append(run)
+    method.times.append(run.seconds)
+    method.answers = {kind: vars(read_pairs(Path("out", f"{kind}.h5"))) for kind in KINDS}
+
+
+def run_all(arguments: argparse.Namespace) -> dict[str, Method]:
+    size = ["--cells", arguments.cells, "--modes", arguments.modes]
+    release = str(unpack_release(Path.cwd() / "release"))
+    methods: dict[str, Method] = defaultdict(Method)
+    stacks = {"": sys.executable}
+    if arguments.other_stack:
+        stacks[", on the other stack"] = str(arguments.other_stack / "bin" / "python")
+    for python in stacks.values():  # To fill the cache.
+        run_compare(Method(), [*size[:2], "--modes", 8, "--solver", "block"], python)
+    for turn in range(arguments.rounds):
+        if turn < arguments.slow_rounds:
+            run_scipy(methods["SciPy baseline"], sys.executable, *size)
+        run_scipy(methods["strongest peer"], arguments.peer_python, *size, "--peer")
+        for solver in SOLVERS:
+            words = [*size, "--solver", solver]
+            if turn < arguments.slow_rounds:
+                run_compare(methods[f"first release, {solver}"], words, PYTHONPATH=release)
+            for suffix, python in stacks.items():
+                if solver == "block" or not suffix or turn < arguments.slow_rounds:
+                    run_compare(methods[solver + suffix], words, python)
+        if turn < arguments.slow_rounds:
+            run_compare(methods["block, with an empty cache"], words, HESSPETSC_CACHE=f"new{turn}")
+    return methods
+
+
+def print_times(methods: dict[str, Method]) -> None:
+    peer, first = methods["strongest peer"], methods["first release, block"]
+    names = "runs", "seconds", "times the peer's speed", "products", "GB a process"
+    header("method", *names, "largest residual", "eigenvalues off the first release's")
+    for name, method in methods.items():
+        pairs = zip(method.of_both("eigenvalues"), first.of_both("eigenvalues"), strict=True)
+        row(
+            name,
+            len(method.runs),
+            f"{method.seconds:.1f}",
+            f"{peer.seconds / method.seconds:.2f}",
+            f"{sum(method.of_both('products')):,}",
+            f"{np.median([max(run.gigabytes) for run in method.runs]):.2f}",
+            f"{max(method.of_both('residual')):.0e}",
+            f"{max(difference(np.array(own), other) for own, other in pairs):.0e}",
+        )
+    baseline = methods["SciPy baseline"]
+    paper = np.dot(baseline.of_both("products"), baseline.of_both("refactoring_product_seconds"))
+    print(f"\nThe paper's method, a factor for every solve, would take {paper:,.0f} s.")
+
+
+def print_phases(methods: dict[str, Method], cells: int) -> None:
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", 2, sys.executable]
+    probe = measure([*launcher, HERE / "floor.py", cells])
+    entries, bandwidth, speed = map(float, probe.output.split()[-3:])
+    # Two solves a product, and two sweeps a solve, of 8 bytes or 2 flops an entry.
+    least = {"krylov-schur": 32e-9 * entries / bandwidth, "block": 8e-9 * entries / speed}
+    names = [prefix + solver for solver in SOLVERS for prefix in ("first release, ", "")]
+    header("seconds", *names)
+    for label, parts in PHASES.items():
+        sums = ([sum(run.phases[p] for p in parts) for run in methods[n].runs] for n in names)
+        row(label, *(f"{np.median(each):.2f}" for each in sums))
+    floors = (least[n.split()[-1]] * max(methods[n].of_both("products")) for n in names)
+    row("floor of the eigensolve's solves", *(f"{each:.2f}" for each in floors))
+    print(f"\nA rank streams {bandwidth:.1f} GB/s and multiplies at {speed:.0f} GFlop/s.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("--cells", 180), ("--modes", 500), ("--ranks", 2)):
+    for name, default in (("--cells", 180), ("--modes", 500), ("--rounds", 3)):
         parser.add_argument(name, type=int, default=default)
+    text = "for the baseline, the first release, an empty cache and the other stack's Krylov-Schur"
+    parser.add_argument("--slow-rounds", type=int, default=3, help=text)
+    parser.add_argument("--peer-python", type=os.path.abspath, default=sys.executable)
+    parser.add_argument("--other-stack", type=lambda name: Path(name).absolute())
     arguments = parser.parse_args()
-    size = ["--cells", arguments.cells, "--modes", arguments.modes]
-    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", arguments.ranks, sys.executable]
-    probe = measure([*launcher, HERE / "floor.py", arguments.cells])
-    entries, bandwidth, speed = map(float, probe.output.split()[-3:])
-    # Two solves a product, and two sweeps a solve, of 8 bytes or 2 flops an entry.
-    least = {"krylov-schur": 32e-9 * entries / bandwidth, "block": 8e-9 * entries / speed}
-
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        output = ["--output", folder / "scipy.json"]
-        scipy_run = measure([sys.executable, HERE / "scipy_baseline.py", *size, *output])
-        scipy = json.loads((folder / "scipy.json").read_text())
-        # Its own clock, which leaves out its checks and its trial of the paper's method.
-        baseline = scipy["forward_seconds"] + sum(scipy[kind]["seconds"] for kind in KINDS)
-        products = [scipy[kind]["products"] for kind in KINDS]
-        paper = np.dot(products, [scipy[kind]["refactoring_product_seconds"] for kind in KINDS])
-        row(
-            "method",
-            "seconds",
-            "times as fast",
-            "products",
-            "GB a process",
-            "largest residual",
-            "eigenvalues off SciPy's",
-        )
-        row(*["---"] * 7)
-        row(
-            "a factor for every solve (extrapolated)",
-            f"{paper:,.0f}",
-            f"{baseline / paper:.2f}",
-            sum(products),
-            "",
-            "",
-            "",
-        )
-        residual = max(scipy[kind]["residual"] for kind in KINDS)
-        row(
-            "SciPy baseline",
-            f"{baseline:.1f}",
-            1,
-            sum(products),
-            f"{max(scipy_run.gigabytes):.2f}",
-            f"{residual:.0e}",
-            "",
-        )
-
-        runs, floors = {}, {}
-        for solver, product_seconds in least.items():
-            job = ["compare", "twisty-stream", *size, "--solver", solver, "--output", folder]
-            runs[solver] = run = hesspetsc(arguments.ranks, *job)
-            pairs = {kind: read_pairs(folder / f"{kind}.h5") for kind in KINDS}
-            off = max(
-                difference(pairs[kind].eigenvalues, scipy[kind]["eigenvalues"]) for kind in KINDS
-            )
-            floors[solver] = product_seconds * max(each.products for each in pairs.values())
-            row(
-                solver,
-                f"{run.seconds:.1f}",
-                f"{baseline / run.seconds:.2f}",
-                sum(each.products for each in pairs.values()),
-                f"{max(run.gigabytes):.2f}",
-                f"{max(each.residual for each in pairs.values()):.0e}",
-                f"{off:.0e}",
-            )
-    print_phases(runs, floors)
-    print(f"\nSciPy: AD {scipy['ad']['seconds']:.0f} s, SOSA {scipy['sosa']['seconds']:.0f} s.")
-    print(f"A rank streams {bandwidth:.1f} GB/s and multiplies at {speed:.0f} GFlop/s.")
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        methods = run_all(arguments)
+        print_times(methods)
+        print_phases(methods, arguments.cells)
 
 
 if __name__ == "__main__":

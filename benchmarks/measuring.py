@@ -17,6 +17,7 @@ import numpy as np
 import psutil
 
 _LIMIT_SECONDS = 3600
+RELEASE = "aa63bbf"
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def measure(command: list[object]) -> Run:
         process = psutil.Popen(words, stdout=log, stderr=subprocess.STDOUT, env=dict(os.environ))
         while True:
             try:
-                code = process.wait(0.25)
+                code = process.wait(0.1)
                 break
             except psutil.TimeoutExpired:
                 peaks |= _peaks(process)
@@ -75,10 +76,33 @@ def _phases(log: str) -> dict[str, float]:
     return phases
 
 
-def hesspetsc(ranks: int, *words: object) -> Run:
-    launcher = Path(sys.executable).with_name("mpiexec")
-    start = [launcher if launcher.exists() else "mpiexec", "-n", ranks, sys.executable]
-    return measure([*start, "-m", "hesspetsc", *words, "--no-plots", "--overwrite", "-log_view"])
+def hesspetsc(
+    ranks: int, *words: object, python: str = sys.executable, plots: bool = False, **variables: str
+) -> Run:
+    """`variables` are added to its environment."""
+    launcher = Path(python).with_name("mpiexec")
+    settings = ["env", *(f"{name}={value}" for name, value in variables.items())]
+    start = [*settings, launcher if launcher.exists() else "mpiexec", "-n", ranks, python]
+    ending = ["--no-plots"] * (not plots) + ["--overwrite", "-log_view"]
+    return measure([*start, "-m", "hesspetsc", *words, *ending])
+
+
+def unpack_release(folder: Path) -> Path:
+    """The first release's source, to go on PYTHONPATH. Run it from outside this clone."""
+    archive = ["git", "-C", str(Path(__file__).parent.parent), "archive", RELEASE]
+    folder.mkdir()
+    subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(archive), check=True)
+    return folder
+
+
+def row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,8 @@
-"""The Twisty Stream spectra as a skilled SciPy user would compute them, on every core.
+"""The Twisty Stream spectra as a skilled SciPy user would compute them.
 
-K and G_q are assembled, K is factored once by SuperLU, and ARPACK finds the pairs. It shares
+K and G_q are assembled, K is factored once, and ARPACK finds the pairs. The baseline takes SuperLU
+and the two Hessians in turn, on every core. With --peer it is the strongest peer: scikit-sparse's
+supernodal CHOLMOD under nested dissection, and both Hessians at once, a core each. It shares
 no code with the package, so it also checks the package's eigenvalues. It times neither
 residuals, nor angles, nor files, all of which the package's times include.
 
@@ -12,12 +14,20 @@ from __future__ import annotations
 import argparse
 import itertools
 import json
+import multiprocessing
+import os
+import sys
 import time
 from pathlib import Path
+from typing import Any
+
+PEER = "--peer" in sys.argv
+if PEER:
+    os.environ.update(OMP_NUM_THREADS="1", OMP_THREAD_LIMIT="1")  # Before NumPy loads.
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.linalg import LinearOperator, SuperLU, eigsh, splu
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 LENGTH, THICKNESS, FLOOR = 180e3, 1000.0, 1e-2
 HARDNESS = (3.5e-25 * 31_557_600) ** (-1 / 3)
@@ -25,7 +35,11 @@ HARDNESS = (3.5e-25 * 31_557_600) ** (-1 / 3)
 METRIC = np.array([[2.0, 1.0, 0.0], [1.0, 2.0, 0.0], [0.0, 0.0, 0.5]])
 
 
-def factor(matrix: sparse.spmatrix) -> SuperLU:
+def factor(matrix: sparse.spmatrix) -> Any:
+    if PEER:
+        from sksparse.cholmod import cho_factor
+
+        return cho_factor(sparse.csc_array(matrix), order="nesdis", supernodal_mode="supernodal")
     return splu(
         matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
     )
@@ -73,12 +87,17 @@ class TwistyStream:
 
     def solve(self) -> np.ndarray:
         velocity = np.zeros(2 * self.cells)
-        for _ in range(50):
+        solver = None
+        for step in range(50):
             stress, jacobian = self.linearise(velocity, exact=True)
             residual = self.strain.T @ stress + self.friction * velocity - self.load
             if np.linalg.norm(residual) < 1e-11 * np.linalg.norm(self.load):
                 return velocity
-            velocity -= factor(jacobian).solve(residual)
+            if PEER and solver is not None and step > 1:  # From then on, the ordering serves again.
+                solver.factorize(sparse.csc_array(jacobian))
+            else:
+                solver = factor(jacobian)
+            velocity -= solver.solve(residual)
         raise RuntimeError("Newton's method did not converge.")
 
 
@@ -109,7 +128,9 @@ def spectrum(model: TwistyStream, velocity: np.ndarray, exact: bool, modes: int)
         "seconds": seconds,
         "products": products,
         "residual": max(errors),
-        "refactoring_product_seconds": time_refactoring_product(jacobian, by_control, curvature),
+        "refactoring_product_seconds": (
+            None if PEER else time_refactoring_product(jacobian, by_control, curvature)
+        ),
     }
 
 
@@ -124,18 +145,30 @@ def time_refactoring_product(
     return (time.perf_counter() - started) / 3
 
 
+def solve_and_find(cells: int, modes: int, kinds: tuple[str, ...]) -> dict:
+    started = time.perf_counter()
+    model = TwistyStream(cells)
+    velocity = model.solve()
+    forward = time.perf_counter() - started
+    results: dict = {kind: spectrum(model, velocity, kind == "ad", modes) for kind in kinds}
+    # Its own clock, which leaves out its start, its checks and its trial of the paper's method.
+    return {**results, "seconds": forward + sum(results[kind]["seconds"] for kind in kinds)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=180)
     parser.add_argument("--modes", type=int, default=500)
+    parser.add_argument("--peer", action="store_true")
     parser.add_argument("--output", type=Path, required=True)
     arguments = parser.parse_args()
-    started = time.perf_counter()
-    model = TwistyStream(arguments.cells)
-    velocity = model.solve()
-    results: dict = {"forward_seconds": time.perf_counter() - started}
-    for kind in ("ad", "sosa"):
-        results[kind] = spectrum(model, velocity, kind == "ad", arguments.modes)
+    size = arguments.cells, arguments.modes
+    if PEER:
+        with multiprocessing.Pool(2) as pool:
+            ad, sosa = pool.starmap(solve_and_find, [(*size, ("ad",)), (*size, ("sosa",))])
+        results = {**ad, **sosa, "seconds": max(ad["seconds"], sosa["seconds"])}
+    else:
+        results = solve_and_find(*size, ("ad", "sosa"))
     arguments.output.write_text(json.dumps(results))
 
 

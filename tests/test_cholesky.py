@@ -23,7 +23,7 @@ def on_a_mask(mask, components, seed=0):
     mat.eliminate_zeros()
     mat.data = np.random.default_rng(seed).normal(size=mat.nnz)
     mat = mat + mat.T
-    return (mat + sparse.diags(np.ravel(abs(mat).sum(axis=1)))).tocsr()
+    return (mat + sparse.diags(1 + np.ravel(abs(mat).sum(axis=1)))).tocsr()
 
 
 def factor(mat, block_size=1):

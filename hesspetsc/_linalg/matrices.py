@@ -9,6 +9,7 @@ from hesspetsc._linalg.blocks import Block, BlockMap, block_multiplier, summed
 from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._runtime.libraries import MPI, PETSc, mpi_comm
 from hesspetsc._runtime.lifetime import kept
+from hesspetsc._runtime.profiling import timed
 
 _CALLBACKS = ("python", "shell", "mffd")
 # PETSc converts these by a product for each column, into a matrix that may be full.
@@ -33,6 +34,7 @@ def norms(comm: MPI.Comm, block: Block) -> np.ndarray:
     return np.sqrt(summed(comm, np.einsum("ij,ij->i", block, block)))
 
 
+@timed("HessCheck")
 def is_finite(comm: MPI.Comm, block: Block) -> bool:
     """Collective."""
     with np.errstate(all="ignore"):
@@ -48,6 +50,7 @@ def transpose_error(
     return float(np.abs(summed(comm, y @ ax.T - by @ x.T)).max() / (size or 1.0))
 
 
+@timed("HessCheck")
 def is_symmetric(mat: PETSc.Mat) -> bool:
     """Collective. To rounding."""
     multiply, (x, y) = block_multiplier(mat), np.split(probes(mat, 2), 2)

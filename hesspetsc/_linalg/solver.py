@@ -28,7 +28,7 @@ from hesspetsc._runtime.collective import on_every_rank
 from hesspetsc._runtime.libraries import PETSc, mpi_comm, petsc_message, python_errors
 from hesspetsc._runtime.lifetime import kept
 from hesspetsc._runtime.options import default_options, is_set, refused_options
-from hesspetsc._runtime.profiling import logged
+from hesspetsc._runtime.profiling import logged, timed
 
 # PETSc's codes for a zero pivot, a package's own error, a missing diagonal and no convergence.
 _PETSC_SOLVER_ERRORS = (71, 81, 76, 73, 91)
@@ -135,6 +135,7 @@ class LinearSolver:
             f"Check the matrix, and the options -{prefix}ksp_* and -{prefix}pc_*."
         )
 
+    @timed("HessCheck")
     def _is_trusted(self, sort: str) -> bool:
         """No convergence test guards a direct solve, so each sort is tried once by its residual."""
         if sort not in self._trusted:

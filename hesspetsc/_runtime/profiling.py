@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from hesspetsc._runtime.libraries import PETSc
@@ -21,6 +23,7 @@ EVENTS = (
     "HessOrthog",
     "HessRitz",
     "HessCopyCheck",
+    "HessCheck",
 )
 
 
@@ -36,3 +39,10 @@ def _registry() -> dict[str, Any]:
 def logged(name: str) -> Any:
     """The stage or event of this name, to be used in a `with` statement."""
     return _registry()[name]
+
+
+@contextmanager
+def timed(name: str) -> Iterator[None]:
+    """The same as a decorator, which starts PETSc only when its function is called."""
+    with logged(name):
+        yield

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hesspetsc._runtime.profiling import timed
 from hesspetsc._spectra.search import Search
 from hesspetsc._spectra.spectrum import ROUNDING
 
@@ -11,6 +12,7 @@ _MIXTURES = 2
 _SLACK = 10.0
 
 
+@timed("HessCheck")
 def are_own_pairs(search: Search, residuals: np.ndarray | float = 0.0, floor: float = 0.0) -> bool:
     """Collective. Whether the search's pairs are orthonormal eigenpairs, from two products.
 
