@@ -38,8 +38,8 @@ def spectrum(folder: Path, ranks: int, cells: int, modes: int, *words: object) -
 
 
 def groups(folder: Path) -> None:
-    """The best of three runs in turn, since other load on the host only ever slows one."""
-    one, two = np.min([_on_one_and_two_groups(folder, 500) for _ in range(3)], axis=0)
+    """The medians of three runs in turn."""
+    one, two = np.median([_on_one_and_two_groups(folder, 500) for _ in range(3)], axis=0)
     print(f"Eigensolve: {one / two:.2f} times as fast.")
 
 
