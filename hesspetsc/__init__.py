@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from hesspetsc._inference.posterior import Posterior as Posterior
     from hesspetsc._inference.posterior import laplace as laplace
     from hesspetsc._inference.prior import Prior as Prior
-    from hesspetsc._inference.prior import matern_prior as matern_prior
+    from hesspetsc._inference.matern import matern_prior as matern_prior
     from hesspetsc._problems.ice_problem import IceProblem as IceProblem
     from hesspetsc._problems.jax_problem import JaxProblem as JaxProblem
     from hesspetsc._spectra.angles import principal_angles as principal_angles
@@ -57,7 +57,7 @@ _HOMES = {
     "invert": "_inference.inversion",
     "laplace": "_inference.posterior",
     "load_case": "_cases.loading",
-    "matern_prior": "_inference.prior",
+    "matern_prior": "_inference.matern",
     "orthogonality_residuals": "_spectra.residuals",
     "principal_angles": "_spectra.angles",
     "principal_angles_by_rank": "_spectra.angles",

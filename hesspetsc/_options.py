@@ -74,7 +74,7 @@ def check_options(options: Mapping[str, Any]) -> None:
             raise InputError(f"{flag} must be one of {', '.join(CHOICES[name])}, not {given!r}.")
         if name in _SWITCHES and not isinstance(given, int | np.bool_):
             raise InputError(f"{name} must be True or False, not {given!r}.")
-        if name in CALLBACKS and not callable(given):
+        if name in (*CALLBACKS, "monitor", "configure") and not callable(given):
             raise InputError(f"{name} must be a function, not {given!r}.")
         if name in _RANGES:
             kind, holds, wanted = _RANGES[name]

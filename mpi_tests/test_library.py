@@ -23,7 +23,9 @@ def test_the_dense_comparisons_hold_on_several_ranks(ranks):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("driver", ["any_matrix", "own_jax_model", "sosa_without_jax"])
+@pytest.mark.parametrize(
+    "driver", ["any_matrix", "own_jax_model", "sosa_without_jax", "finite_elements"]
+)
 def test_the_drivers_check_themselves(driver, ranks):
     assert ": error " in succeeded(mpi_python(ranks, ROOT / f"drivers/{driver}.py")).stdout
 

@@ -4,46 +4,39 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from hesspetsc._adjoint.linearisation import Problem
 from hesspetsc._errors import NotConverged, counted
-from hesspetsc._inference.newton_step import NewtonSolver
+from hesspetsc._inference.arguments import control_of
+from hesspetsc._inference.bounds import Bounds
 from hesspetsc._inference.objective import Objective
-from hesspetsc._inference.prior import Prior
+from hesspetsc._inference.optimiser import Optimiser
+from hesspetsc._inference.prior import Prior, require_prior
+from hesspetsc._inference.step_limit import GrowingLimit, StepLimit
 from hesspetsc._linalg.solver import reason_name
 from hesspetsc._options import Default, check_options
 from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
-from hesspetsc._runtime.options import default_options, is_set
 from hesspetsc._runtime.profiling import logged
 
-_ITERATION_LIMITS = {"newton": 100, "lbfgs": 1000}
-# petsc4py 3.18 reaches neither the line search nor the methods' own settings from Python.
-_DEFAULTS = {
-    # It backs off from a step that has an infinite cost.
-    "tao_ls_type": "armijo",
-    # Where Gauss-Newton has half the true curvature, full steps would swing to and fro.
-    "tao_ls_armijo_sigma": 0.2,
-    "tao_nls_init_type": "constant",
-    "tao_nls_pc_type": "none",
-    "tao_ntr_init_type": "constant",
-    "tao_ntr_pc_type": "none",
-    "tao_ntl_init_type": "constant",
-    "tao_ntl_pc_type": "none",
-    "tao_lmvm_mat_lmvm_hist_size": 30,
-    "tao_lmvm_mat_lmvm_scale_type": "scalar",
-}
+if TYPE_CHECKING:
+    from hesspetsc._inference.bounds import Bound
+
+# A fall under this share of the cost is lost in its rounding, so no line search can find it.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
 class Inversion:
     """The history of an inversion, with an entry for the start and for each step.
 
-    `gradient_norm` is in the prior's covariance. `solves` counts the linear solves with K so
-    far, and `seconds` the time.
+    `gradient_norm` is in the prior's covariance, and leaves out what presses on a bound. `solves`
+    counts the linear solves with K so far, and `seconds` the time.
     """
 
     cost: np.ndarray
@@ -53,45 +46,56 @@ class Inversion:
 
 
 class _Progress:
-    """TAO's convergence test, which sees every iterate, and so keeps the history too."""
+    """TAO's convergence test, which sees every iterate, and so keeps the history too.
+
+    `is_exact` says that the Newton steps' promises are true ones.
+    """
 
     def __init__(
-        self, objective: Objective, tolerance: float, monitor: Callable[[Inversion], object] | None
+        self,
+        objective: Objective,
+        optimiser: Optimiser,
+        tolerance: float,
+        is_exact: bool,
+        monitor: Callable[[Inversion], object] | None,
     ) -> None:
         self._objective, self._tolerance, self._monitor = objective, tolerance, monitor
+        self._optimiser, self._is_exact = optimiser, is_exact
         self._started = time.perf_counter()
         self._rows: list[tuple[float, float, int, float]] = []
         self._next_check = 0
-        self.stopped = False
-        self.exact_solver: NewtonSolver | None = None
+        self.stopped = self.converged = False
 
     @property
     def history(self) -> Inversion:
+        if not self._rows:  # TAO gave up before its first test.
+            self._record(self._objective.accepted.white)
         return Inversion(*map(np.array, zip(*self._rows, strict=True)))
 
-    def is_converged(self) -> bool:
-        return self._objective.promises_less_than(self._tolerance)
+    def _record(self, white: np.ndarray) -> tuple[float, float]:
+        cost, gradient_norm = self._objective.accept(white)
+        seconds = time.perf_counter() - self._started
+        self._rows.append((cost, gradient_norm, self._objective.solves, seconds))
+        return cost, gradient_norm
 
-    def __call__(self, tao: PETSc.TAO) -> None:
-        objective = self._objective
-        cost, gradient_norm = objective.accept(tao.getSolution())
+    def __call__(self, tao: PETSc.TAO, white: np.ndarray) -> None:
         step = len(self._rows)
-        fall = self._rows[-1][0] - cost if step else np.inf
-        self._rows.append(
-            (cost, gradient_norm, objective.solves, time.perf_counter() - self._started)
-        )
+        cost, gradient_norm = self._record(white)
+        fall = self._rows[-2][0] - cost if step else np.inf
         wish = self._monitor is not None and bool(self._monitor(self.history))
         self.stopped = bool(mpi_comm(tao).allreduce(int(wish)))
-        if self.exact_solver is not None:
-            levelled = self.exact_solver.promise < self._tolerance
+        if self._is_exact and self._optimiser.uses_newton:
+            levelled = self._optimiser.newton.promise < self._tolerance
         elif levelled := fall < self._tolerance and step >= self._next_check and not self.stopped:
             # This check costs as much as a Newton step, so it waits until the cost levels off.
-            self._next_check, levelled = step + 1 + step // 10, self.is_converged()
+            self._next_check = step + 1 + step // 10
+            levelled = self._objective.promises_less_than(self._tolerance)
         gatol, grtol, gttol = tao.getTolerances()
         small = max(
             gatol, grtol * abs(cost), gttol * self._rows[0][1], np.sqrt(2 * self._tolerance)
         )
-        if gradient_norm <= small or levelled:
+        if gradient_norm <= small or levelled or tao.getConvergedReason() > 0:
+            self.converged = True
             tao.setConvergedReason(tao.Reason.CONVERGED_USER)
         elif self.stopped:
             tao.setConvergedReason(tao.Reason.DIVERGED_USER)
@@ -108,62 +112,72 @@ def invert(
     gradient: str = Default.GRADIENT,
     hessian_scale: float = Default.HESSIAN_SCALE,
     tolerance: float = Default.TOLERANCE,
-    max_step: float | None = Default.MAX_STEP,
+    max_step: float | Literal["auto"] | None = "auto",
+    bounds: tuple[Bound, Bound] | None = None,
     groups: int = 1,
     monitor: Callable[[Inversion], object] | None = None,
+    configure: Callable[[PETSc.TAO], object] | None = None,
     options_prefix: str | None = None,
 ) -> Inversion:
-    """Collective. Move `problem.control` from where it is to the minimum of J + |R m|^2 / 2.
+    """Collective. Move `problem.control` from where it is to the minimum of J + `prior.cost`.
 
     It has converged when a Newton step on the exact gradient promises less than `tolerance`. No
-    entry changes by more than `max_step` in a step. `groups` is that of `hessian`. `monitor` gets
-    the history after each step, and stops the run by returning true on any rank. The solver
-    answers to `-<prefix>tao_*`. On NotConverged the control is the best one reached, and
-    `partial` the history.
+    entry changes by more than `max_step` in a step: by default 1.5 for an IceProblem, and else a
+    few of the prior's deviations, and more where the cost proves straight. `bounds` is (lower,
+    upper), each a Vec, a number or None; the model is never run outside them. `groups` is that of
+    `hessian`. `monitor` gets the history after each step, and stops the run by returning true on
+    any rank. The solver answers to `-<prefix>tao_*`, and then to `configure(tao)`. After any error
+    the control is the best one reached. NotConverged has the history as its `partial`.
     """
-    check_options({"hessian": hessian, "method": method, "gradient": gradient})
-    check_options({"hessian_scale": hessian_scale, "tolerance": tolerance, "max_step": max_step})
-    prior._require_layout(problem.control)
-    prefix = getattr(problem, "options_prefix", "") if options_prefix is None else options_prefix
-    with fail_together(mpi_comm(problem.control)), logged("Inference"):
-        objective = Objective(problem, prior, hessian, gradient, hessian_scale, max_step, groups)
-        progress = _Progress(objective, tolerance, monitor)
-        tao = PETSc.TAO().create(problem.control.getComm())
+    require_prior(prior)
+    # An error on some ranks must end the job before they reach a collective `destroy`.
+    with prior._in_use(), logged("Inference"), ExitStack() as held, fail_together(prior._comm):
+        check_options({"hessian": hessian, "method": method, "gradient": gradient})
+        check_options({"hessian_scale": hessian_scale, "tolerance": tolerance, "groups": groups})
+        check_options({"monitor": monitor, "configure": configure})
+        control_of(problem)
+        if options_prefix is None:
+            options_prefix = getattr(problem, "options_prefix", None) or ""
+        limit = _step_limit(problem, prior, max_step)
+        box = None if bounds is None else Bounds(bounds, prior)
+        objective = Objective(
+            problem, prior, (hessian, gradient), hessian_scale, limit, box, groups
+        )
+        held.callback(objective.destroy)
+        optimiser = held.enter_context(Optimiser(objective, tolerance, options_prefix))
+        is_exact = "sosa" not in (hessian, gradient) and hessian_scale == 1
+        progress = _Progress(objective, optimiser, tolerance, is_exact, monitor)
         try:
-            tao.setOptionsPrefix(prefix or None)
-            tao.setType("nls" if method == "newton" else "lmvm")
-            tao.setTolerances(0.0, 0.0, 0.0)
-            tao.setMaximumIterations(_ITERATION_LIMITS[method])
-            with default_options(prefix, _DEFAULTS):
-                tao.setFromOptions()
-                objective.attach(tao)
-                tao.setConvergenceTest(progress)  # Now, since a change of type resets it.
-                if tao.getType() == "nls" and not is_set(prefix, "tao_nls_ksp_type"):
-                    solver = NewtonSolver(tolerance)
-                    tao.getKSP().setType("python")
-                    tao.getKSP().setPythonContext(solver)
-                    if "sosa" not in (hessian, gradient) and hessian_scale == 1:
-                        progress.exact_solver = solver
-                tao.solve()
-            objective.return_to_accepted()
-            reason = reason_name(tao)
-            stalled = tao.getConvergedReason() <= 0
-            if stalled and (progress.stopped or not progress.is_converged()):
-                raise NotConverged(_explain(reason, progress, prefix), progress.history)
+            optimiser.run(method, configure, progress)
+        except BaseException:
+            objective.restore_control()
+            raise
+        objective.return_to_accepted()
+        least = max(tolerance, _ROUNDING * abs(objective.accepted.cost))
+        if progress.converged or (not progress.stopped and objective.promises_less_than(least)):
             return progress.history
-        finally:
-            tao.destroy()
-            objective.destroy()
+        cause = _cause(reason_name(optimiser.tao), progress, objective, options_prefix)
+        history = progress.history
+        raise NotConverged(
+            f"The inversion stopped at a cost of {history.cost[-1]:.6g}, after "
+            f"{counted(len(history.cost) - 1, 'step')} in this run: {cause}.",
+            history,
+        )
 
 
-def _explain(reason: str, progress: _Progress, prefix: str) -> str:
-    history = progress.history
-    cause = f"no step lowers the cost ({reason}). Try --hessian gauss-newton with --gradient ad"
+def _step_limit(problem: Problem, prior: Prior, max_step: float | str | None) -> StepLimit:
+    if isinstance(max_step, str) and max_step == "auto":
+        # The ice's controls are logarithms, whatever their prior.
+        is_ice = hasattr(problem, "ice") and hasattr(problem, "control_names")
+        return StepLimit(prior, Default.MAX_STEP) if is_ice else GrowingLimit(prior)
+    check_options({"max_step": max_step})
+    return StepLimit(prior, float(max_step or np.inf))
+
+
+def _cause(reason: str, progress: _Progress, objective: Objective, prefix: str) -> str:
     if progress.stopped:
-        cause = "the run was told to stop"
-    elif reason == "DIVERGED_MAXITS":
-        cause = f"the iteration limit was reached. Raise -{prefix}tao_max_it"
-    return (
-        f"The inversion stopped at a cost of {history.cost[-1]:.6g}, after "
-        f"{counted(len(history.cost) - 1, 'step')} in this run: {cause}."
-    )
+        return "the run was told to stop"
+    if reason == "DIVERGED_MAXITS":
+        return f"the iteration limit was reached. Raise -{prefix}tao_max_it"
+    advice = objective.trouble or "Try --hessian gauss-newton with --gradient ad"
+    return f"no step lowers the cost ({reason}). {advice}"

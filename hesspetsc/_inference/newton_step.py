@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hesspetsc._linalg.blocks import Block, BlockMap, block_multiplier, summed
-from hesspetsc._runtime.libraries import MPI, PETSc, mpi_comm
+from hesspetsc._linalg.blocks import Block, BlockMap, summed
+from hesspetsc._runtime.libraries import MPI
 
 _MOST_VECTORS = 800
 _BASIS_BYTES = 2**30
@@ -67,23 +67,3 @@ def _has_settled(promises: list[float], tolerance: float) -> bool:
     window = max(15 if promises[-1] < 10 * tolerance else 4, len(promises) // 4)
     gain = abs(promises[-1] - promises[-window - 1 :][0])
     return gain <= min(tolerance, 0.1) * promises[-1]
-
-
-class NewtonSolver:
-    """The context of TAO's KSP. `promise` is that of the last step.
-
-    That step is a second start for the next: two vectors cost little more than one, and give a
-    second group of ranks its work.
-    """
-
-    def __init__(self, tolerance: float) -> None:
-        self._tolerance = tolerance
-        self.promise = np.inf
-        self._last_steps: list[np.ndarray] = []
-
-    def solve(self, ksp: PETSc.KSP, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
-        multiply = block_multiplier(ksp.getOperators()[0])
-        starts = np.array([gradient.array_r, *self._last_steps])
-        found, self.promise = newton_step(mpi_comm(ksp), multiply, starts, self._tolerance, np.inf)
-        step.array[:], self._last_steps = found, [found]
-        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)

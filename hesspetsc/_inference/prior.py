@@ -2,147 +2,207 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from hesspetsc._adjoint.linearisation import Problem
-from hesspetsc._errors import InputError, require_positive
-from hesspetsc._grid.patch import Patch
-from hesspetsc._linalg.blocks import Block, as_block, as_vec, block_multiplier
-from hesspetsc._linalg.factorisation import default_groups
+from hesspetsc._errors import InputError, NotConverged
+from hesspetsc._inference.arguments import entries, first_row
+from hesspetsc._inference.lanczos import norm
+from hesspetsc._inference.mass import MassRoot
+from hesspetsc._linalg.blocks import Block, as_vec, block_multiplier, summed
+from hesspetsc._linalg.factorisation import default_groups, uses_factor
 from hesspetsc._linalg.noise import gaussian_noise, natural_rows
 from hesspetsc._linalg.solver import LinearSolver
+from hesspetsc._options import Default, check_options
+from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc, grid_of, mpi_comm
-from hesspetsc._runtime.lifetime import Destroyable
+from hesspetsc._runtime.lifetime import Destroyable, kept
 from hesspetsc._runtime.memory import memory_per_rank
 
-_ROBIN_DIVISOR = 1.42
 _EXPECTED_SOLVES = 2000
+# Streams of noise that no sample uses.
+_PROBE_STREAMS, _SPREAD_STREAMS = range(2**39, 2**39 + 2), range(2**38, 2**38 + 16)
 
 
 class Prior(Destroyable):
-    """Collective. A control with mean zero and precision R^2, `root` being R.
+    """Collective. A Gaussian control of precision R M^-1 R, `root` being R and `mass` M.
 
-    R is symmetric positive definite, and laid out as the control. Its solver answers to
-    `-<prefix>prior_ksp_*`. Entries where the vector `active` is zero stay at zero; R must not
-    couple them to the others.
+    Both are symmetric positive definite, laid out as the control, and must stay as they are. By
+    default M is the identity and `mean` zero. R's solver answers to `-<prefix>prior_ksp_*`.
+    Entries where the vector `active` is zero stay at the mean; neither matrix may couple them to
+    the others.
+
+    Inside the package, a control is mean + L z, with z white and L = R^-1 M^(1/2).
     """
 
     def __init__(
-        self, root: PETSc.Mat, *, active: PETSc.Vec | None = None, options_prefix: str | None = None
+        self,
+        root: PETSc.Mat,
+        *,
+        mass: PETSc.Mat | None = None,
+        mean: PETSc.Vec | None = None,
+        active: PETSc.Vec | None = None,
+        options_prefix: str | None = None,
     ) -> None:
-        self.root = root
-        self._rows = natural_rows(root)
-        self._active = np.ones(len(self._rows)) if active is None else 1.0 * (active.array_r != 0)
-        self._whiten = block_multiplier(root)
-        prefix = (options_prefix or "") + "prior_"
-        groups = 1
-        if root.getType().endswith("aij"):
-            comm = mpi_comm(root)
-            groups = default_groups(comm.size, memory_per_rank(comm), root.getSize()[0], prefix)
-        self._solver = LinearSolver(root, prefix, True, groups, _EXPECTED_SOLVES)
+        self._root = kept("root", root, PETSc.Mat)
+        self._comm = mpi_comm(root)
+        with fail_together(self._comm):
+            self._matrices = {"root": self._root}
+            if mass is not None:
+                self._matrices["mass"] = kept("mass", mass, PETSc.Mat)
+            self._require_shapes()
+            self._rows = natural_rows(root)
+            self._mean, self._active = np.zeros(len(self._rows)), np.ones(len(self._rows))
+            if mean is not None:
+                self._mean = entries("mean", mean, root)
+            if active is not None:
+                self._active = 1.0 * (entries("active", active, root) != 0)
+            self._products = {name: block_multiplier(mat) for name, mat in self._matrices.items()}
+            self._probes = gaussian_noise(self._rows, _PROBE_STREAMS)
+            self._images = {name: self._probed(name) for name in self._matrices}
+            self._mass_root = (
+                None if mass is None else MassRoot(self._matrices["mass"], self._probes)
+            )
+            self._factor((options_prefix or "") + "prior_")
+
+    @property
+    def root(self) -> PETSc.Mat:
+        self.require_alive()
+        return kept("root", self._root, PETSc.Mat)
+
+    def _require_shapes(self) -> None:
+        for name, mat in self._matrices.items():
+            if not mat.getType() or not mat.isAssembled():
+                raise InputError(f"{name} is not assembled. Call its assemble() first.")
+            if self._comm.allreduce(int(mat.getSizes() != (self._root.getSizes()[0],) * 2)):
+                raise InputError(
+                    f"{name} has size {mat.getSize()}. It must be square, with its rows and its "
+                    "columns laid out on ranks as the control is."
+                )
+
+    def _probed(self, name: str) -> Block:
+        """A matrix's product with the first probe, once it has passed as what it should be."""
+        multiply = self._products[name]
+        images = multiply(self._probes)
+        if where := first_row(self._root, ~np.isfinite(images).all(axis=0)):
+            raise InputError(f"A product with {name} has NaN or infinity, {where}. Check that row.")
+        self._require_symmetric(name, images, 1e-9)
+        if self._comm.allreduce(int(not self._active.all())):
+            leak = multiply(self._probes[:1] * self._active)[0] * (1 - self._active)
+            if where := first_row(self._root, leak != 0):
+                raise InputError(
+                    f"{name} couples entries where `active` is zero to the others, {where}. "
+                    "Clear their rows and columns, as Mat.zeroRowsColumns does."
+                )
+        return images[:1]
+
+    def _require_symmetric(self, name: str, images: Block, tolerance: float) -> None:
+        pairs = summed(self._comm, self._probes @ images.T)
+        if abs(pairs[0, 1] - pairs[1, 0]) > tolerance * norm(self._comm, images):
+            raise InputError(
+                f"The prior's {name} is not symmetric. If boundary conditions have replaced some "
+                "of its rows, clear their columns too, as Mat.zeroRowsColumns does."
+            )
+
+    def _factor(self, prefix: str) -> None:
+        """Set up the solver, and try it on noise, which is outside a singular root's range."""
+        comm, groups = self._comm, 1
+        if self._root.getType().endswith("aij"):
+            groups = default_groups(
+                comm.size, memory_per_rank(comm), self._root.getSize()[0], prefix
+            )
+        tolerance = max(1e-6, 1e3 * PETSc.Options(prefix).getReal("ksp_rtol", 0.0))
+        complaint = "The prior's root cannot be inverted: it must be symmetric positive definite."
+        try:
+            self._solver = LinearSolver(self._root, prefix, True, groups, _EXPECTED_SOLVES)
+            solutions = self._solver.solve(self._probes)
+        except NotConverged as error:
+            kind = InputError if uses_factor(prefix) else NotConverged
+            raise kind(f"{complaint} {error}") from None
+        residual = norm(comm, self._products["root"](solutions) - self._probes)
+        if not residual <= tolerance * norm(comm, self._probes):
+            raise InputError(
+                f"{complaint} This one is singular, nearly so, or not symmetric. A Laplacian "
+                "with no boundary condition needs a multiple of the mass matrix added."
+            )
+        # Huge entries, such as a penalty's, hide the others from a product, and not from a solve.
+        self._require_symmetric("root", solutions, 100 * tolerance)
+
+    @contextmanager
+    def _in_use(self) -> Iterator[None]:
+        """Collective. The frame of a public call: the factor still belongs to the matrices."""
+        self.require_alive()
+        with fail_together(self._comm):
+            for name, image in self._images.items():
+                change = norm(self._comm, self._products[name](self._probes[:1]) - image)
+                if not change <= 1e-10 * norm(self._comm, image):
+                    raise InputError(
+                        f"The prior's {name} has changed since the Prior was made. Make a new "
+                        "Prior, or give it a copy."
+                    )
+            yield
+
+    def _mass_times(self, block: Block, transpose: bool) -> Block:
+        return block if self._mass_root is None else self._mass_root.multiply(block, transpose)
 
     def _colour(self, block: Block) -> Block:
-        """R^-1 z: white noise becomes a draw from the prior."""
-        return self._solver.solve(block * self._active)
+        """L z: white noise becomes a draw's departure from the mean."""
+        self.require_alive()
+        return self._solver.solve(self._mass_times(block * self._active, False))
 
-    def _require_layout(self, control: PETSc.Vec) -> None:
-        if mpi_comm(control).allreduce(int(control.getLocalSize() != len(self._rows))):
-            raise InputError("The prior's root must have the control's size and layout on ranks.")
+    def _colour_transposed(self, block: Block) -> Block:
+        """L^T g: a gradient by the control becomes one by z."""
+        self.require_alive()
+        return self._mass_times(self._solver.solve(block * self._active), True)
+
+    def _whiten(self, block: Block) -> Block:
+        """L^-1 m."""
+        image = self._products["root"](block)
+        return image if self._mass_root is None else self._mass_root.solve(image)
+
+    def _whiten_transposed(self, block: Block) -> Block:
+        """L^-T g."""
+        if self._mass_root is not None:
+            block = self._mass_root.solve(block, transpose=True)
+        return self._products["root"](block)
+
+    @functools.cached_property
+    def _spread(self) -> np.ndarray:
+        """Collective. Each entry's deviation to about a fifth, as its unit; 1 if it has none."""
+        draws = self._colour(gaussian_noise(self._rows, _SPREAD_STREAMS))
+        return np.where(self._active > 0, np.sqrt(np.mean(draws**2, axis=0)), 1.0)
 
     def _vec(self, row: np.ndarray) -> PETSc.Vec:
-        dm = grid_of(self.root)
-        like = dm.createGlobalVec() if dm else self.root.createVecRight()
+        dm = grid_of(self._root)
+        like = dm.createGlobalVec() if dm else self._root.createVecRight()
         vec = as_vec(row, like)
         like.destroy()
         return vec
 
-    def sample(self, seed: int = 0) -> PETSc.Vec:
+    def sample(self, seed: int = Default.SEED) -> PETSc.Vec:
         """Collective. A draw that is the same on any number of ranks."""
-        return self._vec(self._colour(gaussian_noise(self._rows, [0], seed)))
+        with self._in_use():
+            check_options({"seed": seed})
+            return self._vec(self._mean + self._colour(gaussian_noise(self._rows, [0], seed)))
 
     def cost(self, control: PETSc.Vec) -> float:
-        """Collective. |R m|^2 / 2."""
-        white = self._whiten(as_block(control))
-        return mpi_comm(control).allreduce(float(np.vdot(white, white))) / 2
+        """Collective. (m - mean) . R M^-1 R (m - mean) / 2."""
+        with self._in_use():
+            departure = entries("control", control, self._root) - self._mean
+            return norm(self._comm, self._whiten(departure[np.newaxis])) ** 2 / 2
 
     def destroy(self) -> None:
-        """Collective. Free the factor."""
+        """Collective. Free the factor. The caller's matrices stay as they are."""
         self._solver.destroy()
+        for mat in self._matrices.values():
+            mat.destroy()
 
 
-def _lattice_variance(kappa: float, dx: float, dy: float) -> float:
-    """The diagonal of (kappa^2 - Laplacian)^-2 on an endless grid.
-
-    The sum over waves along y has a closed form. Those along x are crowded towards long ones,
-    where the integrand peaks.
-    """
-    place = (np.arange(4000) + 0.5) / 4000
-    shift = kappa**2 + (2 * np.sin(np.pi * place**3 / 2) / dx) ** 2
-    along_y = (shift + 2 / dy**2) / (shift * (shift + 4 / dy**2)) ** 1.5
-    return float(np.mean(along_y * 3 * place**2))
-
-
-def _per_control(name: str, value: float | Sequence[float], controls: int) -> np.ndarray:
-    values = np.atleast_1d(np.asarray(value, dtype=float))
-    if values.shape not in ((1,), (controls,)):
-        raise InputError(f"{name} takes one value, or one for each of the {controls} controls.")
-    for each in values:
-        require_positive(name, each)
-    return np.broadcast_to(values, controls)
-
-
-def matern_prior(
-    problem: Problem,
-    std: float | Sequence[float],
-    length: float | Sequence[float],
-    *,
-    spacing: tuple[float, float] | None = None,
-    mask: np.ndarray | None = None,
-) -> Prior:
-    """Collective. Independent Matern fields, R ~ kappa^2 - Laplacian, for a problem on a DMDA.
-
-    `std` and the correlation `length`, sqrt(8) / kappa, are one value or one for each control.
-    `spacing` is (dx, dy) and `mask` (y, x) the cells that the fields live on: by default those
-    of an IceProblem, and else square cells and the whole grid. A Robin condition at the mask's
-    edge keeps the variance from swelling there.
-    """
-    control, case = problem.control, getattr(problem, "case", None)
-    patch, count = Patch(grid_of(control)), control.getBlockSize()
-    dx, dy = spacing or (case.spacing if case else (np.sqrt(problem.cell_area),) * 2)
-    mask = getattr(problem, "ice", np.ones(patch.grid_shape)) if mask is None else mask
-    if np.shape(mask) != patch.grid_shape:
-        raise InputError(f"mask has shape {np.shape(mask)}; (y, x) is {patch.grid_shape}.")
-    kappas = np.sqrt(8) / _per_control("The prior's length (--prior-length)", length, count)
-    stds = _per_control("The prior's std (--prior-std)", std, count)
-    inside = np.asarray(mask)[patch.window] != 0
-    numbers = patch.with_halo(np.where(inside, patch.owned_numbers() + 1.0, 0.0), 1) - 1
-    beside = np.stack(
-        [numbers[1:-1, 2:], numbers[1:-1, :-2], numbers[2:, 1:-1], numbers[:-2, 1:-1]]
-    )
-    beside = np.where(inside, beside, -1).reshape(4, -1).T
-    steps, own = np.array([dx, dx, dy, dy]), patch.owned_numbers().reshape(-1, 1)
-
-    sizes = (control.getSizes(),) * 2
-    room = (min(5, control.getLocalSize()), min(4, control.getSize() - control.getLocalSize()))
-    root = PETSc.Mat().createAIJ(sizes, count, nnz=room, comm=control.getComm())
-    for index, (kappa, deviation) in enumerate(zip(kappas, stds, strict=True)):
-        robin = kappa / _ROBIN_DIVISOR
-        faces = np.where(beside >= 0, 1 / steps**2, robin / (steps * (1 + robin * steps / 2)))
-        values = np.column_stack([kappa**2 + faces.sum(axis=1), -faces])
-        columns = np.column_stack([own, beside])
-        root.setValuesRCV(
-            (count * own + index).astype(PETSc.IntType),
-            np.where(columns >= 0, count * columns + index, -1).astype(PETSc.IntType, "C"),
-            np.ascontiguousarray(values) * np.sqrt(_lattice_variance(kappa, dx, dy)) / deviation,
-            PETSc.InsertMode.ADD_VALUES,
+def require_prior(prior: object) -> None:
+    if not isinstance(prior, Prior):
+        raise InputError(
+            f"prior must be a hesspetsc.Prior, such as Prior(root), not a {type(prior).__name__}."
         )
-    root.assemble()
-    root.setOption(PETSc.Mat.Option.SPD, True)
-    root.setDM(grid_of(control))
-    active = as_vec(np.repeat(inside.ravel(), count), control)
-    patch.destroy()
-    prior = Prior(root, active=active, options_prefix=getattr(problem, "options_prefix", None))
-    active.destroy()
-    return prior

@@ -1,7 +1,7 @@
-"""The cost in the variables z = R m, in which the prior is white.
+"""The cost in the variables z, in which the prior is white: the control is mean + L z.
 
 Working in them preconditions every method by the prior, and turns the generalised eigenproblem
-H v = lambda R^2 v into a standard one for w = R v.
+H v = lambda (L L^T)^-1 v into a standard one for w = L^-1 v.
 """
 
 from __future__ import annotations
@@ -9,13 +9,13 @@ from __future__ import annotations
 from typing import Any
 
 from hesspetsc._inference.prior import Prior
-from hesspetsc._linalg.blocks import Block, as_block, block_multiplier, python_context
+from hesspetsc._linalg.blocks import Block, as_block, BlockMap, block_multiplier, python_context
 from hesspetsc._runtime.libraries import PETSc, grid_of
 from hesspetsc._runtime.lifetime import ShellContext
 
 
 class WhitenedHessian(ShellContext):
-    """scale R^-1 H R^-1 + shift I, as the context of a shell matrix."""
+    """scale L^T H L + shift I, as the context of a shell matrix."""
 
     def __init__(self, prior: Prior) -> None:
         self._prior = prior
@@ -28,20 +28,37 @@ class WhitenedHessian(ShellContext):
 
     def multiply_block(self, block: Block) -> Block:
         self.products += len(block)
-        product = self._prior._colour(self._multiply(self._prior._colour(block)))
+        product = self._prior._colour_transposed(self._multiply(self._prior._colour(block)))
         return self._scale * product + self._shift * block
 
     def mult(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.multiply_block(as_block(x))[0]
 
-    def shift(self, _mat: PETSc.Mat, amount: float) -> None:
-        self._shift += amount
-
     def as_matrix(self) -> PETSc.Mat:
         """Collective. The caller destroys it."""
-        root = self._prior.root
-        shell = PETSc.Mat().createPython(root.getSizes(), self, root.getComm())
-        shell.setUp()
-        if dm := grid_of(root):
-            shell.setDM(dm)
-        return shell
+        return _new_shell(self._prior, self)
+
+
+class _Shell(ShellContext):
+    def __init__(self, multiply: BlockMap) -> None:
+        self._multiply, self.added = multiply, 0.0
+
+    def mult(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._multiply(as_block(x))[0] + self.added * x.array_r
+
+    def shift(self, _mat: PETSc.Mat, amount: float) -> None:
+        self.added += amount
+
+
+def shell_matrix(prior: Prior, multiply: BlockMap) -> PETSc.Mat:
+    """Collective. A map in the control's layout. Its context's `added` sums its shifts."""
+    return _new_shell(prior, _Shell(multiply))
+
+
+def _new_shell(prior: Prior, context: ShellContext) -> PETSc.Mat:
+    root = prior._root
+    shell = PETSc.Mat().createPython(root.getSizes(), context, root.getComm())
+    shell.setUp()
+    if dm := grid_of(root):
+        shell.setDM(dm)
+    return shell

@@ -16,7 +16,7 @@ from hesspetsc._ice.domains import EXTENTS
 from hesspetsc._ice.observations import has_observations
 from hesspetsc._inference import inversion
 from hesspetsc._inference.inversion import Inversion
-from hesspetsc._inference.prior import matern_prior
+from hesspetsc._inference.matern import matern_prior
 from hesspetsc._options import Default
 from hesspetsc._results.files import (
     Group,

@@ -1,0 +1,24 @@
+"""Priors and inversions on two ranks."""
+
+from tests.support import ROOT, mpi_python
+
+# The dense comparisons, and then an error on one rank, which ends the launch.
+PROGRAM = """
+import sys
+import pytest
+from hesspetsc._runtime import collective
+from tests.linear_gaussian import Line
+
+assert pytest.main(["-q", "-x", "-p", "no:cacheprovider", "-k", "dense", *sys.argv[1:]]) == 0
+collective.PATIENCE_SECONDS = 0.5
+rank = collective.MPI.COMM_WORLD.rank
+Line().inverted(max_step=0.1, monitor=lambda so_far: {0: False}[rank * (len(so_far.cost) > 2)])
+"""
+
+
+def test_dense_answers_and_then_an_error_on_one_rank():
+    files = [ROOT / f"tests/test_{name}.py" for name in ("priors", "inversions")]
+    run = mpi_python(2, "-c", PROGRAM, *files, PYTHONPATH=str(ROOT))
+    assert run.returncode != 0
+    assert "KeyError: 1" in run.stderr, f"{run.stdout}\n{run.stderr}"
+    assert "not on every rank" in run.stderr
