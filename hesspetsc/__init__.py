@@ -24,10 +24,10 @@ if TYPE_CHECKING:
     from hesspetsc._ice.case import Case as Case
     from hesspetsc._inference.inversion import Inversion as Inversion
     from hesspetsc._inference.inversion import invert as invert
+    from hesspetsc._inference.matern import matern_prior as matern_prior
     from hesspetsc._inference.posterior import Posterior as Posterior
     from hesspetsc._inference.posterior import laplace as laplace
     from hesspetsc._inference.prior import Prior as Prior
-    from hesspetsc._inference.matern import matern_prior as matern_prior
     from hesspetsc._problems.ice_problem import IceProblem as IceProblem
     from hesspetsc._problems.jax_problem import JaxProblem as JaxProblem
     from hesspetsc._spectra.angles import principal_angles as principal_angles

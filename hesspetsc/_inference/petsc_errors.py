@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from hesspetsc._errors import InputError
-from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.libraries import PETSc, petsc_message
 
 
 class SolverErrors:
@@ -41,10 +41,7 @@ class SolverErrors:
             return
         if own := self._raised[0] if self._raised else error.__cause__:
             raise own from own.__cause__
-        lines = [line for line in str(error).splitlines() if "() at " not in line]
-        said = " ".join(word for line in lines for word in line.partition("] ")[2].split())
         raise InputError(
             f"PETSc cannot run the solver as it is set ({self._given or 'with no option'}): "
-            f"{said.rstrip('.') or f'error {error.ierr}'}. Change or remove that setting, or what "
-            "configure does. No preconditioner can have the Hessian's entries."
+            f"{petsc_message(error)}. Change or remove that setting, or what `configure` does."
         ) from None

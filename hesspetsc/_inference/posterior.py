@@ -198,7 +198,7 @@ def laplace(
     """
     require_prior(prior)
     with prior._in_use():
-        check_options({"hessian_scale": hessian_scale, "solver": solver, "modes": k})
+        check_options({"hessian_scale": hessian_scale, "solver": solver})
         entries("The problem's control", control_of(problem), prior._root)
     mat = shell.hessian(
         problem, hessian, groups=groups, expected_products=expected_products(k, solver)

@@ -14,6 +14,7 @@ from hesspetsc._inference.lanczos import norm
 from hesspetsc._inference.mass import MassRoot
 from hesspetsc._linalg.blocks import Block, as_vec, block_multiplier, summed
 from hesspetsc._linalg.factorisation import default_groups, uses_factor
+from hesspetsc._linalg.matrices import is_plain_aij, usable_matrix
 from hesspetsc._linalg.noise import gaussian_noise, natural_rows
 from hesspetsc._linalg.solver import LinearSolver
 from hesspetsc._options import Default, check_options
@@ -47,12 +48,12 @@ class Prior(Destroyable):
         active: PETSc.Vec | None = None,
         options_prefix: str | None = None,
     ) -> None:
-        self._root = kept("root", root, PETSc.Mat)
+        self._root = usable_matrix("root", root)
         self._comm = mpi_comm(root)
         with fail_together(self._comm):
             self._matrices = {"root": self._root}
             if mass is not None:
-                self._matrices["mass"] = kept("mass", mass, PETSc.Mat)
+                self._matrices["mass"] = usable_matrix("mass", mass)
             self._require_shapes()
             self._rows = natural_rows(root)
             self._mean, self._active = np.zeros(len(self._rows)), np.ones(len(self._rows))
@@ -75,8 +76,6 @@ class Prior(Destroyable):
 
     def _require_shapes(self) -> None:
         for name, mat in self._matrices.items():
-            if not mat.getType() or not mat.isAssembled():
-                raise InputError(f"{name} is not assembled. Call its assemble() first.")
             if self._comm.allreduce(int(mat.getSizes() != (self._root.getSizes()[0],) * 2)):
                 raise InputError(
                     f"{name} has size {mat.getSize()}. It must be square, with its rows and its "
@@ -110,7 +109,7 @@ class Prior(Destroyable):
     def _factor(self, prefix: str) -> None:
         """Set up the solver, and try it on noise, which is outside a singular root's range."""
         comm, groups = self._comm, 1
-        if self._root.getType().endswith("aij"):
+        if is_plain_aij(self._root):
             groups = default_groups(
                 comm.size, memory_per_rank(comm), self._root.getSize()[0], prefix
             )

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 from hesspetsc._inference.prior import Prior
-from hesspetsc._linalg.blocks import Block, as_block, BlockMap, block_multiplier, python_context
+from hesspetsc._linalg.blocks import Block, BlockMap, as_block, block_multiplier, python_context
 from hesspetsc._runtime.libraries import PETSc, grid_of
 from hesspetsc._runtime.lifetime import ShellContext
 

@@ -11,8 +11,8 @@ import numpy as np
 from hesspetsc._adjoint.shell import gradient
 from hesspetsc._errors import NotConverged, counted, warn
 from hesspetsc._ice.observations import flux_weights
-from hesspetsc._inference.posterior import Posterior, find_posterior
 from hesspetsc._inference.matern import matern_prior
+from hesspetsc._inference.posterior import Posterior, find_posterior
 from hesspetsc._linalg.blocks import as_block, summed
 from hesspetsc._options import Default
 from hesspetsc._results.files import Group, Variable, counting_axis, read_result, write_result
