@@ -9,7 +9,9 @@ import pytest
 from hesspetsc._runtime import collective
 from tests.linear_gaussian import Line
 
-assert pytest.main(["-q", "-x", "-p", "no:cacheprovider", "-k", "dense", *sys.argv[1:]]) == 0
+# The cases that take the most messages are left to one rank.
+chosen = "dense and not (how1 or how2 or mass2)"
+assert pytest.main(["-q", "-x", "-p", "no:cacheprovider", "-k", chosen, *sys.argv[1:]]) == 0
 collective.PATIENCE_SECONDS = 0.5
 rank = collective.MPI.COMM_WORLD.rank
 Line().inverted(max_step=0.1, monitor=lambda so_far: {0: False}[rank * (len(so_far.cost) > 2)])
