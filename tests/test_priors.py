@@ -201,6 +201,17 @@ def test_deviations_keep_their_accuracy_on_any_grid(sizes, axis, on_grid):
     assert np.sqrt(np.mean(errors**2)) < 1.25 / np.sqrt(2 * probes)
 
 
+def test_deviations_across_a_periodic_seam():
+    """Every 64th cell of these 129 would put neighbours into one probe."""
+    ring = 2.2 * np.eye(129) - np.roll(np.eye(129), 1, 0) - np.roll(np.eye(129), -1, 0)
+    root = distributed(ring)
+    root.setDM(PETSc.DMDA().create(sizes=(129,), boundary_type=("periodic",)))
+    weights = 0.1 * np.eye(129)[60]
+    posterior = hesspetsc.laplace(Fit(weights, 0 * weights), Prior(root), 1)
+    exact = np.linalg.inv(ring @ ring + np.diag(weights)).diagonal() ** 0.5
+    np.testing.assert_allclose(gathered(posterior.standard_deviations(64)[1]), exact, rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("negative", "how", "words"),
     [

@@ -13,7 +13,7 @@ import numpy as np
 from hesspetsc._inference.prior import Prior
 from hesspetsc._linalg.blocks import Block, summed
 from hesspetsc._linalg.noise import gaussian_noise
-from hesspetsc._runtime.libraries import MPI, grid_of
+from hesspetsc._runtime.libraries import MPI, PETSc, grid_of
 
 _GROUP_STREAM, _CHECK_STREAM = 2**40 + 1, 2**40 + 2
 _CHECKED_ENTRIES = 32
@@ -25,12 +25,17 @@ def lattice_groups(prior: Prior, probes: int) -> tuple[np.ndarray, int]:
     shape = (*dm.getSizes()[::-1], dm.getDof()) if dm else (1,)
     if size <= probes or math.prod(shape) != size or probes < shape[-1]:
         return rows % probes, min(size, probes)
-    periods, left = list(shape), probes // shape[-1]
+    periods, left, places = list(shape), probes // shape[-1], list(np.unravel_index(rows, shape))
+    edges = dm.getBoundaryType()[::-1] if dm else ()
     # Short axes first, since what they cannot use goes to the long ones.
     for done, axis in enumerate(np.argsort(shape[:-1], kind="stable")):
         periods[axis] = min(shape[axis], int(left ** (1 / (len(shape) - 1 - done)) + 1e-9))
+        if edges[axis] == PETSc.DM.BoundaryType.PERIODIC:
+            # Tiles of even length, since a short last one would lie against the first.
+            tiles = math.ceil(shape[axis] / periods[axis])
+            periods[axis] = math.ceil(shape[axis] / tiles)
+            places[axis] = places[axis] * tiles % shape[axis] // tiles
         left //= periods[axis]
-    places = np.unravel_index(rows, shape)
     return np.ravel_multi_index(places, periods, mode="wrap"), math.prod(periods)
 
 

@@ -96,7 +96,9 @@ def _has_kernels() -> bool:
     try:
         kernels(), importlib.import_module("pymetis")
     except ImportError as error:
-        warn(f"PETSc's solvers stand in for the faster ones, which need numba and pymetis: {error}.")
+        warn(
+            f"PETSc's solvers stand in for the faster ones, which need numba and pymetis: {error}."
+        )
         return False
     return True
 

@@ -35,7 +35,9 @@ def _processor() -> str:
             lines = list(iter(lambda: stream.readline().strip(), ""))
     except OSError:
         return platform.node()
-    return platform.machine() + "".join(each for each in lines if each.startswith(_PROCESSOR_FIELDS))
+    return platform.machine() + "".join(
+        each for each in lines if each.startswith(_PROCESSOR_FIELDS)
+    )
 
 
 def key_of(parts: Iterable[object]) -> str:

@@ -69,7 +69,9 @@ def add_times(_typing: Any, total: Any, _number: Any, lanes: Any) -> Any:
     """total + number * lanes, in one instruction where there is one."""
 
     def emit(_context: Any, builder: Any, _signature: Any, given: Any) -> Any:
-        product = builder.fmul(_spread(builder, given[1], given[2].type), given[2], flags=["contract"])
+        product = builder.fmul(
+            _spread(builder, given[1], given[2].type), given[2], flags=["contract"]
+        )
         return builder.fadd(given[0], product, flags=["contract"])
 
     return lanes(total, types.float64, lanes), emit
@@ -92,4 +94,6 @@ def prefetch(_typing: Any, array: Any, _index: Any) -> Any:
 @intrinsic
 def offset(_typing: Any, array: Any, _index: Any) -> Any:
     """The array from this index on."""
-    return array(array, types.int64), lambda _c, builder, _s, given: builder.gep(given[0], given[1:])
+    return array(array, types.int64), lambda _c, builder, _s, given: builder.gep(
+        given[0], given[1:]
+    )

@@ -51,13 +51,21 @@ def factorise(
     """Returns 0, or 1 for a matrix that is not positive definite."""
     # BLAS takes its arguments by address, and reads the low end of each of these.
     lower, right, transposed, no = words, offset(words, 1), offset(words, 2), offset(words, 3)
-    width, rest, height, info = offset(words, 4), offset(words, 5), offset(words, 6), offset(words, 7)
+    width, rest, height, info = (
+        offset(words, 4),
+        offset(words, 5),
+        offset(words, 6),
+        offset(words, 7),
+    )
     lower[0], right[0], transposed[0], no[0], info[0] = _LEFT_OR_LOWER, _RIGHT, _TRANSPOSED, _NO, 0
     signs[0], signs[1] = 1.0, -1.0
     top = waiting = written = 0
     for supernode in range(count):
         own = offset(rows, row_starts[supernode])
-        m, k = row_starts[supernode + 1] - row_starts[supernode], first[supernode + 1] - first[supernode]
+        m, k = (
+            row_starts[supernode + 1] - row_starts[supernode],
+            first[supernode + 1] - first[supernode],
+        )
         for j in range(m):
             place[own[j]] = j
             for i in range(j * m + j, j * m + m):

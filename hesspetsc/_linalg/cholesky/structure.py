@@ -84,7 +84,9 @@ class Structure:
         order[place] = order.copy()
         ordered, parent = _tree(graph, order)
         compiled.count_below(*ordered, parent, below, work)
-        self.count = count = compiled.find_supernodes(size, block_size, parent, below, first_node, work)
+        self.count = count = compiled.find_supernodes(
+            size, block_size, parent, below, first_node, work
+        )
         first_node = np.append(first_node[:count], size)
         owner = np.repeat(np.arange(count + 1), np.append(np.diff(first_node), 1))
         self.parent, below = owner[parent[first_node[1:] - 1]], below[first_node[1:] - 1]
