@@ -40,7 +40,7 @@ def loader(count: int) -> Any:
     def load(_typing: Any, array: Any, _index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
             vector = context.get_value_type(signature.return_type)
-            return builder.load(_address(builder, *given, vector), align=8)
+            return builder.load(_address(builder, given[0], given[1], vector), align=8)
 
         return Lanes(count)(array, types.int64), emit
 
@@ -82,7 +82,7 @@ def prefetch(_typing: Any, array: Any, _index: Any) -> Any:
     """A hint, which may point past the array."""
 
     def emit(context: Any, builder: Any, _signature: Any, given: Any) -> Any:
-        address = _address(builder, *given, ir.IntType(8))
+        address = _address(builder, given[0], given[1], ir.IntType(8))
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         hint = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [address, _INT(0), _INT(3), _INT(1)])
