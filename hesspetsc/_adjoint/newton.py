@@ -23,6 +23,7 @@ STEP_TOLERANCE = 1e-8
 # While a step cuts the residual to this fraction, the same Jacobian serves for the next.
 _REUSE_BELOW = 4e-3
 _STALLED_ABOVE = 1e-3
+_ROUNDING = 1e-13
 
 
 def _energy_minimum(slope: Callable[[float], float], initial: float) -> float:
@@ -112,6 +113,8 @@ def solve_newton(
         stalled = (
             reason_name(snes) == "CONVERGED_SNORM_RELATIVE"
             and snes.getFunctionNorm() > _STALLED_ABOVE * max(scale, *norms)
+            and snes.getFunctionNorm()
+            > _ROUNDING * matrix.norm(PETSc.NormType.INFINITY) * state.norm()
             and not is_set(options_prefix, "snes_stol")
         )
         if snes.getConvergedReason() < 0 or stalled:

@@ -84,6 +84,8 @@ def _compiled(function: Callable[..., Any], fixed: tuple[Any, ...], shapes: Any,
                 code, takes, gives, device.client, [device]
             )
     compiled = lowered().compile(_compiler_options(hot))
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return compiled  # What JAX has loaded from there, it does not serialise whole.
     with suppress(ValueError, TypeError, pickle.PickleError, jax.errors.JaxRuntimeError):
         cache.write(key, pickle.dumps(serialize_executable.serialize(compiled)))
     return compiled
