@@ -31,7 +31,9 @@ def test_a_callers_own_model_on_several_ranks():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("driver", ["any_matrix", "own_jax_model", "sosa_without_jax"])
+@pytest.mark.parametrize(
+    "driver", ["any_matrix", "own_jax_model", "sosa_without_jax", "finite_elements"]
+)
 def test_the_drivers_check_themselves(driver, ranks):
     assert ": error " in succeeded(mpi_python(ranks, ROOT / f"drivers/{driver}.py")).stdout
 
