@@ -76,6 +76,11 @@ def test_bad_input_is_reported_once(folder):
     assert [path.name for path in folder.iterdir()] == ["case.nc"]
 
 
+def test_inspect_speaks_once(folder):
+    run = succeeded(mpi_cli(2, "inspect", written(lopsided().drop_vars("bed")), "--no-plots"))
+    assert (run.stdout.count("thickness in case.nc"), run.stderr.count("--var bed=NAME")) == (1, 1)
+
+
 def test_compare_counts_the_factors_of_its_groups():
     size = ["--cells", 700, "--modes", 1, "--groups", 2]
     run = mpi_cli(4, "compare", "twisty-stream", *size, SLURM_MEM_PER_NODE="4000")

@@ -128,7 +128,8 @@ def test_at_zero_misfit_the_hessians_coincide():
     np.testing.assert_allclose(random_projection(hesspetsc.hessian(problem)), squared / 8)
 
 
-def test_ice_at_rest_has_finite_derivatives(glacier):
+def test_ice_at_rest_has_finite_derivatives(folder):
+    glacier = hesspetsc.load_case(written(lopsided()), edge="wall")
     flat = dataclasses.replace(glacier, thickness=500.0, bed=0.0)
     problem = hesspetsc.IceProblem(flat, "speed-misfit")
     assert problem.solve().norm() == 0
