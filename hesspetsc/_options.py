@@ -26,6 +26,7 @@ class Default:
     HESSIAN_SCALE: Final = 1.0
     TOLERANCE: Final = 0.1
     MAX_STEP: Final = 1.5
+    CALIBRATE: Final = "errors"
     PRIOR_STD: Final = {"stiffness": 0.5, "friction": 1.0}
     PRIOR_LENGTH: Final = 20e3
     SEED: Final = 0
@@ -48,6 +49,7 @@ CHOICES = {
     "solver": ("krylov-schur", "block"),
     "method": ("newton", "lbfgs"),
     "gradient": ("ad", "sosa"),
+    "calibrate": ("errors", "prior", "both"),
     "quantity": ("grounding-line-flux", "speed"),
 }
 CALLBACKS = ("report", "progress", "stop")

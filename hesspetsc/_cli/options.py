@@ -115,6 +115,9 @@ def inversion(parser: Parser) -> None:
     add("--prior-std", **several, metavar="S", help=f"of each control's logarithm ({stds})")
     text = f"in m, for each control ({Default.PRIOR_LENGTH:g})"
     add("--prior-length", **several, metavar="L", help=text)
+    text = f"find the observations' error, the prior or both from the data ({Default.CALIBRATE})"
+    choices = f"{{{','.join(CHOICES['calibrate'])}}}"
+    add("--calibrate", nargs="?", const=Default.CALIBRATE, metavar=choices, help=text)
     _choice(add, "method", f"({Default.METHOD})")
     _number(add, "--groups", int, "G", "groups of ranks that each hold a factor")
     _choice(add, "gradient", f"({Default.GRADIENT}, the exact one)")

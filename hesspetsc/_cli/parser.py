@@ -106,7 +106,7 @@ def build_parser() -> argparse.ArgumentParser:
         options.hessian(commands[name])
     for name in ("spectrum", "compare", "uncertainty"):
         options.eigensolver(commands[name])
-    options.hessian(commands["invert"], Default.INVERSION_HESSIAN)
+    options.hessian(commands["invert"], f"{Default.INVERSION_HESSIAN}, and ad for the last steps")
     options.inversion(commands["invert"])
     options.posterior(commands["uncertainty"])
     for name, each in commands.items():
@@ -153,7 +153,9 @@ def split_arguments(words: list[str]) -> tuple[list[str], list[str]]:
     for index, word in enumerate(words):
         if word == "--":
             return ours + words[index:], theirs
-        if _is_petsc_option(word) or (takes_value and not _is_ours(word)):
+        if word == "--calibrate" and any(map(_is_ours, words[index + 1 : index + 2])):
+            ours.append(f"{word}={Default.CALIBRATE}")  # What follows, such as CASE, is no value.
+        elif _is_petsc_option(word) or (takes_value and not _is_ours(word)):
             theirs.append(word)
         else:
             # argparse takes -1.7e6 for an option, unless it starts with a space.

@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from hesspetsc._adjoint.linearisation import Problem
+from hesspetsc._adjoint.whole_factor import NoFactor
 from hesspetsc._errors import NotConverged, counted
 from hesspetsc._inference.arguments import control_of
 from hesspetsc._inference.bounds import Bounds
+from hesspetsc._inference.finishing import Finisher
 from hesspetsc._inference.objective import Objective
 from hesspetsc._inference.optimiser import Optimiser
 from hesspetsc._inference.prior import Prior, require_prior
@@ -29,6 +31,8 @@ if TYPE_CHECKING:
 
 # A fall under this share of the cost is lost in its rounding, so no line search can find it.
 _ROUNDING = 1e-14
+# Gauss-Newton hands over once a step gains less than this share of the cost.
+_CRAWLING = float(__import__("os").environ.get("CRAWL", 0.02))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,8 @@ class Inversion:
 class _Progress:
     """TAO's convergence test, which sees every iterate, and so keeps the history too.
 
-    `is_exact` says that the Newton steps' promises are true ones.
+    `is_exact` says that the Newton steps' promises are true ones. A `finisher` takes over from
+    Newton's steps, and then has the say on convergence.
     """
 
     def __init__(
@@ -57,6 +62,7 @@ class _Progress:
         optimiser: Optimiser,
         tolerance: float,
         is_exact: bool,
+        finisher: Finisher | None,
         monitor: Callable[[Inversion], object] | None,
     ) -> None:
         self._objective, self._tolerance, self._monitor = objective, tolerance, monitor
@@ -64,7 +70,8 @@ class _Progress:
         self._started = time.perf_counter()
         self._rows: list[tuple[float, float, int, float]] = []
         self._next_check = 0
-        self.stopped = self.converged = False
+        self._finisher = finisher
+        self.stopped = self.converged = self.is_finishing = False
 
     @property
     def history(self) -> Inversion:
@@ -78,36 +85,68 @@ class _Progress:
         self._rows.append((cost, gradient_norm, self._objective.solves, seconds))
         return cost, gradient_norm
 
-    def __call__(self, tao: PETSc.TAO, white: np.ndarray) -> None:
+    def __call__(self, tao: PETSc.TAO, white: np.ndarray) -> bool:
+        """Returns whether the finisher has taken the next step."""
         step = len(self._rows)
         cost, gradient_norm = self._record(white)
         fall = self._rows[-2][0] - cost if step else np.inf
         wish = self._monitor is not None and bool(self._monitor(self.history))
         self.stopped = bool(mpi_comm(tao).allreduce(int(wish)))
-        if self._is_exact and self._optimiser.uses_newton:
-            levelled = self._optimiser.newton.promise < self._tolerance
-        elif levelled := fall < self._tolerance and step >= self._next_check and not self.stopped:
-            # This check costs as much as a Newton step, so it waits until the cost levels off.
-            self._next_check = step + 1 + step // 10
-            levelled = self._objective.promises_less_than(self._tolerance)
         gatol, grtol, gttol = tao.getTolerances()
-        small = max(
-            gatol, grtol * abs(cost), gttol * self._rows[0][1], np.sqrt(2 * self._tolerance)
-        )
-        if gradient_norm <= small or levelled or tao.getConvergedReason() > 0:
-            self.converged = True
-            tao.setConvergedReason(tao.Reason.CONVERGED_USER)
-        elif self.stopped:
+        small = max(gatol, grtol * abs(cost), gttol * self._rows[0][1])
+        is_content = tao.getConvergedReason() > 0 or (small > 0 and gradient_norm <= small)
+        try:
+            if is_content or self._is_at_minimum(fall):
+                self.converged = True
+                tao.setConvergedReason(tao.Reason.CONVERGED_USER)
+            elif self.stopped:
+                tao.setConvergedReason(tao.Reason.DIVERGED_USER)
+            elif step >= tao.getMaximumIterations():
+                tao.setConvergedReason(tao.Reason.DIVERGED_MAXITS)
+            elif self.is_finishing and self._finisher is not None and not tao.getConvergedReason():
+                if self._finisher.step():
+                    return True
+                tao.setConvergedReason(tao.Reason.DIVERGED_TR_REDUCTION)
+        except NoFactor as error:
+            self._objective.trouble = f"{error} --hessian gauss-newton needs no factor"
             tao.setConvergedReason(tao.Reason.DIVERGED_USER)
-        elif step >= tao.getMaximumIterations():
-            tao.setConvergedReason(tao.Reason.DIVERGED_MAXITS)
+        return False
+
+    def _is_at_minimum(self, fall: float) -> bool:
+        cost = self._rows[-1][0]
+        finisher = self._finisher if self._optimiser.uses_newton else None
+        if finisher is None:
+            return self._has_levelled(fall)
+        if self.stopped:
+            return False
+        if not self.is_finishing:
+            levelled = self._has_levelled(fall)
+            if not (levelled or fall < _CRAWLING * abs(cost)):
+                return False
+            self.is_finishing = finisher.start()
+            if not self.is_finishing:
+                self._finisher = None
+                return levelled
+        return finisher.has_converged(max(self._tolerance, _ROUNDING * abs(cost)))
+
+    def _has_levelled(self, fall: float) -> bool:
+        step, gradient_norm = len(self._rows) - 1, self._rows[-1][1]
+        if gradient_norm <= np.sqrt(2 * self._tolerance):
+            return True
+        if self._is_exact and self._optimiser.uses_newton:
+            return self._optimiser.newton.promise < self._tolerance
+        if fall >= self._tolerance or step < self._next_check or self.stopped:
+            return False
+        # This check costs as much as a Newton step, so it waits until the cost levels off.
+        self._next_check = step + 1 + step // 10
+        return self._objective.promises_less_than(self._tolerance)
 
 
 def invert(
     problem: Problem,
     prior: Prior,
     *,
-    hessian: str = Default.INVERSION_HESSIAN,
+    hessian: str | None = None,
     method: str = Default.METHOD,
     gradient: str = Default.GRADIENT,
     hessian_scale: float = Default.HESSIAN_SCALE,
@@ -120,6 +159,9 @@ def invert(
     options_prefix: str | None = None,
 ) -> Inversion:
     """Collective. Move `problem.control` from where it is to the minimum of J + `prior.cost`.
+
+    By default the steps are Gauss-Newton's, and at the end those of the AD Hessian, if it can be
+    factored; a `hessian` that is named serves throughout.
 
     It has converged when a Newton step on the exact gradient promises less than `tolerance`. No
     entry changes by more than `max_step` in a step: by default 1.5 for an IceProblem, and else a
@@ -140,13 +182,15 @@ def invert(
             options_prefix = getattr(problem, "options_prefix", None) or ""
         limit = _step_limit(problem, prior, max_step)
         box = None if bounds is None else Bounds(bounds, prior)
-        objective = Objective(
-            problem, prior, (hessian, gradient), hessian_scale, limit, box, groups
-        )
+        kinds = (hessian or Default.INVERSION_HESSIAN, gradient)
+        objective = Objective(problem, prior, kinds, hessian_scale, limit, box, groups)
         held.callback(objective.destroy)
         optimiser = held.enter_context(Optimiser(objective, tolerance, options_prefix))
-        is_exact = "sosa" not in (hessian, gradient) and hessian_scale == 1
-        progress = _Progress(objective, optimiser, tolerance, is_exact, monitor)
+        is_exact = "sosa" not in kinds and hessian_scale == 1
+        finisher = None
+        if hessian is None and is_exact and box is None:
+            finisher = held.enter_context(Finisher(objective, tolerance, options_prefix))
+        progress = _Progress(objective, optimiser, tolerance, is_exact, finisher, monitor)
         try:
             optimiser.run(method, configure, progress)
         except BaseException:
@@ -154,7 +198,8 @@ def invert(
             raise
         objective.return_to_accepted()
         least = max(tolerance, _ROUNDING * abs(objective.accepted.cost))
-        if progress.converged or (not progress.stopped and objective.promises_less_than(least)):
+        is_unjudged = not (progress.stopped or progress.is_finishing)
+        if progress.converged or (is_unjudged and objective.promises_less_than(least)):
             return progress.history
         cause = _cause(reason_name(optimiser.tao), progress, objective, options_prefix)
         history = progress.history

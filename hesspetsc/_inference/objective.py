@@ -56,7 +56,7 @@ class Objective:
         self._limit, self._groups, self._comm = limit, groups, prior._comm
         self.uses_hessian, self.trouble = False, ""
         self._first_newton_step = getattr(problem, "newton_steps", 0)
-        self._adjoint_solves = 0
+        self.other_solves, self.cell_area = 0, problem.cell_area
         self._hessian: tuple[str, PETSc.Mat] | None = None
         self.curvature = WhitenedHessian(prior)
         control = entries("The problem's control", control_of(problem), prior._root)
@@ -71,7 +71,12 @@ class Objective:
     @property
     def solves(self) -> int:
         forward = getattr(self._problem, "newton_steps", 0) - self._first_newton_step
-        return forward + self._adjoint_solves + 2 * self.curvature.products
+        return forward + self.other_solves + 2 * self.curvature.products
+
+    @property
+    def latest(self) -> Point:
+        """The last point evaluated."""
+        return self._point
 
     def _cost(self, white: np.ndarray, control: np.ndarray) -> float:
         # A failure that only some ranks have must not pass for a step that is too long.
@@ -136,8 +141,14 @@ class Objective:
                     self._problem, kind, groups=self._groups, expected_products=_PRODUCTS_A_STEP
                 ),
             )
-            self._adjoint_solves += 1
+            self.other_solves += 1
         return self._hessian[1]
+
+    def take_hessian(self, kind: str) -> PETSc.Mat:
+        """The misfit's Hessian at the last point evaluated. The caller destroys it."""
+        mat = self._hessian_of(kind)
+        self._point.slope, self._hessian = self._whitened(mat.gradient), None
+        return mat
 
     def _whitened(self, misfit_gradient: PETSc.Vec) -> np.ndarray:
         """TAO is Euclidean, and the problem's gradient is that of the L2 inner product."""
@@ -153,7 +164,7 @@ class Objective:
                 point.slope = self._whitened(self._hessian_of(self._kind).gradient)
             else:
                 vec = gradient(self._problem, self._gradient_kind)
-                self._adjoint_solves += 1
+                self.other_solves += 1
                 point.slope = self._whitened(vec)
                 vec.destroy()
         return point.slope

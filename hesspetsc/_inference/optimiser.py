@@ -133,9 +133,13 @@ class Optimiser(Destroyable):
         self,
         method: str,
         configure: Callable[[PETSc.TAO], object] | None,
-        test: Callable[[PETSc.TAO, np.ndarray], None],
+        test: Callable[[PETSc.TAO, np.ndarray], bool],
     ) -> None:
-        """`test(tao, z)` sees each iterate, after any convergence test of the caller's own."""
+        """`test(tao, z)` sees each iterate, after any convergence test of the caller's own.
+
+        It returns true if it has moved the objective on by a step of its own. TAO's monitors and
+        tests then see that step, and `test` must take all that follow.
+        """
         tao, prefix = self.tao, self._prefix
         quasi_newton = "lmvm" if self._objective.bounds is None else "bqnls"
         tao.setOptionsPrefix(prefix or None)
@@ -150,9 +154,12 @@ class Optimiser(Destroyable):
             variables, theirs = self._attach(), tao.getConvergenceTest()
 
             def both(tao: PETSc.TAO) -> None:
-                if theirs is not None:
-                    theirs[0](tao, *theirs[1], **theirs[2])
-                test(tao, variables.white(tao.getSolution().array_r))
+                while True:
+                    if theirs is not None:
+                        theirs[0](tao, *theirs[1], **theirs[2])
+                    if not test(tao, variables.white(tao.getSolution().array_r)):
+                        return
+                    self._show_step()
 
             # Now, since a change of type resets it.
             tao.setConvergenceTest(self._errors.watched(both))
@@ -160,6 +167,13 @@ class Optimiser(Destroyable):
             monitors[:] = [(self._errors.watched(each), *rest) for each, *rest in monitors]
             with self._errors:
                 tao.solve()
+
+    def _show_step(self) -> None:
+        tao, point, slope = self.tao, self._objective.latest, self._objective.slope()
+        gradient, count = tao.getGradient()[0], tao.getIterationNumber() + 1
+        tao.getSolution().array[:], gradient.array[:] = point.white, slope
+        tao.setIterationNumber(count)
+        tao.monitor(count, point.cost, gradient.norm(), 0.0, 1.0)
 
     def _take_options(self) -> None:
         with self._errors:

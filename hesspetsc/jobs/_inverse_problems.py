@@ -41,6 +41,10 @@ def prior_settings(
     return {name: np.resize(1.0 * values, len(controls)) for name, values in given.items()}
 
 
+def has_errors(case: Case) -> bool:
+    return bool(set(_ERRORS) & set(case.fields()))
+
+
 def announce_assumptions(
     run: Run, problem: problems.IceProblem, settings: Mapping[str, Any]
 ) -> None:
@@ -57,7 +61,7 @@ def announce_assumptions(
                 "cell to the next. --prior-length is in metres."
             )
     error = settings.get("observation_error")
-    from_file = error is None and set(_ERRORS) & set(case.fields())
+    from_file = error is None and has_errors(case)
     area = case.observation_area or np.prod(case.spacing)
     run.say(
         f"Observed {'speed' if case.vx is None else 'velocity'}: errors "
@@ -117,17 +121,21 @@ class Fit:
         observed = observed_velocity(case, self._of_speed)
         weight = root_weights(case, problem.ice, observed)[..., 0] ** 2
         self._total_weight = weight.sum()
+        self.values = int(np.count_nonzero(weight)) * (1 if self._of_speed else 2)
         self._weight = weight[window]
         self._observed = np.where(self._weight[..., np.newaxis] > 0, observed[window], 0.0)
 
-    def rms_misfit(self) -> float:
-        """Collective. By weight."""
-        patch = self._problem.patch
-        modelled = patch.owned(self._problem.solve())
+    def residuals(self) -> np.ndarray:
+        """Collective. This rank's (y, x, component), times the roots of their weights."""
+        modelled = self._problem.patch.owned(self._problem.solve())
         if self._of_speed:
             modelled = np.linalg.norm(modelled, axis=-1, keepdims=True) * [1.0, 0.0]
-        squares = self._weight * ((modelled - self._observed) ** 2).sum(axis=-1)
-        return float(np.sqrt(patch.comm.allreduce(squares.sum()) / self._total_weight))
+        return np.sqrt(self._weight)[..., np.newaxis] * (modelled - self._observed)
+
+    def rms_misfit(self) -> float:
+        """Collective. By weight."""
+        squares = self._problem.patch.comm.allreduce((self.residuals() ** 2).sum())
+        return float(np.sqrt(squares / self._total_weight))
 
     def warn_if_poor(self) -> None:
         """Collective. Errors of the stated size leave about 1/2 in the cost for each value."""
@@ -143,5 +151,6 @@ class Fit:
                 )
             warn(
                 f"The fit is poor: the misfit is {ratio:.1f} times the observations' errors, "
-                f"{advice} Raise --observation-error, or use a finer grid."
+                f"{advice} Raise --observation-error, find it with --calibrate, or use a finer "
+                "grid."
             )

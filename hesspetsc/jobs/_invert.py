@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged, warn
 from hesspetsc._ice.case import Case
@@ -17,19 +14,12 @@ from hesspetsc._inference import inversion
 from hesspetsc._inference.inversion import Inversion
 from hesspetsc._inference.matern import matern_prior
 from hesspetsc._options import Default
-from hesspetsc._results.files import (
-    Group,
-    Variable,
-    counting_axis,
-    kind_of_result,
-    read_result,
-    write_result,
-)
-from hesspetsc._results.inversion_files import case_group
-from hesspetsc._results.saving import SaveClock, provenance
+from hesspetsc._results.files import Variable, kind_of_result, read_result
+from hesspetsc._results.saving import SaveClock
 from hesspetsc._results.settings import require_same_settings
 from hesspetsc._runtime.collective import on_root
 from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._calibration import Calibration, as_given, calibration_settings
 from hesspetsc.jobs._inverse_problems import (
     Fit,
     announce_assumptions,
@@ -38,29 +28,29 @@ from hesspetsc.jobs._inverse_problems import (
     restore_point,
     twin_case,
 )
+from hesspetsc.jobs._inversion_record import Recorder
 from hesspetsc.jobs._outputs import claimed_output, draw_beside
 from hesspetsc.jobs._room import groups_that_fit
 from hesspetsc.jobs._run import Run, Shared, Unpack, job
 
-_HISTORY_UNITS = {
-    "cost": "1",
-    "gradient_norm": "1",
-    "solves": "1",
-    "seconds": "s",
-    "rms_misfit": "m yr-1",
-}
+_CRAWLING_STEPS = 40
+_CRAWL_ADVICE = (
+    "An inversion crawls when the errors do not cover the model's own: --calibrate finds them "
+    "from the residuals, or give a larger --observation-error."
+)
 
 
 @job
 def invert(
     case: Case,
     *,
-    hessian: str = Default.INVERSION_HESSIAN,
+    hessian: str | None = None,
     control: str = Default.CONTROL,
     observations: str | None = None,
     observation_error: float | None = None,
     prior_std: float | Sequence[float] | None = None,
     prior_length: float | Sequence[float] | None = None,
+    calibrate: str | None = None,
     method: str = Default.METHOD,
     gradient: str = Default.GRADIENT,
     hessian_scale: float = Default.HESSIAN_SCALE,
@@ -89,28 +79,39 @@ def invert(
             **prior_settings(control, prior_std, prior_length),
             "seed": seed if observations == "twin" else None,
         }
-        stored = on_root(run.comm, lambda: _stored(path, settings) if resume else None)
+        if calibrate and observations == "model":
+            raise InputError(
+                "--calibrate has nothing to go by with --observations model, which fit exactly. "
+                "Use the file's, or --observations twin."
+            )
+        stored = on_root(run.comm, lambda: _stored(path, settings, calibrate) if resume else None)
         before = stored["attributes"] if stored else {}
         if before.get("converged") and before["tolerance"] <= tolerance:
             run.say(f"{path} has converged, and is left as it is.")
             return path
         problem = held.enter_context(problems.new_problem(case, control, run.comm))
-        prior = matern_prior(problem, settings["prior_std"], settings["prior_length"])
-        held.enter_context(prior)
         truth: dict[str, Variable] = {}
         if observations != "file":
-            case, truth = twin_case(run, problem, prior, settings["seed"], observation_error)
+            with matern_prior(problem, settings["prior_std"], settings["prior_length"]) as prior:
+                case, truth = twin_case(run, problem, prior, settings["seed"], observation_error)
             problem = held.enter_context(problems.new_problem(case, control, run.comm))
         problem.set_functional(
             "likelihood", observations="file", observation_error=observation_error
         )
         announce_assumptions(run, problem, settings)
+        settings |= steering
+        if calibrate:
+            settings |= calibration_settings(calibrate, settings, before)
         if stored is not None:
             restore_point(problem, stored)
-        clock, failure = SaveClock(save_every), None
-        recorder = _Recorder(run, problem, path, settings | steering, stored, truth, clock)
+        recorder = Recorder(run, problem, path, settings, stored, truth, SaveClock(save_every))
+        failure = None
         try:
-            inversion.invert(problem, prior, groups=groups, monitor=recorder, **steering)
+            if calibrate:
+                Calibration(recorder, steering | {"groups": groups}).run()
+            else:
+                with matern_prior(problem, settings["prior_std"], settings["prior_length"]) as prior:
+                    inversion.invert(problem, prior, groups=groups, monitor=recorder, **steering)
         except NotConverged as error:
             if not isinstance(error.partial, Inversion):
                 raise
@@ -119,12 +120,16 @@ def invert(
         stopped = run.was_stopped()
         figures = draw_beside(run, path) if run.plots and not (failure and stopped) else []
         problems.report_solution(run, problem)
+        may_crawl = not stopped and calibrate not in ("errors", "both")
         if not stopped:
             report_controls(run, problem, settings)
+        if may_crawl:
             recorder.fit.warn_if_poor()
     if failure is not None:
-        advice = "" if stopped else " A larger --observation-error makes an easier problem."
+        advice = f" {_CRAWL_ADVICE}" * may_crawl
         raise NotConverged(f"{failure} {path} holds that point; --resume continues.{advice}")
+    if may_crawl and method == "newton" and recorder.steps > _CRAWLING_STEPS:
+        on_root(run.comm, lambda: warn(f"That took {recorder.steps} steps. {_CRAWL_ADVICE}"))
     return run.announce(path, *figures)
 
 
@@ -149,67 +154,11 @@ def _warn_if_inverted_before(case: Case) -> None:
             )
 
 
-def _stored(path: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
+def _stored(path: Path, settings: dict[str, Any], calibrate: str | None) -> dict[str, Any] | None:
     if not path.exists():
         return None
     stored = read_result(path, "invert")
-    require_same_settings(path, stored["attributes"], settings)
+    require_same_settings(path, as_given(stored["attributes"]), settings | {"calibrate": calibrate})
     return stored
 
 
-@dataclasses.dataclass
-class _Recorder:
-    """The inversion's monitor: reports each step, and saves when that is due."""
-
-    run: Run
-    problem: problems.IceProblem
-    path: Path
-    settings: dict[str, Any]
-    stored: dict[str, Any] | None
-    truth: dict[str, Variable]
-    clock: SaveClock
-
-    def __post_init__(self) -> None:
-        self.fit = Fit(self.problem)
-        self._history = {name: list((self.stored or {}).get(name, ())) for name in _HISTORY_UNITS}
-
-    def __call__(self, so_far: Inversion) -> bool:
-        if self.stored is not None and len(so_far.cost) == 1:
-            return self.run.wants_stop()  # The stored history ends on this point.
-        latest = {name: values[-1] for name, values in dataclasses.asdict(so_far).items()}
-        latest["rms_misfit"] = self.fit.rms_misfit()
-        if self.stored is not None:
-            for name in ("solves", "seconds"):
-                latest[name] += self.stored[name][-1]
-        for name, value in latest.items():
-            self._history[name].append(value)
-        self.run.say(
-            f"step {len(self._history['cost']) - 1:3d}: cost {latest['cost']:11.2f}, gradient "
-            f"{latest['gradient_norm']:.2e}, misfit {latest['rms_misfit']:.2f} m/yr rms, "
-            f"{latest['solves']:,} solves, {latest['seconds']:.0f} s"
-        )
-        if self.run.comm.allreduce(int(self.clock.is_due())):
-            self.save(converged=False)
-        return self.run.wants_stop()
-
-    def save(self, converged: bool) -> None:
-        problem = self.problem
-        with self.clock.saving():
-            attributes = {
-                **provenance(self.run.comm, converged),
-                "case": problem.case.name,
-                **self.settings,
-            }
-            variables = {
-                **problems.solution_variables(problem),
-                **problems.control_maps(problem, problem.control, "log_{}"),
-                **self.truth,
-                **counting_axis("iteration", len(self._history["cost"]), first=0),
-                **{
-                    name: Variable(("iteration",), np.array(self._history[name]), units)
-                    for name, units in _HISTORY_UNITS.items()
-                },
-            }
-            variables.pop("control", None)
-            content = Group(attributes, variables, {"case": case_group(problem.case)})
-            write_result(self.run.comm, self.path, "invert", content)

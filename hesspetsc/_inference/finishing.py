@@ -1,0 +1,201 @@
+"""An inversion's last steps: the AD Hessian in a trust region, preconditioned by its factor."""
+
+from __future__ import annotations
+
+import os
+import time
+
+import numpy as np
+
+from hesspetsc._adjoint.whole_factor import NoFactor
+from hesspetsc._errors import InputError
+from hesspetsc._inference.lanczos import norm
+from hesspetsc._inference.objective import Objective
+from hesspetsc._inference.subspace import Step, Subspace
+from hesspetsc._inference.white_factor import WhiteFactor
+from hesspetsc._inference.whitened import WhitenedHessian
+from hesspetsc._linalg.blocks import Block
+from hesspetsc._linalg.noise import gaussian_noise
+from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.lifetime import Destroyable
+
+# Solves with an old factor before a new one is made, which costs about fifty.
+_SOLVES_WITH_OLD = int(os.environ.get("OLD", 12))
+_SOLVES_WITH_NEW = 12
+_SOLVES_A_CORRECTION = int(os.environ.get("COR", 6))
+_CORRECTIONS = int(os.environ.get("NCOR", 3))
+_TRIALS = 25
+_FIRST_DAMPING, _DAMPING_GROWTH, _MOST_FACTORS = 0.25, 4.0, 16
+# Shares of its promise that a step must keep to be taken, and to earn a longer one.
+_FAIR, _GOOD = 0.1, 0.6
+_SOLVE_TOLERANCE = np.inf
+_NOISE_STREAM = 2**37
+def _dbg(*a):
+    if os.environ.get("DBG"): print("     ", f"{time.process_time():.1f}", *a, flush=True)
+
+
+class Finisher(Destroyable):
+    """Collective. Steps from the objective's accepted point, until `has_converged`.
+
+    Gauss-Newton leaves out the residuals' curvature. Where they stay large it crawls, and cannot
+    tell a plateau from a minimum. The factor's inertia can.
+    """
+
+    def __init__(self, objective: Objective, tolerance: float, options_prefix: str) -> None:
+        self._objective, self._tolerance = objective, tolerance
+        self._prior, self._comm = objective.prior, objective.prior._comm
+        self._factor = WhiteFactor(objective.cell_area, options_prefix)
+        self._curvature = WhitenedHessian(self._prior)
+        # The Hessian at the accepted point, and that of the factor, which may be older.
+        self._hessian: PETSc.Mat | None = None
+        self._factored: PETSc.Mat | None = None
+        self._factor_damping = self._damping = self._radius = 0.0
+        self._is_indefinite = False
+
+    def start(self) -> bool:
+        """Returns whether the problem has an AD Hessian that can be factored."""
+        try:
+            self._move()
+            self._refactor(0.0)
+        except (NoFactor, InputError):
+            self._release()
+            return False
+        self._radius = norm(self._comm, self._solve(self._model.slope[np.newaxis])) or 1.0
+        return True
+
+    def _move(self) -> None:
+        if self._hessian is not None and self._hessian is not self._factored:
+            self._hessian.destroy()
+        self._hessian = None
+        self._hessian = self._objective.take_hessian("ad")
+        self._curvature.move_to(self._hessian, self._objective.cell_area, 1.0)
+        self._model = Subspace(self._comm, self._multiply, self._objective.slope())
+        self._is_indefinite = False
+
+    def _multiply(self, block: Block) -> Block:
+        self._objective.other_solves += 2 * len(block)
+        return self._curvature.multiply_block(block)
+
+    def _solve(self, block: Block) -> Block:
+        self._objective.other_solves += 2 * len(block)  # Those of its check.
+        return self._factor.solve(block, _SOLVE_TOLERANCE)
+
+    def _refactor(self, damping: float) -> None:
+        """At the accepted point, with more damping until the inertia is that of a minimum."""
+        if self._factored is not self._hessian:
+            self._factor.move_to(self._hessian, self._prior)
+            if self._factored is not None:
+                self._factored.destroy()
+            self._factored = self._hessian
+        failure = NoFactor("No damping makes the Hessian positive definite.")
+        for _ in range(_MOST_FACTORS):
+            try:
+                ok = self._factor.factor(damping)
+                _dbg("factor", damping, self._factor._whole.negative)
+                if ok:
+                    self._factor_damping = damping
+                    return
+                self._is_indefinite = True
+            except NoFactor as error:
+                if failure.partial is not None:  # Twice is no chance singularity.
+                    raise
+                failure = NoFactor(str(error), damping)
+            damping = max(_DAMPING_GROWTH * damping, _FIRST_DAMPING)
+        raise failure
+
+    def _plan(self) -> Step:
+        is_new = self._factored is self._hessian
+        most = _SOLVES_WITH_NEW if is_new else _SOLVES_WITH_OLD
+        step, settled = self._model.improve(self._solve, self._radius, most)
+        _dbg("plan", is_new, settled, len(self._model._basis), f"{step.promise:.3g} mu {step.damping:.3g} r {self._radius:.3g}")
+        if settled or is_new:
+            return step
+        # A factor with the wrong inertia is wasted, so the damping errs on the high side.
+        self._refactor(1.5 * max(step.damping, self._damping / 2))
+        return self._plan()
+
+    def has_converged(self, least: float) -> bool:
+        """Whether the Hessian is positive definite, and Newton's step promises under `least`."""
+        self._step = self._plan()
+        if self._step.promise >= least:
+            return False
+        is_undamped = self._factored is self._hessian and self._factor_damping == 0
+        if not (is_undamped or self._is_indefinite):
+            if self._step.damping > 0 and self._model.minimum(10 * self._radius).promise >= least:
+                return False
+            self._refactor(0.0)
+        if self._factor_damping == 0:
+            slope = self._model.slope
+            newton = self._solve(slope[np.newaxis])[0]
+            if self._comm.allreduce(float(newton @ slope)) / 2 < least:
+                return True
+        else:
+            self._add_way_down()
+        self._step = self._plan()
+        return False
+
+    def _add_way_down(self) -> None:
+        """Inverse iteration finds the negative curvature, of which the gradient may show none."""
+        way = self._prior._active * gaussian_noise(self._prior._rows, [_NOISE_STREAM])
+        for _ in range(_SOLVES_WITH_NEW):
+            way = self._solve(way / norm(self._comm, way))
+            self._model.add(way[0])
+
+    def step(self) -> bool:
+        """After `has_converged`. Move the objective to a lower point, if one can be found."""
+        objective, step = self._objective, self._step
+        start = objective.accepted
+        for _ in range(_TRIALS):
+            if not step.promise > 0:
+                break
+            share = (start.cost - self._corrected(step)) / step.promise
+            _dbg(f"share {share:.2f}")
+            if share < _GOOD / 2:
+                self._radius = step.length / 2
+            elif share > _GOOD:
+                self._radius = max(self._radius, 2 * step.length)
+            if share > _FAIR:
+                self._damping = step.damping
+                self._move()
+                return True
+            step = self._model.improve(self._solve, self._radius, _SOLVES_WITH_NEW)[0]
+        return False
+
+    def _corrected(self, step: Step) -> float:
+        """The cost after a step, and after Gauss-Newton steps back to a curved valley's floor."""
+        objective = self._objective
+        start = objective.accepted
+        white = start.white + step.change
+        cost = objective.move_to(white)
+        _dbg(f"trial {start.cost - cost:.3g} of {step.promise:.3g}")
+        for _ in range(_CORRECTIONS):
+            excess = cost - (start.cost - _GOOD * step.promise)
+            if not 0 < excess < np.inf:
+                break
+            slope = objective.slope() + step.damping * (white - start.white)
+            objective.update_curvature()
+            model = Subspace(
+                self._comm,
+                lambda block: objective.curvature.multiply_block(block) + step.damping * block,
+                slope,
+            )
+            back = model.improve(self._solve, step.length / 2, _SOLVES_A_CORRECTION)[0]
+            lower = objective.move_to(white + back.change)
+            _dbg(f"corr {start.cost - lower:.3g} hoped {start.cost - cost + back.promise:.3g} n {len(model._basis)}")
+            if not lower < cost:
+                return objective.move_to(white) if cost < start.cost else cost
+            white, cost, gain = white + back.change, lower, cost - lower
+            if gain < excess / 2:
+                break
+        return cost
+
+    def _release(self) -> None:
+        self._factor.destroy()
+        if self._hessian is not None and self._hessian is not self._factored:
+            self._hessian.destroy()
+        if self._factored is not None:
+            self._factored.destroy()
+        self._hessian = self._factored = None
+
+    def destroy(self) -> None:
+        self._release()
