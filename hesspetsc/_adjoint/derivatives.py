@@ -43,7 +43,7 @@ class Derivatives:
         jacobian = point.state_jacobian
         if isinstance(jacobian, PETSc.KSP):
             jacobian = kept("state_jacobian", jacobian, PETSc.KSP).getOperators()[0]
-        fitting_matrix("state_jacobian", jacobian, state, state)
+        self.actions = {"state_jacobian": fitting_matrix("state_jacobian", jacobian, state, state)}
         require_transposes("control_jacobian", point.control_jacobian, control, state)
         self.solver = LinearSolver(
             point.state_jacobian, options_prefix, point.positive_definite, groups, 2 * products
@@ -75,6 +75,11 @@ class Derivatives:
         ):
             if name in actions:
                 require_transposes(name, actions[name], source, target)
+        # The terms by their names, for the factor of the whole Hessian.
+        for name, each in actions.items():
+            self.actions[name] = (
+                kept(name, each, PETSc.Mat) if isinstance(each, PETSc.Mat) else each
+            )
         comm = self._comm
         # A rank that has a factor to itself takes whole products: a quarter of the messages.
         alone = self.solver.group_count == comm.size > 1 and all(
@@ -146,3 +151,6 @@ class Derivatives:
     def destroy(self) -> None:
         self.solver.destroy()
         self._adjoint.destroy()
+        for each in self.actions.values():
+            if isinstance(each, PETSc.Mat):
+                each.destroy()

@@ -37,6 +37,10 @@ class _HessianContext(ShellContext):
         self._comm = mpi_comm(derivatives.gradient)
         self._scale, self._shift = 1.0, 0.0
 
+    @property
+    def scale_and_shift(self) -> tuple[float, float]:
+        return self._scale, self._shift
+
     def match_tolerance(self, outer: float) -> None:
         assert self.derivatives is not None
         self.derivatives.solver.match_tolerance(outer)

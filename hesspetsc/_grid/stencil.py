@@ -130,6 +130,17 @@ class Stencil(_Product):
             moved[Term(term.column, back, term.row)] = shifted(haloed, self.halo, back)
         return Stencil(self.patch, self.columns, self.rows, moved)
 
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As a sparse matrix: local rows, PETSc's columns, and values, which add if they meet."""
+        numbers = self.patch.cell_numbers(self.halo)
+        cells = np.array([shifted(numbers, self.halo, term.offset).ravel() for term in self.terms])
+        planes = self._planes.reshape(len(self.terms), self.patch.cells)
+        terms, own = np.nonzero((cells.reshape(planes.shape) >= 0) & (planes != 0))
+        components = np.array([(term.row, term.column) for term in self.terms], int).reshape(-1, 2)
+        rows, columns = components[terms].T
+        others = cells.reshape(planes.shape)[terms, own].astype(int)
+        return self.rows * own + rows, self.columns * others + columns, planes[terms, own]
+
     def on_whole_vectors(self) -> BlockMap:
         """Collective. A product that each rank then takes by itself."""
         planes: Any = self.patch.collect(self._planes, everywhere=True)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from hesspetsc._adjoint.optimality import Precision
 from hesspetsc._errors import InputError, NotConverged
 from hesspetsc._inference.arguments import entries, first_row
 from hesspetsc._inference.lanczos import norm
@@ -167,6 +168,12 @@ class Prior(Destroyable):
         if self._mass_root is not None:
             block = self._mass_root.solve(block, transpose=True)
         return self._products["root"](block)
+
+    def _precision(self) -> Precision:
+        def multiply(block: Block) -> Block:
+            return self._whiten_transposed(self._whiten(block))
+
+        return Precision(self._root, self._matrices.get("mass"), self._active, multiply)
 
     @functools.cached_property
     def _spread(self) -> np.ndarray:

@@ -1,0 +1,133 @@
+"""One factor that inverts the whole Hessian plus a precision, with the Hessian never formed."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hesspetsc._adjoint.mumps import MumpsFactor, require_mumps
+from hesspetsc._adjoint.optimality import OptimalitySystem, Precision
+from hesspetsc._adjoint.sparse_terms import NoFactor as NoFactor
+from hesspetsc._linalg.blocks import Block, block_multiplier
+from hesspetsc._linalg.matrices import norms, probes
+from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.lifetime import Destroyable
+
+TOLERANCE = 1e-10
+# Refinement stalls at the rounding of the shell matrix's own products. That may be this large.
+_WORST_ERROR = 1e-4
+_MOST_REFINEMENTS = 12
+
+
+class WholeFactor(Destroyable):
+    """The factor of A = scale H + weight P, H being a matrix from `hessian`. All is collective.
+
+    H must stay alive, and at its point. Whatever cannot be done raises NoFactor, and a later
+    `factor` may still succeed. MUMPS answers to `-<prefix>whole_mat_mumps_*`.
+    """
+
+    def __init__(
+        self, hessian: PETSc.Mat, precision: Precision, scale: float, options_prefix: str = ""
+    ) -> None:
+        self._comm, self._prefix = mpi_comm(hessian), options_prefix + "whole_"
+        self._mumps = MumpsFactor(self._comm, self._prefix, symmetric=True)
+        self.move_to(hessian, precision, scale)
+
+    def move_to(self, hessian: PETSc.Mat, precision: Precision, scale: float) -> None:
+        """Assemble the system of another point, kind or prior. `factor` must follow."""
+        context = hessian.getPythonContext()
+        terms, (stretch, shift) = context.derivatives.actions, context.scale_and_shift
+        require_mumps(self._comm, 2 * (terms["state_jacobian"].getSize()[0] + hessian.getSize()[0]))
+        self._system = OptimalitySystem(terms, precision, scale * stretch, scale * shift)
+        self._hessian, self._precision, self._scale = block_multiplier(hessian), precision, scale
+        self._trial = probes(hessian, 1) * self._system.units
+        self._log_divisor: float | None = None
+        self._weight = math.nan
+
+    def factor(self, weight: float = 1.0, free: np.ndarray | None = None) -> None:
+        """Also sets `negative`, the number of A's negative eigenvalues.
+
+        The local entries that are not `free` are left out of A, and its solutions are zero there.
+        """
+        system = self._system
+        self._free = system.active if free is None else system.active & free
+        self._weight = math.nan
+        self._mumps.factor(system.rows(weight, self._free))
+        self.negative = self._mumps.negative_pivots() - system.negative_besides(weight)
+        self._weight, wanted = weight, self._trial * self._free
+        try:
+            error = self._sizes(self.solve(self.multiply(wanted), _WORST_ERROR / 100) - wanted)[0]
+            if not error <= 10 * _WORST_ERROR * self._sizes(wanted)[0] or self.negative < 0:
+                raise _inaccurate(error / self._sizes(wanted)[0])
+        except NoFactor:
+            self._weight = math.nan
+            raise
+
+    def multiply(self, block: Block) -> Block:
+        """A times a block, by the shell matrix."""
+        image = self._scale * self._hessian(block) + self._weight * self._precision.multiply(block)
+        return image * self._free
+
+    def _sizes(self, block: Block) -> np.ndarray:
+        return norms(self._comm, block / self._system.units)
+
+    def _unchecked(self, block: Block) -> Block:
+        solutions = self._system.controls(self._mumps.solve(self._system.right_hand_sides(block)))
+        if not np.isfinite(self._sizes(solutions)).all():
+            raise _inaccurate(math.inf)
+        return solutions
+
+    def solve(self, block: Block, tolerance: float = TOLERANCE) -> Block:
+        """A^-1 times a block, refined to a relative `tolerance`, or as far as rounding allows.
+
+        MUMPS can return garbage and no error. So a random sum of the solutions is checked by the
+        correction that its residual, from the shell matrix, calls for.
+        """
+        assert not math.isnan(self._weight), "There is no factor."
+        block = block * self._free
+        solutions, before = self._unchecked(block), math.inf
+        signs = np.random.default_rng(0).uniform(1, 2, (1, len(block)))
+        for _ in range(_MOST_REFINEMENTS):
+            sizes = self._sizes(solutions)
+            mix = signs / np.where(sizes > 0, sizes, np.inf)
+            if not mix.any():
+                return solutions
+            correction = self._unchecked(mix @ block - self.multiply(mix @ solutions))
+            error = self._sizes(correction)[0] / self._sizes(mix @ solutions)[0]
+            if error <= tolerance or before / 4 < error <= _WORST_ERROR:
+                return solutions
+            if error > before:
+                break
+            before = error
+            if len(block) == 1:
+                solutions += correction / mix
+            else:
+                solutions += self._unchecked(block - self.multiply(solutions))
+        raise _inaccurate(error)
+
+    def log_determinant(self) -> float:
+        """log |det(I + (weight P)^-1 scale H)|, with all entries free."""
+        assert not math.isnan(self._weight), "There is no factor."
+        if self._log_divisor is None:
+            total, part = 0.0, MumpsFactor(self._comm, self._prefix, symmetric=False)
+            try:
+                for rows in self._system.divisors():
+                    if rows.shape[1]:
+                        part.factor(rows)
+                        total += 2 * part.log_determinant()
+            finally:
+                part.destroy()
+            self._log_divisor = total
+        return self._mumps.log_determinant() - self._log_divisor
+
+    def destroy(self) -> None:
+        self._weight = math.nan
+        self._mumps.destroy()
+
+
+def _inaccurate(error: float) -> NoFactor:
+    return NoFactor(
+        f"A solve with the factor of the whole Hessian is wrong by {error:.0e} of its size. The "
+        "Hessian plus the prior's precision may be nearly singular."
+    )
