@@ -19,7 +19,7 @@ Line().inverted(max_step=0.1, monitor=lambda so_far: {0: False}[rank * (len(so_f
 
 
 def test_dense_answers_and_then_an_error_on_one_rank():
-    files = [ROOT / f"tests/test_{name}.py" for name in ("priors", "inversions")]
+    files = [ROOT / f"tests/test_{name}.py" for name in ("priors", "inversions", "finishing")]
     run = mpi_python(2, "-c", PROGRAM, *files, PYTHONPATH=str(ROOT))
     assert run.returncode != 0
     assert "KeyError: 1" in run.stderr, f"{run.stdout}\n{run.stderr}"

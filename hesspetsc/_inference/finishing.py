@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from hesspetsc._adjoint.whole_factor import NoFactor
-from hesspetsc._errors import InputError
+from hesspetsc._errors import warn
 from hesspetsc._inference.lanczos import norm
 from hesspetsc._inference.objective import Objective
 from hesspetsc._inference.subspace import Step, Subspace
@@ -25,10 +25,11 @@ _SOLVES_WITH_NEW = 12
 _SOLVES_A_CORRECTION = int(os.environ.get("COR", 6))
 _CORRECTIONS = int(os.environ.get("NCOR", 3))
 _TRIALS = 25
-_FIRST_DAMPING, _DAMPING_GROWTH, _MOST_FACTORS = 0.25, 4.0, 16
+# In units of the prior's precision. Too much damping costs a few solves, and too little a factor.
+_FIRST_DAMPING, _DAMPING_GROWTH, _MOST_FACTORS = 1.0, 4.0, 24
 # Shares of its promise that a step must keep to be taken, and to earn a longer one.
 _FAIR, _GOOD = 0.1, 0.6
-_SOLVE_TOLERANCE = np.inf
+_PROMISE_ACCURACY = 1e-4
 _NOISE_STREAM = 2**37
 def _dbg(*a):
     if os.environ.get("DBG"): print("     ", f"{time.process_time():.1f}", *a, flush=True)
@@ -52,12 +53,17 @@ class Finisher(Destroyable):
         self._factor_damping = self._damping = self._radius = 0.0
         self._is_indefinite = False
 
-    def start(self) -> bool:
+    def start(self, seems_done: bool) -> bool:
         """Returns whether the problem has an AD Hessian that can be factored."""
         try:
             self._move()
-            self._refactor(0.0)
-        except (NoFactor, InputError):
+            self._refactor(0.0 if seems_done else _FIRST_DAMPING)
+        except Exception as error:  # A caller's problem need only know Gauss-Newton's.
+            if not isinstance(error, NoFactor):
+                warn(
+                    f"The AD Hessian failed ({error!r}), so all steps are Gauss-Newton's. To ask "
+                    "for that, name it as the Hessian."
+                )
             self._release()
             return False
         self._radius = norm(self._comm, self._solve(self._model.slope[np.newaxis])) or 1.0
@@ -77,8 +83,8 @@ class Finisher(Destroyable):
         return self._curvature.multiply_block(block)
 
     def _solve(self, block: Block) -> Block:
-        self._objective.other_solves += 2 * len(block)  # Those of its check.
-        return self._factor.solve(block, _SOLVE_TOLERANCE)
+        """Unchecked, since it only proposes directions."""
+        return self._factor.solve(block, np.inf)
 
     def _refactor(self, damping: float) -> None:
         """At the accepted point, with more damping until the inertia is that of a minimum."""
@@ -87,21 +93,21 @@ class Finisher(Destroyable):
             if self._factored is not None:
                 self._factored.destroy()
             self._factored = self._hessian
-        failure = NoFactor("No damping makes the Hessian positive definite.")
+        has_failed = False
         for _ in range(_MOST_FACTORS):
             try:
-                ok = self._factor.factor(damping)
-                _dbg("factor", damping, self._factor._whole.negative)
-                if ok:
-                    self._factor_damping = damping
-                    return
-                self._is_indefinite = True
-            except NoFactor as error:
-                if failure.partial is not None:  # Twice is no chance singularity.
+                negative = self._factor.factor(damping)
+            except NoFactor:
+                if has_failed:  # Twice is no chance singularity.
                     raise
-                failure = NoFactor(str(error), damping)
-            damping = max(_DAMPING_GROWTH * damping, _FIRST_DAMPING)
-        raise failure
+                has_failed, negative = True, 1
+            _dbg("factor", damping, negative)
+            if not negative:
+                self._factor_damping = damping
+                return
+            self._is_indefinite = True
+            damping = max(_DAMPING_GROWTH * damping, _FIRST_DAMPING * np.sqrt(negative))
+        raise NoFactor("No damping makes the Hessian positive definite.")
 
     def _plan(self) -> Step:
         is_new = self._factored is self._hessian
@@ -126,7 +132,7 @@ class Finisher(Destroyable):
             self._refactor(0.0)
         if self._factor_damping == 0:
             slope = self._model.slope
-            newton = self._solve(slope[np.newaxis])[0]
+            newton = self._factor.solve(slope[np.newaxis], _PROMISE_ACCURACY)[0]
             if self._comm.allreduce(float(newton @ slope)) / 2 < least:
                 return True
         else:
@@ -148,12 +154,14 @@ class Finisher(Destroyable):
         for _ in range(_TRIALS):
             if not step.promise > 0:
                 break
-            share = (start.cost - self._corrected(step)) / step.promise
+            first = objective.move_to(start.white + step.change)
+            share = (start.cost - self._corrected(step, first)) / step.promise
             _dbg(f"share {share:.2f}")
             if share < _GOOD / 2:
                 self._radius = step.length / 2
             elif share > _GOOD:
-                self._radius = max(self._radius, 2 * step.length)
+                growth = 2.0 if start.cost - first > _GOOD * step.promise else 1.5
+                self._radius = max(self._radius, growth * step.length)
             if share > _FAIR:
                 self._damping = step.damping
                 self._move()
@@ -161,12 +169,11 @@ class Finisher(Destroyable):
             step = self._model.improve(self._solve, self._radius, _SOLVES_WITH_NEW)[0]
         return False
 
-    def _corrected(self, step: Step) -> float:
-        """The cost after a step, and after Gauss-Newton steps back to a curved valley's floor."""
+    def _corrected(self, step: Step, cost: float) -> float:
+        """From a step's `cost`, that after Gauss-Newton steps back to a curved valley's floor."""
         objective = self._objective
         start = objective.accepted
         white = start.white + step.change
-        cost = objective.move_to(white)
         _dbg(f"trial {start.cost - cost:.3g} of {step.promise:.3g}")
         for _ in range(_CORRECTIONS):
             excess = cost - (start.cost - _GOOD * step.promise)
@@ -179,7 +186,9 @@ class Finisher(Destroyable):
                 lambda block: objective.curvature.multiply_block(block) + step.damping * block,
                 slope,
             )
-            back = model.improve(self._solve, step.length / 2, _SOLVES_A_CORRECTION)[0]
+            back, _ = model.improve(
+                self._solve, step.length / 2, _SOLVES_A_CORRECTION, 4 * step.promise
+            )
             lower = objective.move_to(white + back.change)
             _dbg(f"corr {start.cost - lower:.3g} hoped {start.cost - cost + back.promise:.3g} n {len(model._basis)}")
             if not lower < cost:

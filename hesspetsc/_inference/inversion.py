@@ -94,6 +94,8 @@ class _Progress:
         self.stopped = bool(mpi_comm(tao).allreduce(int(wish)))
         gatol, grtol, gttol = tao.getTolerances()
         small = max(gatol, grtol * abs(cost), gttol * self._rows[0][1])
+        if gradient_norm == gatol == 0 and tao.getConvergedReason() == tao.Reason.CONVERGED_GATOL:
+            tao.setConvergedReason(tao.Reason.CONTINUE_ITERATING)  # It may be a saddle.
         is_content = tao.getConvergedReason() > 0 or (small > 0 and gradient_norm <= small)
         try:
             if is_content or self._is_at_minimum(fall):
@@ -123,7 +125,7 @@ class _Progress:
             levelled = self._has_levelled(fall)
             if not (levelled or fall < _CRAWLING * abs(cost)):
                 return False
-            self.is_finishing = finisher.start()
+            self.is_finishing = finisher.start(levelled)
             if not self.is_finishing:
                 self._finisher = None
                 return levelled

@@ -57,8 +57,13 @@ class Subspace:
         promise = self._comm.bcast(-weights @ (slopes + projection @ weights / 2))
         return Step(change, residual, norm(self._comm, change), damping, float(promise))
 
-    def improve(self, precondition: BlockMap, radius: float, most: int) -> tuple[Step, bool]:
-        """Add up to `most` preconditioned residuals. Also returns whether the promise settled."""
+    def improve(
+        self, precondition: BlockMap, radius: float, most: int, scale: float = np.inf
+    ) -> tuple[Step, bool]:
+        """Add up to `most` preconditioned residuals. Also returns whether the promise settled.
+
+        That is judged against itself, or against `scale` if that is less.
+        """
         step = self.minimum(radius)
         for _ in range(most):
             direction = precondition(step.residual[np.newaxis])[0]
@@ -66,7 +71,7 @@ class Subspace:
             if not self.add(direction):
                 return step, True
             before, step = step.promise, self.minimum(radius)
-            if max(left, step.promise - before) <= _SETTLED * step.promise:
+            if max(left, step.promise - before) <= _SETTLED * min(step.promise, scale):
                 return step, True
         return step, False
 

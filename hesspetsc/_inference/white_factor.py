@@ -28,11 +28,11 @@ class WhiteFactor(Destroyable):
         else:
             self._whole.move_to(hessian, prior._precision(), self._area)
 
-    def factor(self, damping: float = 0.0) -> bool:
-        """Returns whether the damped Hessian is positive definite, by its inertia."""
+    def factor(self, damping: float = 0.0) -> int:
+        """Returns the number of the damped Hessian's negative eigenvalues."""
         assert self._whole is not None
         self._whole.factor(1 + damping)
-        return self._whole.negative == 0
+        return self._whole.negative
 
     def solve(self, block: Block, tolerance: float) -> Block:
         assert self._whole is not None

@@ -184,7 +184,7 @@ class Calibration:
             held.callback(mat.destroy)
             factor = held.enter_context(WhiteFactor(problem.cell_area, problem.options_prefix))
             factor.move_to(mat, prior)
-            if not factor.factor():
+            if factor.factor() != 0:
                 raise NoFactor("The factor of the Gauss-Newton Hessian has the wrong inertia.")
             evidence, now = Evidence(factor, prior), self._logarithms()
             self._fitted_values = evidence.fitted_values
