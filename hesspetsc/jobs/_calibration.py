@@ -10,7 +10,7 @@ import numpy as np
 
 from hesspetsc._adjoint.whole_factor import NoFactor
 from hesspetsc._adjoint.shell import hessian
-from hesspetsc._errors import InputError, NotConverged, warn
+from hesspetsc._errors import InputError, NotConverged, counted, warn
 from hesspetsc._inference import inversion
 from hesspetsc._inference.evidence import Evidence, correlation_area
 from hesspetsc._inference.inversion import Inversion
@@ -105,16 +105,18 @@ class Calibration:
     def _fit(self, prior: Prior, to_the_end: bool) -> Inversion:
         steering, recorder = dict(self._steering), self._recorder
         steps = np.inf if to_the_end else _STEPS_A_ROUND[steering["method"]]
+        left = np.inf
         if not to_the_end:
             steering["hessian"] = steering["hessian"] or Default.INVERSION_HESSIAN
             steering["tolerance"] = max(steering["tolerance"], 1.0)
 
         def share_the_limit(tao: PETSc.TAO) -> None:
-            taken = recorder.steps - self._first_step
-            tao.setMaximumIterations(max(tao.getMaximumIterations() - taken, 0))
+            nonlocal left
+            left = tao.getMaximumIterations() - (recorder.steps - self._first_step)
+            tao.setMaximumIterations(max(left, 1))  # PETSc refuses 0.
 
         def monitor(so_far: Inversion) -> bool:
-            return recorder(so_far) or len(so_far.cost) > steps
+            return recorder(so_far) or len(so_far.cost) > min(steps, left)
 
         try:
             history = inversion.invert(
@@ -124,11 +126,17 @@ class Calibration:
             history = error.partial
             if not isinstance(history, Inversion):
                 raise
-            if len(history.cost) <= steps or self._run.was_stopped():
-                raise NotConverged(f"The calibration is unfinished. {error}", history) from None
+            if len(history.cost) > left:
+                raise self._unfinished("The limit of -tao_max_it was reached.", history) from None
+            if len(history.cost) <= steps:
+                raise self._unfinished(str(error), history) from None
         if not to_the_end and self._run.was_stopped():
-            raise NotConverged("The calibration was told to stop.", history)
+            raise self._unfinished("It was told to stop.", history)
         return history
+
+    def _unfinished(self, cause: str, history: Inversion) -> NotConverged:
+        steps = counted(self._recorder.steps, "step")
+        return NotConverged(f"The calibration is unfinished, after {steps}. {cause}", history)
 
     def _estimate(self, prior: Prior) -> tuple[dict[str, Any], float]:
         """Better values, and the largest change of their logarithms."""
