@@ -9,6 +9,7 @@ import pytest
 import xarray
 
 import hesspetsc
+from hesspetsc._cases import units
 from hesspetsc._cases.units import parse_units
 from tests.support import cli, lopsided, lopsided_fields, refused, stored, succeeded, written
 
@@ -307,3 +308,8 @@ def test_implausible_speeds_are_placed():
 def test_a_surface_below_the_bed_is_pointed_out():
     dataset = lopsided().assign(surface=lambda d: (d.bed - 1).assign_attrs(units="m"))
     assert "--var surface=none" in cli("solve", written(dataset)).stderr
+
+
+def test_the_units_that_skip_pint_are_as_pint_has_them():
+    for text, own in units._OWN_UNITS.items():
+        assert vars(own) == pytest.approx(vars(units._by_pint(text)), rel=1e-14)

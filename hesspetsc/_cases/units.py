@@ -23,9 +23,19 @@ class Units:
         return all(math.isclose(own, wanted, abs_tol=1e-6) for own, wanted in pairs)
 
 
+# Most files need no conversion, and so need not wait for Pint.
+_METRES = ("m", "meter", "meters")
+_A_YEAR = ("/yr", "/year", "/a", " yr-1", " year-1", " a-1")
+_OWN_UNITS = {
+    **dict.fromkeys(_METRES, Units(1.0, 0, 1, 0)),
+    **{length + time: Units(1.0, 0, 1, -1) for length in _METRES for time in _A_YEAR},
+    **dict.fromkeys(("Pa yr m-1", "Pa yr/m", "Pa a m-1", "Pa year m-1"), Units(1.0, 1, -1, 1)),
+}
+
+
 @functools.cache
 def _registry() -> Any:
-    import pint  # Half a second, which a built-in domain need not wait for.
+    import pint  # It takes most of a second.
 
     registry = pint.UnitRegistry()
     registry.define("@alias year = y = annum")
@@ -43,6 +53,10 @@ def _as_expression(text: str) -> str:
 @functools.cache
 def parse_units(text: str) -> Units | None:
     """None if the text is not a unit of stress, length and time."""
+    return _OWN_UNITS.get(text) or _by_pint(text)
+
+
+def _by_pint(text: str) -> Units | None:
     # "M/YR" and "Meters" are tried in lower case too.
     for spelling in dict.fromkeys([text, text.lower()]):
         try:

@@ -27,7 +27,9 @@ _PETSC_BAD_OPTION = (56, 62, 63, 65, 75, 86, 92)
 def main() -> NoReturn:
     launcher.use_one_thread()
     gc.set_threshold(200_000)  # Imports and JAX's tracing make many objects, and little garbage.
-    sys.exit(execute(sys.argv[1:]))
+    code = execute(sys.argv[1:])
+    gc.freeze()  # Python would look through them all again, several times, as it ends.
+    sys.exit(code)
 
 
 def execute(words: list[str]) -> int:

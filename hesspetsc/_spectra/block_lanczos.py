@@ -8,6 +8,7 @@ import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged
 from hesspetsc._linalg.blocks import Block, python_context
+from hesspetsc._linalg.cholesky import LANES
 from hesspetsc._linalg.tridiagonal import DenseEigenproblem
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.profiling import logged
@@ -23,12 +24,14 @@ _TOLERABLE_LOSS = 0.03
 _TOLERABLE_OVERLAP = 1e-12
 _SKETCH_VECTORS = 4
 _ROTATION_ROWS = 4096
+_ROTATION_VECTORS = 128
+_NEGLIGIBLE = 1e-14
 _DEFAULT_RESTARTS = 1000
 
 
 def block_width(wanted: int, groups: int = 1) -> int:
-    """Wider blocks are cheaper by the column, and take more columns to converge."""
-    return 8 * groups if wanted < 64 else max(16 if wanted < 1000 else 32, 12 * groups)
+    """Wider blocks are cheaper to orthogonalise, and take more columns to converge."""
+    return max(8 if wanted < 64 else 16 if wanted < 1000 else 32, LANES * groups)
 
 
 def basis_size(wanted: int, width: int, local_rows: int) -> int:
@@ -161,10 +164,10 @@ class _Lanczos:
         """Hand the first Ritz pairs to the search, and keep the next ones as the new basis."""
         with logged("HessRitz"):
             following = self.basis[self.size : self.size + self.width].copy()
-            rotation = axes(locked + kept)
+            parts = _without_tails(axes(locked + kept))
             for start in range(0, self.basis.shape[1], _ROTATION_ROWS):
                 rows = self.basis[:, start : start + _ROTATION_ROWS]
-                rows[: locked + kept] = rotation @ rows[: self.size]
+                rows[: locked + kept] = np.vstack([part @ rows[: part.shape[1]] for part in parts])
         self.search.add(values[:locked], self.basis[:locked])
         for place in range(kept):
             self.basis[place] = self.basis[locked + place]
@@ -173,6 +176,13 @@ class _Lanczos:
         self.size, self.coupled_from = kept, 0
         if kept:
             self._sketch = self._mix(self.search.vectors) + self._mix(self.basis[:kept])
+
+
+def _without_tails(rotation: np.ndarray) -> list[np.ndarray]:
+    """Its rows in parts, cut where they end: pairs that converge early lack the later vectors."""
+    parts = np.array_split(rotation, len(rotation) // _ROTATION_VECTORS + 1)
+    used = (np.flatnonzero((np.abs(part) > _NEGLIGIBLE).any(axis=0)) for part in parts)
+    return [part[:, : each.max(initial=0) + 1] for part, each in zip(parts, used, strict=True)]
 
 
 def block_lanczos(search: Search, wanted: int) -> int:
@@ -196,6 +206,7 @@ def _iterate(search: Search, lanczos: _Lanczos, wanted: int) -> None:
     # The projected problem costs m^3, so it is solved only where convergence is plausible.
     next_test = 4 * lanczos.width if search.threshold else 3 * wanted // 2 + 6 * lanczos.width
     last_test = 0
+    earlier = first = search.products, len(search.values)
     while True:
         lanczos.step()
         saving = search.save_requested and lanczos.size >= 1.1 * last_test
@@ -218,7 +229,14 @@ def _iterate(search: Search, lanczos: _Lanczos, wanted: int) -> None:
             lanczos.restart(values, axes, converged, kept=0)
             search.raise_if_stopped()
             raise search.out_of_iterations()
-        ahead = 5 * (wanted - converged) // 4 + lanczos.size // 32
+        # Products a pair, since the last test. The first pairs are dearer than the later ones.
+        found = len(search.values) + converged
+        rate = (search.products - earlier[0]) / max(found - earlier[1], wanted / 4)
+        rate, earlier = (
+            max(rate * (0.9 if earlier != first else 0.6), 1.25),
+            (search.products, found),
+        )
+        ahead = int(rate * (wanted - converged)) + lanczos.size // 32
         if lanczos.is_full or (saving and converged):
             iteration += lanczos.is_full
             wanted -= converged
