@@ -57,7 +57,7 @@ class Checkpoint:
         self.saved = self._known = len(search.values)
         if not are_own_pairs(search, stored.eigen_residual):
             raise self._foreign("fresh products do not confirm its pairs")
-        if stored.may_not_lead and has_missed_pair(search, given=self.saved):
+        if stored.may_not_lead and has_missed_pair(search, self.saved, min(abs(search.values))):
             raise not_leading(self.path)
 
     def _foreign(self, why: str) -> InputError:

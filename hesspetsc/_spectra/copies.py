@@ -24,7 +24,7 @@ def longest_repeat(search: Search) -> int:
     return int((ends - np.arange(len(sizes))).max(initial=0))
 
 
-def has_missed_pair(search: Search, given: int) -> bool:
+def has_missed_pair(search: Search, given: int, down_to: float | None = None) -> bool:
     """Collective. Whether the rest of the space holds an eigenvalue that belongs in the result.
 
     Runs Lanczos from a random vector, away from the pairs found, and follows its orthonormal
@@ -33,9 +33,11 @@ def has_missed_pair(search: Search, given: int) -> bool:
     a random start is unlikely to have a part much under n^(-1/2).
 
     The first `given` pairs were not found by this search, so they need not be leading ones.
+    `down_to` is the size at which the result ends, if that is not the search's own goal.
     """
     pencil, sizes = search.pencil, np.abs(search.values[search.leading()])
     last = sizes[-1] if len(sizes) == search.wanted else search.threshold
+    last = last if down_to is None else down_to
     # Another copy of the last eigenvalue would change nothing.
     floor = max(last * (1 + _margin(search)), 100 * ROUNDING * search.largest, 1e-300)
     above = sizes[sizes > floor]
