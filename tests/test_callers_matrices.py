@@ -331,3 +331,20 @@ def test_a_matrix_that_is_not_assembled_or_on_other_ranks():
     if MPI.COMM_WORLD.size > 1:
         with pytest.raises(InputError, match="ranks"):
             hesspetsc.gradient(point(distributed(BAND, SIZE * (MPI.COMM_WORLD.rank == 0))))
+
+
+@pytest.mark.parametrize("claim", [False, True])
+def test_a_k_that_is_singular_but_for_rounding(claim):
+    rough = np.diff(np.eye(SIZE), axis=0) * np.sqrt(RAMP[1:, np.newaxis])
+    for dense in (rough.T @ rough, with_spectrum(RAMP - 1)):
+        with pytest.raises(NotConverged, match=r"singular|not positive definite"):
+            hesspetsc.gradient(point(distributed(dense), positive_definite=claim))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_b_with_penalty_rows_and_an_unknown_solver_for_it(solver):
+    mat, B = distributed(np.eye(SIZE)), distributed(BAND + 1e30 * np.diag(RAMP < 3))
+    found = hesspetsc.eigenpairs(mat, 2, B, solver=solver).eigenvalues
+    np.testing.assert_allclose(found, 1 / np.linalg.eigvalsh(BAND[2:, 2:])[:2])
+    with petsc_options("-st_pc_type nonsense"), pytest.raises(InputError, match="-st_pc_type"):
+        hesspetsc.eigenpairs(mat, 2, B, solver=solver)

@@ -30,13 +30,14 @@ _DEFAULTS = {
     **{f"tao_{name}_mat_lmvm_scale_type": "scalar" for name in ("lmvm", "blmvm", "bqnls")},
 }
 _BOUNDED_TYPES = (
-    *("bqnls", "blmvm", "bncg", "bnls", "bntr", "bntl"),
-    *("bqnkls", "bqnktr", "bqnktl", "tron"),
+    *("bqnls", "bncg", "bnls", "bntr", "bntl"),
+    *("bqnkls", "bqnktr", "bqnktl"),
 )
-# These need constraints, residuals or a quadratic cost, or add a term of their own.
+# These need constraints, residuals or a quadratic cost, add a term of their own, or use a
+# Hessian after they have left its point.
 _UNFIT_TYPES = (
     *("admm", "almm", "asfls", "asils", "bqpip", "brgn", "gpcg", "ipm", "lcl", "owlqn"),
-    *("pdipm", "pounders", "shell", "ssfls", "ssils"),
+    *("pdipm", "pounders", "shell", "ssfls", "ssils", "tron"),
 )
 
 

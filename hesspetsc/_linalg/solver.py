@@ -96,8 +96,8 @@ class LinearSolver:
             self._ksp = PETSc.KSP().create(mat.getComm())
             self._ksp.setOptionsPrefix(options_prefix)
             self._ksp.setOperators(mat)
-            set_solver_defaults(self._ksp, mat, definite, single_solves, shared=True)
             with refused_options(options_prefix, "ksp_", "pc_"):
+                set_solver_defaults(self._ksp, mat, definite, single_solves, shared=True)
                 self._ksp.setFromOptions()
         tuning = {} if self._borrowed else package_options(self._rhs.getSize())
         with logged("HessFactor"), default_options(options_prefix, tuning):
@@ -121,6 +121,8 @@ class LinearSolver:
         self._panels = own_factor(self._ksp) if self._ksp.getType() == "preonly" else None
         if self._ksp.getType() == "preonly" and not self._is_trusted("forward"):
             raise self._failure(f"{what}, or is not an exact solver: its trial solve was wrong")
+        if self._ksp.getType() == "preonly" and not self._has_digits():
+            raise self._failure("met a matrix that is singular to rounding")
         self._takes_blocks = solves_blocks(self._ksp)
         if self._panels is not None and not self._is_trusted("block"):
             raise self._failure("got its trial solve of a block wrong")
@@ -148,6 +150,16 @@ class LinearSolver:
             except (PETSc.Error, NotConverged):
                 self._trusted[sort] = False
         return self._trusted[sort]
+
+    @timed("HessCheck")
+    def _has_digits(self) -> bool:
+        """Whether refinement leaves a solution alone. A pivot may be mere rounding."""
+        if self._borrowed and self._mat.getNullSpace().handle:  # The caller has allowed for it.
+            return True
+        comm, wanted = mpi_comm(self._mat), probes(self._mat, 1)
+        found = self._solve_as("forward", wanted)
+        change = self._solve_as("forward", wanted - block_multiplier(self._mat)(found))
+        return bool(norms(comm, change) <= 1e-3 * norms(comm, found))
 
     def match_tolerance(self, outer: float) -> None:
         """Make iterative solves accurate enough for an outer iteration with this tolerance."""

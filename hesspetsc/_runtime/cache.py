@@ -1,4 +1,4 @@
-"""Compiled code, kept between runs in the user's cache folder.
+"""Compiled code and orderings, kept between runs in the user's cache folder.
 
 The cache can only save time. An entry that is missing, damaged, another user's or another
 processor's is made anew, and one that cannot be written is dropped.

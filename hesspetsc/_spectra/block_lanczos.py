@@ -87,22 +87,24 @@ class _Lanczos:
             self.projection[coupled, newest] = self.pencil.project_out(block, self.basis[coupled])
             self.width = min(self.width, self.pencil.size - len(self.search.values) - self.size)
             self._sketch += self._mix(self.basis[newest])
-            following = self._normalise_if_orthogonal(block)
-            if following is None:
-                following, parts = self._orthonormalise(block)
+            following = self.basis[self.size : self.size + self.width]
+            if not self._normalise_if_orthogonal(block, following):
+                following[...], parts = self._orthonormalise(block)
                 self.projection[: self.size, newest] += parts
-            self.coupling = self.pencil.inner(following, block)
-            self.basis[self.size : self.size + self.width] = following
+                self.coupling = self.pencil.inner(following, block)
             self.coupled_from = newest.start
 
-    def _normalise_if_orthogonal(self, block: Block) -> Block | None:
-        """Orthonormal vectors that span a block of full rank, if it is clear of the basis."""
-        squares, axes = np.linalg.eigh(self.pencil.inner(block, block))
+    def _normalise_if_orthogonal(self, block: Block, following: Block) -> bool:
+        """Span a block of full rank by orthonormal vectors, if it is clear of the basis."""
+        squares, axes = np.linalg.eigh(gram := self.pencil.inner(block, block))
         if self.width < len(block) or not squares[0] > _TOLERABLE_LOSS**2 * squares[-1]:
-            return None
+            return False
         mixing = (axes / np.sqrt(squares)).T
-        overlaps = mixing @ self.pencil.inner(block, self._sketch)
-        return mixing @ block if np.abs(overlaps).max() < _TOLERABLE_OVERLAP else None
+        if not np.abs(mixing @ self.pencil.inner(block, self._sketch)).max() < _TOLERABLE_OVERLAP:
+            return False
+        np.matmul(mixing, block, out=following)
+        self.coupling = mixing @ gram
+        return True
 
     def _project(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Project in place. Returns the parts along the basis, and each vector's lost square."""
@@ -167,7 +169,8 @@ class _Lanczos:
             parts = _without_tails(axes(locked + kept))
             for start in range(0, self.basis.shape[1], _ROTATION_ROWS):
                 rows = self.basis[:, start : start + _ROTATION_ROWS]
-                rows[: locked + kept] = np.vstack([part @ rows[: part.shape[1]] for part in parts])
+                rotated = [part @ rows[: part.shape[1]] for part in parts]
+                np.concatenate(rotated, out=rows[: locked + kept])
         self.search.add(values[:locked], self.basis[:locked])
         for place in range(kept):
             self.basis[place] = self.basis[locked + place]

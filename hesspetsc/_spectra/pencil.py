@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
+from scipy.linalg import blas
 
 from hesspetsc._errors import InputError, NotConverged
 from hesspetsc._linalg.blocks import Block, BlockMap, block_multiplier, summed
@@ -76,7 +77,9 @@ class Pencil:
     def project_out(self, block: Block, basis: Block) -> np.ndarray:
         """Remove in place the block's parts along an orthonormal basis, and return them."""
         parts = self.inner(basis, block)
-        if len(basis):
+        if basis.size and block.size and block.flags.c_contiguous and block.flags.writeable:
+            blas.dgemm(-1.0, basis.T, parts, 1.0, block.T, overwrite_c=True)  # With no copy.
+        else:
             block -= parts.T @ basis
         return parts
 
@@ -99,22 +102,22 @@ class Pencil:
                 )
         sizes = [norms(self.comm, image).max() for image in images.values()]
         if self.B is not None:
-            self._require_positive_curvature(probes[:1], sizes[1] / np.sqrt(self.size))
+            self._require_positive_curvature(probes[:1])
             self.unweigh(probes[:1])  # A factor proves what those steps can only suggest.
         self.scale = float(sizes[0] / sizes[1])
 
-    def _require_positive_curvature(self, residual: Block, size: float) -> None:
+    def _require_positive_curvature(self, residual: Block) -> None:
         """Steps of CG from a random vector, which cannot all be uphill if B is indefinite."""
         direction, square = residual, norms(self.comm, residual)[0] ** 2
         enough = 1e-16 * square
         for _ in range(_CURVATURE_STEPS):
             image = self.weigh(direction)
             curvature = summed(self.comm, image @ direction.T).item()
-            if not curvature > 1e-20 * size * norms(self.comm, direction)[0] ** 2:
+            if not curvature > 0:
                 raise InputError("B is not positive definite.")
             residual = residual - square / curvature * image
             earlier, square = square, norms(self.comm, residual)[0] ** 2
-            if square < enough:
+            if not enough < square < 1e100 * enough:
                 return
             direction = residual + square / earlier * direction
 

@@ -9,16 +9,18 @@ import numpy as np
 
 from hesspetsc._linalg.cholesky import PANEL
 from hesspetsc._linalg.cholesky.native import kernels
+from hesspetsc._runtime import cache
 
 # The forward solve and the Hessians have one pattern, and a prior another.
 _PATTERNS_KEPT = 3
-_kept: dict[bytes, Structure] = {}
+_kept: dict[str, Structure] = {}
 
 
 def structure_of(starts: np.ndarray, columns: np.ndarray, block_size: int) -> Structure:
     digest = hashlib.sha256(starts.data)
     digest.update(columns.data)
-    structure = _kept.pop(key := digest.digest(), None) or Structure(starts, columns, block_size)
+    key = cache.key_of([digest.digest(), block_size])
+    structure = _kept.pop(key, None) or Structure(starts, columns, block_size, key)
     _kept[key] = structure
     for oldest in list(_kept)[:-_PATTERNS_KEPT]:
         del _kept[oldest]
@@ -50,6 +52,13 @@ def _dissection(graph: Any) -> np.ndarray:
     return np.concatenate([alone, joined[np.asarray(order)]])
 
 
+def _ordering(graph: Any, key: str) -> np.ndarray:
+    """It takes as long as a factor or two, and so is kept between runs."""
+    if (content := cache.read(key)) is None:
+        cache.write(key, content := _dissection(graph).astype(np.int32).tobytes())
+    return np.frombuffer(content, np.int32).copy()
+
+
 def _tree(graph: Any, order: np.ndarray) -> tuple[tuple[int, np.ndarray, np.ndarray], np.ndarray]:
     """The renumbered graph as the kernels take it, and each node's parent: the size for a root."""
     ordered, size = graph[order][:, order], len(order)
@@ -76,9 +85,9 @@ class Structure:
     the slots below them. `unknown_in` is -1 for a slot that only fills up a panel.
     """
 
-    def __init__(self, starts: np.ndarray, columns: np.ndarray, block_size: int) -> None:
+    def __init__(self, starts: np.ndarray, columns: np.ndarray, block_size: int, key: str) -> None:
         compiled, graph = kernels(), _graph(starts, columns, block_size)
-        order, size = _dissection(graph), graph.shape[0]
+        order, size = _ordering(graph, key), graph.shape[0]
         place, below, first_node, work = np.zeros((4, size), np.int64)
         compiled.postorder(size, _tree(graph, order)[1], place, np.zeros(size + 1, np.int64))
         order[place] = order.copy()
