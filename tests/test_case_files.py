@@ -9,6 +9,7 @@ import pytest
 import xarray
 
 import hesspetsc
+from hesspetsc._cases import units
 from hesspetsc._cases.units import parse_units
 from tests.support import cli, lopsided, lopsided_fields, refused, stored, succeeded, written
 
@@ -146,9 +147,11 @@ def velocity(case):
 @pytest.fixture(scope="module")
 def reference():
     x, y = lopsided().x.values, lopsided().y.values
-    case = hesspetsc.Case(
-        x=x, y=y, **{name: each[0] for name, each in lopsided_fields(x, y).items()}
-    )
+    fields = {name: each[0] for name, each in lopsided_fields(x, y).items()}
+    for name in ("vx", "vy"):  # The ice reaches the edge, where the observations hold it.
+        fields[f"{name}_fixed"] = fields[name].copy()
+        fields[f"{name}_fixed"][1:-1, 1:-1] = np.nan
+    case = hesspetsc.Case(x=x, y=y, **fields)
     return case, velocity(case)
 
 
@@ -203,7 +206,10 @@ BAD = {
     "no ice": (lambda: with_value("thickness", 0, np.s_[:]), "no ice"),
     "negative friction": (lambda: with_value("friction", -5), "negative"),
     "no friction": (lambda: lopsided().drop_vars("friction"), "--friction"),
-    "nothing holds it": (lambda: with_value("bed", -3000, np.s_[:]), "Nothing holds"),
+    "nothing holds it": (
+        lambda: with_value("bed", -3000, np.s_[:]).drop_vars(["vx", "vy"]),
+        "Nothing holds",
+    ),
     "wrong units": (lambda: in_units(lopsided(), "vx", "kg"), "--units vx="),
     "one component": (lambda: lopsided().drop_vars("vy"), "--var vy="),
 }
@@ -302,3 +308,8 @@ def test_implausible_speeds_are_placed():
 def test_a_surface_below_the_bed_is_pointed_out():
     dataset = lopsided().assign(surface=lambda d: (d.bed - 1).assign_attrs(units="m"))
     assert "--var surface=none" in cli("solve", written(dataset)).stderr
+
+
+def test_the_units_that_skip_pint_are_as_pint_has_them():
+    for text, own in units._OWN_UNITS.items():
+        assert vars(own) == pytest.approx(vars(units._by_pint(text)), rel=1e-14)
