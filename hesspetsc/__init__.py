@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from hesspetsc._ice.case import Case as Case
     from hesspetsc._inference.inversion import Inversion as Inversion
     from hesspetsc._inference.inversion import invert as invert
+    from hesspetsc._inference.laplace import laplace as laplace
     from hesspetsc._inference.matern import matern_prior as matern_prior
     from hesspetsc._inference.posterior import Posterior as Posterior
-    from hesspetsc._inference.posterior import laplace as laplace
     from hesspetsc._inference.prior import Prior as Prior
     from hesspetsc._problems.ice_problem import IceProblem as IceProblem
     from hesspetsc._problems.jax_problem import JaxProblem as JaxProblem
@@ -55,7 +55,7 @@ _HOMES = {
     "gradient": "_adjoint.shell",
     "hessian": "_adjoint.shell",
     "invert": "_inference.inversion",
-    "laplace": "_inference.posterior",
+    "laplace": "_inference.laplace",
     "load_case": "_cases.loading",
     "matern_prior": "_inference.matern",
     "orthogonality_residuals": "_spectra.residuals",

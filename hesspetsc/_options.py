@@ -47,6 +47,7 @@ CHOICES = {
     "hessian": ("ad", "sosa", "gauss-newton"),
     "solver": ("krylov-schur", "block"),
     "method": ("newton", "lbfgs"),
+    "uncertainty method": ("exact", "low-rank"),
     "gradient": ("ad", "sosa"),
     "quantity": ("grounding-line-flux", "speed"),
 }
@@ -61,19 +62,20 @@ _WHOLE: Range = (numbers.Integral, lambda value: 0 <= value < 2**62, "a whole nu
 _FOR_EACH_CONTROL = ("prior_std", "prior_length")
 _RANGES = {
     **dict.fromkeys(("modes", "groups", "probes"), _COUNT),
-    **dict.fromkeys(("samples", "seed"), _WHOLE),
+    **dict.fromkeys(("samples", "check_samples", "seed"), _WHOLE),
     **dict.fromkeys(("save_every", "friction"), _FROM_ZERO),
     **dict.fromkeys(("min_eigenvalue", "observation_error", "spacing"), _POSITIVE),
     **dict.fromkeys(("hessian_scale", "tolerance", "max_step", *_FOR_EACH_CONTROL), _POSITIVE),
 }
 
 
-def check_options(options: Mapping[str, Any]) -> None:
-    """Refuse the first bad value. None stands for a default."""
+def check_options(options: Mapping[str, Any], command: str | None = None) -> None:
+    """Refuse the first bad value. None stands for a default. A command may have its own choices."""
     for name, given in ((name, given) for name, given in options.items() if given is not None):
         flag = f"--{name.replace('_', '-')}"
-        if name in CHOICES and not (isinstance(given, str) and given in CHOICES[name]):
-            raise InputError(f"{flag} must be one of {', '.join(CHOICES[name])}, not {given!r}.")
+        choices = CHOICES.get(f"{command} {name}", CHOICES.get(name))
+        if choices and not (isinstance(given, str) and given in choices):
+            raise InputError(f"{flag} must be one of {', '.join(choices)}, not {given!r}.")
         if name in _SWITCHES and not isinstance(given, int | np.bool_):
             raise InputError(f"{name} must be True or False, not {given!r}.")
         if name in (*CALLBACKS, "monitor", "configure") and not callable(given):

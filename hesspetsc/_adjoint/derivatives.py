@@ -37,7 +37,7 @@ class Derivatives:
         self._point = point
         self._state = state = kept("state_gradient", point.state_gradient, PETSc.Vec)
         self._control = control = kept("control_gradient", point.control_gradient, PETSc.Vec)
-        self._comm = mpi_comm(control)
+        self._comm, self.layouts = mpi_comm(control), (state, control)
         self._require_finite("state_gradient", as_block(state))
         self._require_finite("control_gradient", as_block(control))
         jacobian = point.state_jacobian

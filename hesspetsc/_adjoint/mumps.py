@@ -17,7 +17,7 @@ from hesspetsc._runtime.profiling import timed
 
 _SHARE_OF_MEMORY = 0.6
 # Percent of spare workspace, for the pivots that an indefinite matrix delays.
-_SPARE_ROOM = (100, 400, 2000)
+_SPARE_ROOM = (60, 400, 2000)
 # MUMPS's errors.
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -14, -17, -20)
 _SHORT_OF_MEMORY = (-5, -7, -13, -19)
@@ -34,7 +34,10 @@ def require_mumps(comm: MPI.Comm, unknowns: int) -> None:
 
 
 class MumpsFactor:
-    """All is collective. It answers to `-<prefix>mat_mumps_*`, and checks none of its solves."""
+    """All is collective. It answers to `-<prefix>mat_mumps_*`, and checks none of its solves.
+
+    A `symmetric` matrix has its unknowns in pairs, each of which is eliminated together.
+    """
 
     def __init__(self, comm: MPI.Comm, prefix: str, symmetric: bool) -> None:
         self._comm, self._prefix, self._symmetric = comm, prefix, symmetric
@@ -65,7 +68,7 @@ class MumpsFactor:
             elif code in _SHORT_OF_WORKSPACE + _SHORT_OF_MEMORY:
                 raise NoFactor(_NO_ROOM)
             elif code in _SINGULAR:
-                raise NoFactor("The Hessian plus the prior's precision is singular.")
+                raise NoFactor("The Hessian plus the prior's precision is singular.", singular=True)
             else:
                 raise NoFactor(f"MUMPS failed to factor the whole Hessian, with error {code}.")
 
@@ -82,7 +85,11 @@ class MumpsFactor:
             "mat_mumps_icntl_14": self._spare_room,
             "mat_mumps_icntl_23": int(_SHARE_OF_MEMORY * memory_per_rank(self._comm) / 1e6) or 1,
             "mat_mumps_icntl_33": 1,  # The determinant.
+            "mat_mumps_icntl_27": 64,  # Right-hand sides at a time.
         }
+        if self._symmetric:
+            # Unknowns that are ordered in pairs leave no zero on the diagonal to delay a pivot.
+            options["mat_mumps_icntl_15"] = -2
         try:
             with default_options(self._prefix, options):
                 self._pc.setUp()

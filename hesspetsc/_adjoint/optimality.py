@@ -73,8 +73,8 @@ class OptimalitySystem:
         self.state_count, self.control_count = comm.allreduce(
             np.array([moving.sum(), active.sum()])
         ).tolist()
-        self._starts = np.cumsum([0, *map(np.count_nonzero, self._kept)])
-        self._controls = slice(*self._starts[_CONTROL : _CONTROL + 2])
+        self._count = 2 * int(moving.sum() + active.sum())
+        self._controls = slice(2 * int(moving.sum()), None, 2)
         self._matrix = self._assembled(blocks)
         self._divisors = {key: blocks[key] for key in ((_ADJOINT, _STATE), (_PRIOR, _CONTROL))}
 
@@ -96,19 +96,24 @@ class OptimalitySystem:
         return scipy.sparse.csr_matrix((values, (rows, columns)), (count, comm.allreduce(count)))
 
     def _numbers(self, groups: set[int]) -> tuple[dict[int, np.ndarray], int]:
-        """Local numbers for the kept unknowns of these groups, and how many they are."""
-        numbers, count = {}, 0
-        for group in sorted(groups):
-            numbers[group] = count + np.cumsum(self._kept[group]) - 1
-            count += int(self._kept[group].sum())
-        return numbers, count
+        """Local numbers for the kept unknowns of one group or of all, and how many they are.
+
+        Among all, a state stands beside its adjoint, and a control beside its y.
+        """
+        places = [np.cumsum(each) - 1 for each in self._kept]
+        if len(groups) == 1:
+            (group,) = groups
+            return {group: places[group]}, int(self._kept[group].sum())
+        firsts = (0, self._controls.start, 1, self._controls.start + 1)
+        return {group: firsts[group] + 2 * places[group] for group in range(4)}, self._count
 
     def rows(self, weight: float, free: np.ndarray) -> scipy.sparse.csr_matrix:
         """Collective. The pattern is always the same. Controls that are not `free` stay zero."""
         comm, matrix = self._comm, self._matrix.copy()
         count = matrix.shape[0]
         rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
-        of_prior = np.arange(count) >= self._starts[_PRIOR]
+        of_prior = np.zeros(count, bool)
+        of_prior[self._controls.start + 1 :: 2] = True
         matrix.data[of_prior[rows] & values_at(comm, of_prior, matrix.indices)] /= weight
         held = np.zeros(count, bool)
         held[self._controls] = ~free[self.active]
@@ -127,7 +132,7 @@ class OptimalitySystem:
         return self.state_count + self.control_count * (weight > 0)
 
     def right_hand_sides(self, block: Block) -> Block:
-        whole = np.zeros((len(block), self._starts[-1]))
+        whole = np.zeros((len(block), self._count))
         whole[:, self._controls] = (block * self.units)[:, self.active]
         return whole
 

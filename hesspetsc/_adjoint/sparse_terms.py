@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 class NoFactor(NotConverged):
     """The whole Hessian cannot be factored. The message is a sentence that says why."""
 
+    def __init__(self, message: str, singular: bool = False) -> None:
+        super().__init__(message)
+        self.singular = singular
+
 
 class Entries(NamedTuple):
     """This rank's rows of a matrix. Rows are numbered from its first, and columns globally."""
@@ -55,14 +59,24 @@ def entries_of(name: str, action: Action, transpose: bool = False) -> Entries:
     return found.where(found.values != 0)
 
 
+class Gather:
+    """Collective. Takes a distributed array's values at global places. A rank holds `count`."""
+
+    def __init__(self, comm: MPI.Comm, count: int, places: np.ndarray) -> None:
+        starts = np.cumsum([0, *comm.allgather(count)])
+        self._comm, first = comm, starts[comm.rank]
+        elsewhere = (places < first) | (places >= first + count)
+        wanted, repeats = np.unique(places[elsewhere], return_inverse=True)
+        asked = comm.alltoall(np.split(wanted, np.searchsorted(wanted, starts[1:-1])))
+        self._sent, self._places = [each - first for each in asked], places - first
+        self._places[elsewhere] = count + repeats
+
+    def __call__(self, own: np.ndarray) -> np.ndarray:
+        """Along the last axis."""
+        received = self._comm.alltoall([own[..., each] for each in self._sent])
+        return np.concatenate([own, *received], axis=-1).take(self._places, axis=-1)
+
+
 def values_at(comm: MPI.Comm, own: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Collective. A distributed array's values at these global places. `own` is this rank's."""
-    starts = np.cumsum([0, *comm.allgather(len(own))])
-    first = starts[comm.rank]
-    here = (places >= first) & (places < first + len(own))
-    wanted, repeats = np.unique(places[~here], return_inverse=True)
-    asked = comm.alltoall(np.split(wanted, np.searchsorted(wanted, starts[1:-1])))
-    answers = np.concatenate(comm.alltoall([own[each - first] for each in asked]))
-    found = np.empty(len(places), own.dtype)
-    found[here], found[~here] = own[places[here] - first], answers[repeats]
-    return found
+    """Collective. The same, once."""
+    return Gather(comm, len(own), places)(own)

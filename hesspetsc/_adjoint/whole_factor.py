@@ -9,7 +9,7 @@ import numpy as np
 from hesspetsc._adjoint.mumps import MumpsFactor, require_mumps
 from hesspetsc._adjoint.optimality import OptimalitySystem, Precision
 from hesspetsc._adjoint.sparse_terms import NoFactor as NoFactor
-from hesspetsc._linalg.blocks import Block, block_multiplier
+from hesspetsc._linalg.blocks import Block, block_multiplier, summed
 from hesspetsc._linalg.matrices import norms, probes
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
 from hesspetsc._runtime.lifetime import Destroyable
@@ -18,6 +18,7 @@ TOLERANCE = 1e-10
 # Refinement stalls at the rounding of the shell matrix's own products. That may be this large.
 _WORST_ERROR = 1e-4
 _MOST_REFINEMENTS = 12
+_SENSORS = 4
 
 
 class WholeFactor(Destroyable):
@@ -41,7 +42,7 @@ class WholeFactor(Destroyable):
         require_mumps(self._comm, 2 * (terms["state_jacobian"].getSize()[0] + hessian.getSize()[0]))
         self._system = OptimalitySystem(terms, precision, scale * stretch, scale * shift)
         self._hessian, self._precision, self._scale = block_multiplier(hessian), precision, scale
-        self._trial = probes(hessian, 1) * self._system.units
+        self._noise = probes(hessian, _SENSORS + 1)
         self._log_divisor: float | None = None
         self._weight = math.nan
 
@@ -55,11 +56,14 @@ class WholeFactor(Destroyable):
         self._weight = math.nan
         self._mumps.factor(system.rows(weight, self._free))
         self.negative = self._mumps.negative_pivots() - system.negative_besides(weight)
-        self._weight, wanted = weight, self._trial * self._free
+        self._weight, wanted = weight, self._noise[:1] * system.units * self._free
         try:
-            error = self._sizes(self.solve(self.multiply(wanted), _WORST_ERROR / 100) - wanted)[0]
-            if not error <= 10 * _WORST_ERROR * self._sizes(wanted)[0] or self.negative < 0:
-                raise _inaccurate(error / self._sizes(wanted)[0])
+            given = np.vstack([self.multiply(wanted), self._noise[1:] / system.units * self._free])
+            found, self._sensors = np.split(self._unchecked(given), [1])
+            found = self._refined(given[:1], found, _WORST_ERROR / 100)
+            error, size = self._sizes(np.vstack([found - wanted, wanted]))
+            if not error <= 10 * _WORST_ERROR * size or self.negative < 0:
+                raise _inaccurate(error / size)
         except NoFactor:
             self._weight = math.nan
             raise
@@ -79,31 +83,31 @@ class WholeFactor(Destroyable):
         return solutions
 
     def solve(self, block: Block, tolerance: float = TOLERANCE) -> Block:
-        """A^-1 times a block, refined to a relative `tolerance`, or as far as rounding allows.
-
-        MUMPS can return garbage and no error. So a random sum of the solutions is checked by the
-        correction that its residual, from the shell matrix, calls for.
-        """
+        """A^-1 times a block, refined to a relative `tolerance`, or as far as rounding allows."""
         assert not math.isnan(self._weight), "There is no factor."
         block = block * self._free
-        solutions, before = self._unchecked(block), math.inf
-        signs = np.random.default_rng(0).uniform(1, 2, (1, len(block)))
+        return self._refined(block, self._unchecked(block), tolerance)
+
+    def _refined(self, block: Block, solutions: Block, tolerance: float) -> Block:
+        """MUMPS can return garbage and no error, so the shell matrix checks a random sum.
+
+        Its error is A^-1 r, r being the residual. A sensor is A^-1 times noise, so its product
+        with r is that of the error with noise, which tells the error's size at no further solve.
+        """
+        factors, before = np.random.default_rng(0).uniform(1, 2, (1, len(block))), math.inf
         for _ in range(_MOST_REFINEMENTS):
             sizes = self._sizes(solutions)
-            mix = signs / np.where(sizes > 0, sizes, np.inf)
-            if not mix.any():
-                return solutions
-            correction = self._unchecked(mix @ block - self.multiply(mix @ solutions))
-            error = self._sizes(correction)[0] / self._sizes(mix @ solutions)[0]
+            if (sizes[norms(self._comm, block) > 0] == 0).any():
+                raise _inaccurate(1.0)
+            mix = factors / np.where(sizes > 0, sizes, np.inf)
+            residual = mix @ block - self.multiply(mix @ solutions)
+            error = np.sqrt(np.mean(summed(self._comm, self._sensors @ residual[0]) ** 2))
             if error <= tolerance or before / 4 < error <= _WORST_ERROR:
                 return solutions
-            if error > before:
+            if not error < before:
                 break
             before = error
-            if len(block) == 1:
-                solutions += correction / mix
-            else:
-                solutions += self._unchecked(block - self.multiply(solutions))
+            solutions = solutions + self._unchecked(block - self.multiply(solutions))
         raise _inaccurate(error)
 
     def log_determinant(self) -> float:
@@ -129,5 +133,6 @@ class WholeFactor(Destroyable):
 def _inaccurate(error: float) -> NoFactor:
     return NoFactor(
         f"A solve with the factor of the whole Hessian is wrong by {error:.0e} of its size. The "
-        "Hessian plus the prior's precision may be nearly singular."
+        "Hessian plus the prior's precision may be nearly singular.",
+        singular=True,
     )

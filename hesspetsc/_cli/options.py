@@ -126,7 +126,10 @@ def inversion(parser: Parser) -> None:
 
 def posterior(parser: Parser) -> None:
     add = parser.add_argument_group("the posterior").add_argument
+    methods = ",".join(CHOICES["uncertainty method"])
+    add("--method", metavar=f"{{{methods}}}", help="(exact, wherever that can be had)")
     _number(add, "--samples", int, "N", "draws from it")
+    _number(add, "--check-samples", int, "N", "run the nonlinear model on so many draws")
     _number(add, "--seed", int, "N", "of the samples")
     _number(add, "--probes", int, "N", "for the pointwise deviations")
     _number(add, "--hessian-scale", float, "X", "a factor on the Hessian")

@@ -39,7 +39,7 @@ COMMANDS = {
     ),
     "uncertainty": (
         "the Laplace posterior of an inversion",
-        "uncertainty inversion.h5 --modes 200",
+        "uncertainty inversion.h5 --check-samples 20",
     ),
     "plot": ("the figures of any result", "plot ad.h5 --output figures"),
 }
@@ -184,5 +184,5 @@ def parse(words: list[str]) -> tuple[dict[str, Any], list[str]]:
         raise InputError(f"`{program}` does not take {unknown[0]}. {hint}See `{program} --help`.")
     if arguments.command is None and "version" not in arguments:
         parser.error(f"give a command: {', '.join(COMMANDS)}")
-    check_options(vars(arguments))  # Now, rather than after a long read of the case.
+    check_options(vars(arguments), arguments.command)  # Now, and not after a long read of the case.
     return vars(arguments), theirs

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hesspetsc._errors import counted, warn
 from hesspetsc._inference.lanczos import norm, ritz_ranges
 from hesspetsc._inference.prior import Prior
 from hesspetsc._inference.probe_groups import (
@@ -19,6 +20,8 @@ WIDTH = 64
 # Streams of noise that a prior's sample and the eigensolver's start do not use.
 _SIGN_STREAM, _LANCZOS_STREAM = 2**40, 2**40 + 3
 _LANCZOS_STEPS = 30
+# Leaving out an eigenvalue above this makes no deviation more than 1% too small.
+NEGLIGIBLE_CURVATURE = -0.02
 
 
 class LowRank:
@@ -95,3 +98,36 @@ class LowRank:
             [_LANCZOS_STEPS],
         )
         return next(ranges)[0]
+
+
+def warn_about_cut(
+    values: np.ndarray, cut: float, least: float, threshold: float | None, by_threshold: bool
+) -> None:
+    """`least` bounds an eigenvalue that is smaller in size than `cut`, and so was left out."""
+    sentences = []
+    if 1 < cut < np.inf:
+        remedy = "Lower --min-eigenvalue to 1" if by_threshold else "Raise --modes"
+        hint = "" if threshold else "; with --min-eigenvalue 1 it stops where there are enough"
+        sentences.append(
+            f"The spectrum was cut at an eigenvalue of {cut:.3g}, which is above 1, so the "
+            f"posterior's deviations are too large. {remedy}{hint}."
+        )
+    if least < NEGLIGIBLE_CURVATURE:
+        remedy = "Lower --min-eigenvalue" if by_threshold else "Raise --modes"
+        effect = "the point is not a minimum. Continue the inversion"
+        if least > -1:
+            effect = (
+                f"the deviation is at least {(1 + least) ** -0.5:.3g} times that given. {remedy}"
+            )
+        sentences.append(
+            "The spectrum was cut before some negative curvature, an eigenvalue at or below "
+            f"{least:.3g}. In that direction {effect}, or use --hessian gauss-newton."
+        )
+    if sentences:
+        warn(" ".join(sentences))
+    if negative := int((values <= -1).sum()):
+        warn(
+            f"The spectrum has {counted(negative, 'eigenvalue')} at or below -1 (down to "
+            f"{values.min():.3g}): the point is not a minimum, and this negative curvature is "
+            "left out. Continue the inversion, or use --hessian gauss-newton."
+        )

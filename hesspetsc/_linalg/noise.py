@@ -10,7 +10,7 @@ from hesspetsc._linalg.blocks import Block
 from hesspetsc._runtime.libraries import PETSc, grid_of
 
 
-def natural_rows(mat: PETSc.Mat) -> np.ndarray:
+def natural_rows(mat: PETSc.Mat | PETSc.Vec) -> np.ndarray:
     """A number for each local row that is the same on any number of ranks.
 
     PETSc numbers a DMDA's unknowns rank by rank, so those are numbered by their place instead.
@@ -20,7 +20,7 @@ def natural_rows(mat: PETSc.Mat) -> np.ndarray:
     if dm is None:
         return rows
     shape = (*reversed(dm.getSizes()), dm.getDof())
-    if np.prod(shape) != mat.getSize()[0]:
+    if np.prod(shape) != np.ravel(mat.getSize())[0]:
         return rows
     owned = [np.arange(*span) for span in reversed(dm.getRanges())]
     return np.ravel_multi_index(np.ix_(*owned, np.arange(dm.getDof())), shape).ravel()

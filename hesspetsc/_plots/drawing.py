@@ -51,10 +51,10 @@ def figures_of(path: Path) -> Figures:
         }
     if kind != "uncertainty":
         raise InputError(f"{path} is a {kind}, which has no figures. Name a command's result.")
-    return {
-        "maps": partial(inference.posterior_maps, result),
-        "spectrum": partial(inference.posterior_spectrum, result),
-    }
+    drawn = {"maps": inference.posterior_maps, "spectrum": inference.posterior_spectrum}
+    if "velocity_spread_linear" in result:
+        drawn["check"] = inference.sample_check_maps
+    return {name: partial(draw, result) for name, draw in drawn.items()}
 
 
 def _spectrum_figures(path: Path, results: list[Result]) -> Figures:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
+from hesspetsc._errors import counted
+from hesspetsc._ice.case import Cover
 from hesspetsc._plots.maps import Panel, Result, by_control, map_figure, new_figure, speed_panel
 from hesspetsc._plots.spectra import draw_eigenvalues
 
@@ -37,27 +39,52 @@ def convergence_figure(result: Result) -> Figure:
     return figure
 
 
+def _is_exact(result: Result) -> bool:
+    return result["attributes"].get("method") == "exact"
+
+
+def _where_it_acts(result: Result, values: np.ndarray) -> dict[str, np.ndarray]:
+    """A map for each control. Friction has no effect on floating ice."""
+    maps = by_control(result, values)
+    if "friction" in maps:
+        maps["friction"] = np.where(result["mask"] == Cover.FLOATING, np.nan, maps["friction"])
+    return maps
+
+
 def posterior_maps(result: Result) -> Figure:
-    before, after = (by_control(result, result[name]) for name in ("prior_std", "posterior_std"))
+    before, after = (_where_it_acts(result, result[key]) for key in ("prior_std", "posterior_std"))
+    samples = [_where_it_acts(result, sample) for sample in result["samples"][:2]]
     rows = []
     for control, prior in before.items():
-        label = f"log {control}"
-        samples = [by_control(result, sample)[control] for sample in result["samples"][:2]]
+        label, limit = f"log {control}", np.nanmax(prior, initial=0.0)
         rows.append(
             [
-                Panel(result, prior, "Prior deviation", label, limit=prior.max()),
-                Panel(result, after[control], "Posterior deviation", label, limit=prior.max()),
+                Panel(result, prior, "Prior deviation", label, limit=limit),
+                Panel(result, after[control], "Posterior deviation", label, limit=limit),
                 *(
-                    Panel(result, each, f"Sample {n}", label, True)
+                    Panel(result, each[control], f"Sample {n}", label, True)
                     for n, each in enumerate(samples, 1)
                 ),
             ]
         )
     title, sizes = f"Posterior: {result['attributes']['case']}", np.abs(result["eigenvalues"])
     # Not 1, since --min-eigenvalue 1 leaves the last one just above that.
-    if 0 < len(sizes) < result["prior_std"].size and sizes.min() > 2:
+    if not _is_exact(result) and 0 < len(sizes) < result["prior_std"].size and sizes.min() > 2:
         title += f" (cut at an eigenvalue of {sizes.min():.3g}, so the deviations are too large)"
     return map_figure(rows, title)
+
+
+def sample_check_maps(result: Result) -> Figure:
+    nonlinear, linear = (result[f"velocity_spread_{kind}"] for kind in ("nonlinear", "linear"))
+    with np.errstate(all="ignore"):
+        ratio = np.where((linear > 0) & (nonlinear > 0), np.log2(nonlinear / linear), np.nan)
+    panels = [
+        Panel(result, linear, "Linear model", "m/yr", scale_of=nonlinear),
+        Panel(result, nonlinear, "Nonlinear model", "m/yr"),
+        Panel(result, ratio, "Nonlinear over linear", "log2 of the ratio", True),
+    ]
+    draws = counted(np.isfinite(result["quantity_nonlinear"]).sum(), "draw")
+    return map_figure([panels], f"The velocity's spread on {draws}: {result['attributes']['case']}")
 
 
 def posterior_spectrum(result: Result) -> Figure:
@@ -68,7 +95,10 @@ def posterior_spectrum(result: Result) -> Figure:
     left.axhline(1, color="tab:red", linestyle="--", label="data and prior weigh the same")
     left.set_ylabel("size of the eigenvalue against the prior")
     right.plot(result["pairs"], result["quantity_std"], color="black", label="from the pairs")
-    if np.isfinite(checked := attributes["quantity_std_by_cg"]):
+    if _is_exact(result):
+        left.set_title(f"{counted(attributes['informed_directions'], 'eigenvalue')} above 1 in all")
+        right.axhline(attributes["quantity_deviation"], color="tab:red", label="exact")
+    elif np.isfinite(checked := attributes["quantity_std_by_cg"]):
         right.axhline(checked, color="tab:red", linestyle="--", label="whole Hessian, by CG")
     right.set(xlabel="pairs", ylabel=f"deviation of {attributes['quantity']} (m3/yr)")
     right.set_yscale("log" if result["quantity_std"].min() > 0 else "linear")

@@ -127,7 +127,7 @@ def job(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     def checked(*given: Arguments.args, **named: Arguments.kwargs) -> Value:
         options, name = signature.bind(*given, **named).arguments, function.__name__
         options = {key: value for key, value in options.items() if value is not None}
-        check_options(options)
+        check_options(options, name)
         if function.__annotations__.get("case") == "Case" and not isinstance(
             options.get("case"), Case
         ):

@@ -11,8 +11,9 @@ import numpy as np
 from hesspetsc._adjoint.shell import gradient
 from hesspetsc._errors import NotConverged, counted, warn
 from hesspetsc._ice.observations import flux_weights
+from hesspetsc._inference.laplace import find_posterior
 from hesspetsc._inference.matern import matern_prior
-from hesspetsc._inference.posterior import Posterior, find_posterior
+from hesspetsc._inference.posterior import Posterior, deviations_by_pairs
 from hesspetsc._linalg.blocks import as_block, summed
 from hesspetsc._options import Default
 from hesspetsc._results.files import Group, Variable, counting_axis, read_result, write_result
@@ -28,6 +29,7 @@ from hesspetsc.jobs._inverse_problems import announce_assumptions, restore_point
 from hesspetsc.jobs._outputs import claimed_output, draw_beside
 from hesspetsc.jobs._room import groups_that_fit
 from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
+from hesspetsc.jobs._sample_check import check_draws
 
 _INHERITED = ("case", "control", "prior_std", "prior_length", "observations", "observation_error")
 
@@ -36,6 +38,7 @@ _INHERITED = ("case", "control", "prior_std", "prior_length", "observations", "o
 def uncertainty(
     inversion: PathName,
     *,
+    method: str | None = None,
     hessian: str = Default.HESSIAN,
     hessian_scale: float = Default.HESSIAN_SCALE,
     modes: int | None = None,
@@ -43,6 +46,7 @@ def uncertainty(
     solver: str = Default.SOLVER,
     groups: int | None = None,
     samples: int = Default.SAMPLES,
+    check_samples: int = 0,
     seed: int = Default.SEED,
     probes: int = Default.PROBES,
     quantity: str | None = None,
@@ -72,16 +76,17 @@ def uncertainty(
         problem.set_functional("likelihood", observation_error=settings["observation_error"])
         prior = matern_prior(problem, settings["prior_std"], settings["prior_length"])
         held.enter_context(prior)
-        mat = problems.hessian_for_spectrum(problem, hessian, modes, solver, groups)
-        mat.scale(hessian_scale)
-        how, failure = (modes, solver, min_eigenvalue, None), None
+        how = (method, hessian, hessian_scale, groups, solver, min_eigenvalue, None)
+        watcher, failure = run.watcher(hessian, modes, comm), None
         try:
-            posterior = find_posterior(problem, prior, mat, *how, run.watcher(hessian, modes, comm))
+            posterior = find_posterior(problem, prior, modes, *how, watcher)
         except NotConverged as error:
+            if not isinstance(error.partial, Posterior):
+                raise
             posterior, failure = error.partial, error
         held.enter_context(posterior)
         variables = _posterior_variables(run, problem, posterior, probes, samples, seed)
-        by_pairs, by_cg = _quantity_std(run, posterior, slope, quantity, value)
+        by_pairs, deviation, by_cg = _quantity_std(run, posterior, slope, quantity, value)
         variables |= counting_axis("pairs", len(by_pairs), first=0)
         variables["quantity_std"] = Variable(("pairs",), by_pairs, "m3 yr-1")
         attributes: dict[str, Any] = {
@@ -89,6 +94,9 @@ def uncertainty(
             "inversion": str(source),
             **settings,
             **case_settings(case),
+            "method": posterior.method,
+            "informed_directions": posterior.informed_directions,
+            "log_evidence": posterior.log_evidence,
             "hessian": hessian,
             "hessian_scale": hessian_scale,
             "solver": solver,
@@ -97,12 +105,21 @@ def uncertainty(
             "probes": probes,
             "quantity": quantity,
             "quantity_value": value,
+            "quantity_deviation": deviation,
             "quantity_std_by_cg": by_cg,
         }
+        if check_samples and failure is None:
+            problem.set_functional(quantity)
+            draws = posterior.samples(check_samples, seed)
+            checked, spreads = check_draws(run, problem, draws, slope, _label(quantity))
+            variables, attributes = variables | checked, attributes | spreads
+            if run.was_stopped():
+                failure = NotConverged("The check of the samples was stopped.")
+                attributes |= provenance(run.comm, False)
         write_result(comm, path, "uncertainty", Group(attributes, variables))
         figures = draw_beside(run, path) if run.plots else []
     if failure is not None:
-        raise NotConverged(f"{failure} {path} holds the posterior of those.")
+        raise NotConverged(f"{failure} {path} holds the posterior, as far as it was found.")
     return run.announce(path, *figures)
 
 
@@ -119,6 +136,12 @@ def _posterior_variables(
         run.say(
             f"{counted(len(values), 'eigenvalue')} against the prior, first {values[0]:.6g}, "
             f"last {values[-1]:.6g}"
+        )
+    if posterior.method == "exact":
+        run.say(
+            "The exact posterior: the point's curvature is that of a minimum, the data inform "
+            f"{counted(posterior.informed_directions, 'direction')}, and the log evidence is "
+            f"{posterior.log_evidence:.2f}"
         )
     before, after = posterior.standard_deviations(probes)
     sums = np.array([problem.patch.owned(vec).sum(axis=(0, 1)) for vec in (before, after)])
@@ -138,19 +161,25 @@ def _posterior_variables(
     }
 
 
+def _label(quantity: str) -> str:
+    return "integral of speed" if quantity == "speed" else quantity
+
+
 def _quantity_std(
     run: Run, posterior: Posterior, slope: PETSc.Vec, name: str, value: float
-) -> tuple[np.ndarray, float]:
-    by_pairs = posterior.quantity_std(slope)
+) -> tuple[np.ndarray, float, float]:
+    """Against the number of pairs, by the posterior's method, and by CG."""
+    by_pairs, deviation = deviations_by_pairs(posterior, slope), posterior.quantity_std(slope)[-1]
     try:
         by_cg = posterior.quantity_std_by_cg(slope)
     except NotConverged as error:
         warn(f"The deviation of {name} is unchecked. {error}")
         by_cg = np.nan
-    label = "integral of speed" if name == "speed" else name
-    run.say(
-        f"{label} = {value:.5g} m3/yr. Its deviation: prior {by_pairs[0]:.4g}, with "
-        f"{counted(len(by_pairs) - 1, 'pair')} {by_pairs[-1]:.4g}, with the whole Hessian "
-        + ("unknown" if np.isnan(by_cg) else f"{by_cg:.4g}")
-    )
-    return by_pairs, by_cg
+    found = f"posterior {deviation:.4g}"
+    if posterior.method != "exact":
+        found = (
+            f"with {counted(len(by_pairs) - 1, 'pair')} {deviation:.4g}, with the whole Hessian "
+        )
+        found += "unknown" if np.isnan(by_cg) else f"{by_cg:.4g}"
+    run.say(f"{_label(name)} = {value:.5g} m3/yr. Its deviation: prior {by_pairs[0]:.4g}, {found}")
+    return by_pairs, float(deviation), by_cg

@@ -1,0 +1,96 @@
+"""`uncertainty --check-samples`: the nonlinear model on draws, beside its linearisation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from hesspetsc._adjoint.terms import block_map
+from hesspetsc._errors import NotConverged, counted, warn
+from hesspetsc._linalg.blocks import as_block
+from hesspetsc._linalg.solver import LinearSolver
+from hesspetsc._results.files import Variable, counting_axis
+from hesspetsc._results.maps import MAP, VELOCITY_UNITS
+from hesspetsc._runtime.libraries import PETSc
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._run import Run
+
+# The two spreads are of the same draws, so chance hardly moves their ratio.
+_TOLERABLE_RATIO = 1.5
+
+
+def check_draws(
+    run: Run, problem: problems.IceProblem, draws: Iterable[PETSc.Vec], slope: PETSc.Vec, name: str
+) -> tuple[dict[str, Variable], dict[str, Any]]:
+    """Collective. The variables and attributes to store. The problem's functional is the quantity.
+
+    A spread is the rms departure from the inversion's own value, so it includes any shift.
+    """
+    patch, value = problem.patch, problem.value()
+    state, control, point = problem.state.copy(), problem.control.copy(), problem.linearise()
+    forcing = block_map("G_q", point.control_jacobian, control, state, False)
+    solver = LinearSolver(point.state_jacobian, "hessian_", point.positive_definite)
+    quantities, squares = [], np.zeros((2, *patch.shape))
+    try:
+        for draw in draws:
+            if run.was_stopped():
+                break
+            change = as_block(draw) - as_block(control)
+            linear = value + problem.cell_area * run.comm.allreduce(change[0] @ slope.array_r)
+            draw.copy(problem.control)
+            state.copy(problem.state)
+            try:
+                quantities.append((problem.value(), linear))
+            except NotConverged:
+                quantities.append((np.nan, linear))
+                continue
+            moves = problem.state.array_r - state.array_r, solver.solve(forcing(change))
+            squares += (np.reshape(np.vstack(moves), (2, *patch.shape, -1)) ** 2).sum(axis=-1)
+    finally:
+        solver.destroy()
+        control.copy(problem.control)
+        state.copy(problem.state)
+    nonlinear, linear = np.reshape(quantities, (-1, 2)).T
+    solved = np.isfinite(nonlinear)
+    variables = {
+        **counting_axis("check", len(solved)),
+        "quantity_nonlinear": Variable(("check",), nonlinear, "m3 yr-1"),
+        "quantity_linear": Variable(("check",), linear, "m3 yr-1"),
+    }
+    if failed := int((~solved).sum()):
+        warn(
+            f"The model could not be solved on {failed} of {counted(len(solved), 'draw')}, which "
+            "the comparison leaves out. The Gaussian posterior does not describe those."
+        )
+    if not solved.any():
+        return variables, {}
+    spreads = np.sqrt(squares / solved.sum())
+    for kind, spread in zip(("nonlinear", "linear"), spreads, strict=True):
+        variables[f"velocity_spread_{kind}"] = Variable(MAP, patch.collect(spread), VELOCITY_UNITS)
+    changes = nonlinear[solved] - value, linear[solved] - value
+    return variables, _compare(run, name, *changes, spreads)
+
+
+def _compare(
+    run: Run, name: str, nonlinear: np.ndarray, linear: np.ndarray, spreads: np.ndarray
+) -> dict[str, Any]:
+    """Collective. Report the quantity's changes and the velocity's spreads."""
+    found, expected = (float(np.sqrt(np.mean(each**2))) for each in (nonlinear, linear))
+    moving = spreads[1] > 0
+    apart = moving & (spreads.max(axis=0) > _TOLERABLE_RATIO * spreads.min(axis=0))
+    share = run.comm.allreduce(int(apart.sum())) / max(run.comm.allreduce(int(moving.sum())), 1)
+    run.say(
+        f"On {counted(len(linear), 'draw')}, {name} spreads by {found:.4g} m3/yr in the nonlinear "
+        f"model and by {expected:.4g} in the linear one, whose mean is less by "
+        f"{np.mean(nonlinear - linear):.4g}. The velocity's spreads differ over "
+        f"{_TOLERABLE_RATIO:g} times on {share:.0%} of the moving ice."
+    )
+    if max(found, expected) > _TOLERABLE_RATIO * min(found, expected):
+        warn(
+            f"The Gaussian picture fails for {name}: on the same draws its spread is {found:.3g} "
+            f"m3/yr in the nonlinear model, and {expected:.3g} in the linear one. Its stated "
+            "deviation is the linear model's, and the draws may not fit the observations."
+        )
+    return {"quantity_spread_nonlinear": found, "quantity_spread_linear": expected}
