@@ -16,6 +16,7 @@ from hesspetsc._linalg.noise import gaussian_noise
 from tests.linear_gaussian import Line
 from tests.support import cli, distributed, lopsided, refused, stored, succeeded, written
 
+pytestmark = pytest.mark.usefixtures("folder")
 FOUND = ("observation_error", "prior_std", "prior_length")
 TRUTH = np.array([5.0, 0.3, 20e3])
 

@@ -31,8 +31,11 @@ _FIRST_DAMPING, _DAMPING_GROWTH, _MOST_FACTORS = 1.0, 4.0, 24
 _FAIR, _GOOD = 0.1, 0.6
 _PROMISE_ACCURACY = 1e-4
 _NOISE_STREAM = 2**37
+
+
 def _dbg(*a):
-    if os.environ.get("DBG"): print("     ", f"{time.process_time():.1f}", *a, flush=True)
+    if os.environ.get("DBG"):
+        print("     ", f"{time.process_time():.1f}", *a, flush=True)
 
 
 class Finisher(Destroyable):
@@ -83,7 +86,8 @@ class Finisher(Destroyable):
         return self._curvature.multiply_block(block)
 
     def _solve(self, block: Block) -> Block:
-        """Unchecked, since it only proposes directions."""
+        """Unrefined, since it only proposes directions."""
+        self._objective.other_solves += 2 * len(block)  # Those of its check.
         return self._factor.solve(block, np.inf)
 
     def _refactor(self, damping: float) -> None:
@@ -97,8 +101,8 @@ class Finisher(Destroyable):
         for _ in range(_MOST_FACTORS):
             try:
                 negative = self._factor.factor(damping)
-            except NoFactor:
-                if has_failed:  # Twice is no chance singularity.
+            except NoFactor as error:
+                if has_failed or not error.singular:  # Twice is no chance singularity.
                     raise
                 has_failed, negative = True, 1
             _dbg("factor", damping, negative)
@@ -113,7 +117,13 @@ class Finisher(Destroyable):
         is_new = self._factored is self._hessian
         most = _SOLVES_WITH_NEW if is_new else _SOLVES_WITH_OLD
         step, settled = self._model.improve(self._solve, self._radius, most)
-        _dbg("plan", is_new, settled, len(self._model._basis), f"{step.promise:.3g} mu {step.damping:.3g} r {self._radius:.3g}")
+        _dbg(
+            "plan",
+            is_new,
+            settled,
+            len(self._model._basis),
+            f"{step.promise:.3g} mu {step.damping:.3g} r {self._radius:.3g}",
+        )
         if settled or is_new:
             return step
         # A factor with the wrong inertia is wasted, so the damping errs on the high side.
@@ -190,7 +200,9 @@ class Finisher(Destroyable):
                 self._solve, step.length / 2, _SOLVES_A_CORRECTION, 4 * step.promise
             )
             lower = objective.move_to(white + back.change)
-            _dbg(f"corr {start.cost - lower:.3g} hoped {start.cost - cost + back.promise:.3g} n {len(model._basis)}")
+            _dbg(
+                f"corr {start.cost - lower:.3g} hoped {start.cost - cost + back.promise:.3g} n {len(model._basis)}"
+            )
             if not lower < cost:
                 return objective.move_to(white) if cost < start.cost else cost
             white, cost, gain = white + back.change, lower, cost - lower

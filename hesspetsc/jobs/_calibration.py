@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._adjoint.whole_factor import NoFactor
 from hesspetsc._adjoint.shell import hessian
+from hesspetsc._adjoint.whole_factor import NoFactor
 from hesspetsc._errors import InputError, NotConverged, counted, warn
 from hesspetsc._inference import inversion
 from hesspetsc._inference.evidence import Evidence, correlation_area

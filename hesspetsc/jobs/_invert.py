@@ -21,7 +21,6 @@ from hesspetsc._runtime.collective import on_root
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._calibration import Calibration, as_given, calibration_settings
 from hesspetsc.jobs._inverse_problems import (
-    Fit,
     announce_assumptions,
     prior_settings,
     report_controls,
@@ -110,7 +109,9 @@ def invert(
             if calibrate:
                 Calibration(recorder, steering | {"groups": groups}).run()
             else:
-                with matern_prior(problem, settings["prior_std"], settings["prior_length"]) as prior:
+                with matern_prior(
+                    problem, settings["prior_std"], settings["prior_length"]
+                ) as prior:
                     inversion.invert(problem, prior, groups=groups, monitor=recorder, **steering)
         except NotConverged as error:
             if not isinstance(error.partial, Inversion):
@@ -160,5 +161,3 @@ def _stored(path: Path, settings: dict[str, Any], calibrate: str | None) -> dict
     stored = read_result(path, "invert")
     require_same_settings(path, as_given(stored["attributes"]), settings | {"calibrate": calibrate})
     return stored
-
-
