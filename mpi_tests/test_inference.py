@@ -1,6 +1,8 @@
 """Priors and inversions on two ranks."""
 
-from tests.support import ROOT, mpi_python
+import pytest
+
+from tests.support import ROOT, cli, mpi_cli, mpi_python, stored, succeeded
 
 # The dense comparisons, and then an error on one rank, which ends the launch.
 PROGRAM = """
@@ -24,3 +26,12 @@ def test_dense_answers_and_then_an_error_on_one_rank():
     assert run.returncode != 0
     assert "KeyError: 1" in run.stderr, f"{run.stdout}\n{run.stderr}"
     assert "not on every rank" in run.stderr
+
+
+def test_a_calibration_is_the_same_on_one_and_two_ranks(folder):
+    command = ["invert", "twisty-stream", "--cells", 12, "--calibrate", "both", "--no-plots"]
+    succeeded(cli(*command, "--output", "one.h5"))
+    succeeded(mpi_cli(2, *command, "--output", "two.h5"))
+    for name in ("observation_error", "prior_std", "prior_length"):
+        one, two = (getattr(stored(path), name) for path in ("one.h5", "two.h5"))
+        assert one == pytest.approx(two, rel=1e-3)

@@ -12,7 +12,7 @@ import numpy as np
 
 from hesspetsc._adjoint.linearisation import Problem
 from hesspetsc._adjoint.whole_factor import NoFactor
-from hesspetsc._errors import NotConverged, counted
+from hesspetsc._errors import NotConverged, counted, warn
 from hesspetsc._inference.arguments import control_of
 from hesspetsc._inference.bounds import Bounds
 from hesspetsc._inference.finishing import Finisher
@@ -200,11 +200,15 @@ def invert(
             raise
         objective.return_to_accepted()
         least = max(tolerance, _ROUNDING * abs(objective.accepted.cost))
-        is_unjudged = not (progress.stopped or progress.is_finishing)
-        if progress.converged or (is_unjudged and objective.promises_less_than(least)):
-            return progress.history
-        cause = _cause(reason_name(optimiser.tao), progress, objective, options_prefix)
-        history = progress.history
+        history, reason = progress.history, reason_name(optimiser.tao)
+        if progress.converged:
+            return history
+        cause = _cause(reason, progress, objective, options_prefix)
+        is_cut_short = progress.stopped or (progress.is_finishing and reason == "DIVERGED_MAXITS")
+        if not is_cut_short and objective.promises_less_than(least):
+            if progress.is_finishing:
+                warn(f"Only Gauss-Newton vouches for this minimum. With the AD Hessian, {cause}.")
+            return history
         raise NotConverged(
             f"The inversion stopped at a cost of {history.cost[-1]:.6g}, after "
             f"{counted(len(history.cost) - 1, 'step')} in this run: {cause}.",
