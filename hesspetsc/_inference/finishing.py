@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import time
-
 import numpy as np
 
 from hesspetsc._adjoint.whole_factor import NoFactor
@@ -19,11 +16,10 @@ from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.lifetime import Destroyable
 
-# Solves with an old factor before a new one is made, which costs about fifty.
-_SOLVES_WITH_OLD = int(os.environ.get("OLD", 12))
-_SOLVES_WITH_NEW = 12
-_SOLVES_A_CORRECTION = int(os.environ.get("COR", 6))
-_CORRECTIONS = int(os.environ.get("NCOR", 3))
+# An old factor that needs more solves for a step is replaced, at the cost of about twenty.
+_SOLVES_A_STEP = 12
+_SOLVES_A_CORRECTION = 6
+_CORRECTIONS = 3
 _TRIALS = 25
 # In units of the prior's precision. Too much damping costs a few solves, and too little a factor.
 _FIRST_DAMPING, _DAMPING_GROWTH, _MOST_FACTORS = 1.0, 4.0, 24
@@ -31,11 +27,6 @@ _FIRST_DAMPING, _DAMPING_GROWTH, _MOST_FACTORS = 1.0, 4.0, 24
 _FAIR, _GOOD = 0.1, 0.6
 _PROMISE_ACCURACY = 1e-4
 _NOISE_STREAM = 2**37
-
-
-def _dbg(*a):
-    if os.environ.get("DBG"):
-        print("     ", f"{time.process_time():.1f}", *a, flush=True)
 
 
 class Finisher(Destroyable):
@@ -105,7 +96,6 @@ class Finisher(Destroyable):
                 if has_failed or not error.singular:  # Twice is no chance singularity.
                     raise
                 has_failed, negative = True, 1
-            _dbg("factor", damping, negative)
             if not negative:
                 self._factor_damping = damping
                 return
@@ -115,15 +105,7 @@ class Finisher(Destroyable):
 
     def _plan(self) -> Step:
         is_new = self._factored is self._hessian
-        most = _SOLVES_WITH_NEW if is_new else _SOLVES_WITH_OLD
-        step, settled = self._model.improve(self._solve, self._radius, most)
-        _dbg(
-            "plan",
-            is_new,
-            settled,
-            len(self._model._basis),
-            f"{step.promise:.3g} mu {step.damping:.3g} r {self._radius:.3g}",
-        )
+        step, settled = self._model.improve(self._solve, self._radius, _SOLVES_A_STEP)
         if settled or is_new:
             return step
         # A factor with the wrong inertia is wasted, so the damping errs on the high side.
@@ -153,7 +135,7 @@ class Finisher(Destroyable):
     def _add_way_down(self) -> None:
         """Inverse iteration finds the negative curvature, of which the gradient may show none."""
         way = self._prior._active * gaussian_noise(self._prior._rows, [_NOISE_STREAM])
-        for _ in range(_SOLVES_WITH_NEW):
+        for _ in range(_SOLVES_A_STEP):
             way = self._solve(way / norm(self._comm, way))
             self._model.add(way[0])
 
@@ -166,7 +148,6 @@ class Finisher(Destroyable):
                 break
             first = objective.move_to(start.white + step.change)
             share = (start.cost - self._corrected(step, first)) / step.promise
-            _dbg(f"share {share:.2f}")
             if share < _GOOD / 2:
                 self._radius = step.length / 2
             elif share > _GOOD:
@@ -176,7 +157,7 @@ class Finisher(Destroyable):
                 self._damping = step.damping
                 self._move()
                 return True
-            step = self._model.improve(self._solve, self._radius, _SOLVES_WITH_NEW)[0]
+            step = self._model.improve(self._solve, self._radius, _SOLVES_A_STEP)[0]
         return False
 
     def _corrected(self, step: Step, cost: float) -> float:
@@ -184,7 +165,6 @@ class Finisher(Destroyable):
         objective = self._objective
         start = objective.accepted
         white = start.white + step.change
-        _dbg(f"trial {start.cost - cost:.3g} of {step.promise:.3g}")
         for _ in range(_CORRECTIONS):
             excess = cost - (start.cost - _GOOD * step.promise)
             if not 0 < excess < np.inf:
@@ -200,9 +180,6 @@ class Finisher(Destroyable):
                 self._solve, step.length / 2, _SOLVES_A_CORRECTION, 4 * step.promise
             )
             lower = objective.move_to(white + back.change)
-            _dbg(
-                f"corr {start.cost - lower:.3g} hoped {start.cost - cost + back.promise:.3g} n {len(model._basis)}"
-            )
             if not lower < cost:
                 return objective.move_to(white) if cost < start.cost else cost
             white, cost, gain = white + back.change, lower, cost - lower

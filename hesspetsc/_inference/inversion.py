@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 # A fall under this share of the cost is lost in its rounding, so no line search can find it.
 _ROUNDING = 1e-14
 # Gauss-Newton hands over once a step gains less than this share of the cost.
-_CRAWLING = float(__import__("os").environ.get("CRAWL", 0.02))
+_CRAWLING = 0.02
 
 
 @dataclass(frozen=True, eq=False)
