@@ -43,6 +43,14 @@ def test_groups(serial, ranks, groups, solver):
     assert_same_spectrum("s.h5", serial / "sosa.h5")
 
 
+def test_the_own_factor_on_several_ranks_gives_petscs_answer():
+    job = ["spectrum", "twisty-stream", "--cells", 47, "--modes", 6, "--solver", "block"]
+    succeeded(cli(*job, "-pc_type", "lu", "-hessian_pc_type", "lu", "--output", "petsc.h5"))
+    run = succeeded(mpi_cli(3, *job, "-ksp_view", "--output", "own.h5"))
+    assert "Cholesky in panels" in run.stdout
+    assert_same_spectrum("own.h5", "petsc.h5")
+
+
 def test_petsc_options_reach_the_solvers():
     options = "-eps_view -eps_ncv 57 -hessian_pc_type gamg -log_view -options_left"
     run = succeeded(mpi_cli(2, "spectrum", *CASE, *options.split()))
