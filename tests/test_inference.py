@@ -92,7 +92,7 @@ def test_closed_form_of_the_posterior(linear, solver):
 
 def test_closed_form_by_cg_when_the_spectrum_is_cut(linear):
     with pytest.warns(hesspetsc.InputWarning, match="cut at"):
-        posterior = hesspetsc.laplace(linear.problem, linear.prior, 4)
+        posterior = hesspetsc.laplace(linear.problem, linear.prior, 4, method="low-rank")
     vec = 0 * linear.problem.control + 1
     exact = AREA * np.sqrt(linear.covariance.sum())
     with petsc_options("-quantity_ksp_rtol 1e-8"):

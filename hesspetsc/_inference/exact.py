@@ -13,7 +13,8 @@ from hesspetsc._inference.exact_variances import diagonals
 from hesspetsc._inference.prior import Prior
 from hesspetsc._linalg.blocks import Block, summed
 from hesspetsc._linalg.noise import gaussian_noise
-from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.collective import fail_together
+from hesspetsc._runtime.libraries import PETSc, mpi_comm
 
 # An eigenvalue of exactly 1 makes H - P singular, and is not above 1.
 _THRESHOLDS = (1.0, 1 + 1e-7, 1 + 1e-4)
@@ -24,11 +25,12 @@ _BULK_TOLERANCE = 1e-9
 def gauss_newton_root(problem: Problem) -> CurvatureRoot | None:
     """Collective. Of the problem's Gauss-Newton curvature, if it gives that as matrices."""
     try:
-        point = problem.linearise("gauss-newton")
-        zero = point.state_gradient.duplicate()
-        zero.zeroEntries()
-        terms = vars(point.curvature(zero))
-        return CurvatureRoot(terms, point.state_gradient, point.control_gradient)
+        with fail_together(mpi_comm(problem.control)):
+            point = problem.linearise("gauss-newton")
+            zero = point.state_gradient.duplicate()
+            zero.zeroEntries()
+            terms = vars(point.curvature(zero))
+            return CurvatureRoot(terms, point.state_gradient, point.control_gradient)
     except Exception:  # It need not have that kind. Any other fault shows in its own Hessian.
         return None
 
