@@ -98,7 +98,7 @@ def invert(
             "likelihood", observations="file", observation_error=observation_error
         )
         announce_assumptions(run, problem, settings)
-        settings |= steering
+        settings |= steering | {"hessian": hessian or Default.INVERSION_HESSIAN}
         if calibrate:
             settings |= calibration_settings(calibrate, settings, before)
         if stored is not None:
