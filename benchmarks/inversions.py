@@ -8,6 +8,7 @@ import dataclasses
 import os
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -56,9 +57,9 @@ def speed(data: Path) -> None:
 
 def twins(_data: Path) -> None:
     header("seed", "start over truth", "steps", "found over truth: error", "deviation", "length")
-    how = {"output": "i.h5", "overwrite": True, "plots": False}
+    how: dict[str, Any] = {"output": "i.h5", "overwrite": True, "plots": False}
     case = package.load_case("twisty-stream", cells=40)
-    for seed, off in enumerate(([3, 3, 3], [1 / 3] * 3, [3, 1 / 3, 3], [1 / 3, 3, 1 / 3])):
+    for seed, off in enumerate(3.0 ** np.array([[1, 1, 1], [-1, -1, -1], [1, -1, 1], [-1, 1, -1]])):
         given = dict(zip(FOUND, TRUTH, strict=True))
         package.jobs.invert(case, seed=seed, hessian="ad", tolerance=1e30, **given, **how)
         with h5py.File("i.h5") as file:
@@ -86,7 +87,7 @@ def prediction(case: package.Case, control: str) -> tuple[object, ...]:
         rows, columns
     ]
     weight = np.ones(case.shape) if case.weight is None else np.nan_to_num(case.weight)
-    how = {"overwrite": True, "plots": False}
+    how: dict[str, Any] = {"overwrite": True, "plots": False}
     seen = dataclasses.replace(case, weight=weight * ~hidden)
     package.jobs.invert(seen, control=control, calibrate="errors", output="i.h5", **how)
     problem = package.IceProblem(seen, "speed", control=control)
@@ -107,7 +108,8 @@ def prediction(case: package.Case, control: str) -> tuple[object, ...]:
     # A short way towards each draw gives the linearised model's answer to it.
     centre = modelled(best)
     changes = [(modelled(best + 1e-4 * (draw - best)) - centre) / 1e-4 for draw in draws]
-    observed = np.stack([case.speed] if case.vx is None else [case.vx, case.vy], axis=-1)
+    names = ["speed"] if case.vx is None else ["vx", "vy"]
+    observed = np.stack([case.fields()[name] for name in names], axis=-1)
     used = hidden & problem.ice & (weight > 0) & np.isfinite(observed).all(axis=-1)
     in_a_cell = problem.cell_area / (case.observation_area or problem.cell_area)
     noise = error**2 / (in_a_cell * weight[used, np.newaxis])
