@@ -30,7 +30,7 @@ TRUTH = np.array([5.0, 0.3, 20e3])
 PATCH_CELLS, DRAWS = 5, 64
 
 
-def inverted(ranks: int, data: Path, command: str, **variables: str) -> tuple[int, float, float]:
+def inverted(ranks: int, data: Path, command: str, **variables: Any) -> tuple[int, float, float]:
     """Its steps, its cost and its seconds. One that does not converge ends the benchmark."""
     words = [data / word if word.endswith(".nc") else word for word in command.split()]
     run = hesspetsc(ranks, "invert", *words, "--output", "i.h5", **variables)
