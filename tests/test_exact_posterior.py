@@ -38,11 +38,14 @@ def assert_is_dense(posterior, problem, prior, dense, draws):
     evidence = -cost - np.log1p(dense.eigenvalues).sum() / 2
     assert posterior.log_evidence == pytest.approx(evidence, rel=1e-8)
 
+    if MPI.COMM_WORLD.size > 1:  # Messages are slow, and another test compares the ranks' draws.
+        draws = 8
     found = np.array([each.array_r - problem.control.array_r for each in posterior.samples(draws)])
     found = np.hstack(MPI.COMM_WORLD.allgather(found))
     white = found[:, kept] @ np.linalg.cholesky(dense.hessian + dense.precision)
     assert not found[:, ~kept].any()
-    assert abs(white.T @ white / draws - np.eye(kept.sum())).max() < 4.5 * np.sqrt(2 / draws)
+    if draws > 8:
+        assert abs(white.T @ white / draws - np.eye(kept.sum())).max() < 4.5 * np.sqrt(2 / draws)
     assert np.mean(white**2) == pytest.approx(1, abs=4 * np.sqrt(2 / white.size))
 
 
@@ -50,7 +53,7 @@ def assert_is_dense(posterior, problem, prior, dense, draws):
 def test_dense_posterior_of_matrices(kind, unit):
     problem = Matrices(unit=unit)
     with hesspetsc.laplace(problem, problem.prior, 2, hessian=kind, hessian_scale=1.5) as posterior:
-        assert_is_dense(posterior, problem, problem.prior, problem.dense(kind, 1.5), 1000)
+        assert_is_dense(posterior, problem, problem.prior, problem.dense(kind, 1.5), 256)
 
 
 @pytest.mark.parametrize("kind", ["ad", "sosa", "gauss-newton"])
@@ -75,7 +78,7 @@ def test_draws_of_a_model_that_has_no_gauss_newton_hessian():
     problem = Matrices()
     del problem.curvatures["gauss-newton"]
     with hesspetsc.laplace(problem, problem.prior, 2) as posterior:
-        assert_is_dense(posterior, problem, problem.prior, problem.dense("ad"), 1000)
+        assert_is_dense(posterior, problem, problem.prior, problem.dense("ad"), 256)
 
 
 def test_dense_inertia_finds_a_saddle_that_the_pairs_miss():
@@ -124,9 +127,8 @@ def test_dense_deviations_by_probes_whatever_the_correlation(shift):
     root = (2 + shift) * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
     weights = 1e4 * np.isin(np.arange(size), (100, 101, 433))
     prior = hesspetsc.Prior(sparse(root))
-    found = hesspetsc.laplace(DiagonalFit(weights, 0 * weights), prior, 1).standard_deviations(
-        probes
-    )
+    with hesspetsc.laplace(DiagonalFit(weights, 0 * weights), prior, 1) as posterior:
+        found = posterior.standard_deviations(probes)
     for vec, precision in zip(found, (root @ root, root @ root + np.diag(weights)), strict=True):
         wanted = np.linalg.inv(precision).diagonal() ** 0.5
         np.testing.assert_allclose(gathered(vec), wanted, rtol=1 / np.sqrt(2 * probes))

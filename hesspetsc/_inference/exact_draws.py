@@ -14,6 +14,8 @@ from hesspetsc._runtime.libraries import MPI
 
 # Of a step's change to a draw, against the draw, in the norm of the precision.
 _TOLERANCE = 1e-6
+# Where steps are dear. It would still take a million draws to show such an error.
+_LARGE_SIZE, _LARGE_TOLERANCE = 20_000, 1e-3
 _MOST_STEPS = 500
 
 
@@ -33,6 +35,7 @@ def draws_of_inverse(comm: MPI.Comm, covariance: BlockMap, nearby: BlockMap, sta
     def inner(one: Block, other: Block) -> np.ndarray:
         return summed(comm, np.einsum("ij,ij->i", one, other))
 
+    tolerance = _TOLERANCE if comm.allreduce(start.shape[1]) < _LARGE_SIZE else _LARGE_TOLERANCE
     draws, going = np.zeros_like(start), np.arange(len(start))
     basis: list[Block] = []
     images: list[Block] = []
@@ -57,7 +60,7 @@ def draws_of_inverse(comm: MPI.Comm, covariance: BlockMap, nearby: BlockMap, sta
         weights = comm.bcast(_inverse_root(*entries))
         if not np.isfinite(weights).all():
             break
-        done = np.linalg.norm(weights - before, axis=1) <= _TOLERANCE * np.linalg.norm(
+        done = np.linalg.norm(weights - before, axis=1) <= tolerance * np.linalg.norm(
             weights, axis=1
         )
         if done.any():
