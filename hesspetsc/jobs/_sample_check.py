@@ -83,8 +83,8 @@ def _compare(
     share = run.comm.allreduce(int(apart.sum())) / max(run.comm.allreduce(int(moving.sum())), 1)
     run.say(
         f"On {counted(len(linear), 'draw')}, {name} spreads by {found:.4g} m3/yr in the nonlinear "
-        f"model and by {expected:.4g} in the linear one, whose mean is less by "
-        f"{np.mean(nonlinear - linear):.4g}. The velocity's spreads differ over "
+        f"model and by {expected:.4g} in the linear one, and its mean shifts by "
+        f"{np.mean(nonlinear - linear):+.4g}. The velocity's spreads differ over "
         f"{_TOLERABLE_RATIO:g} times on {share:.0%} of the moving ice."
     )
     if max(found, expected) > _TOLERABLE_RATIO * min(found, expected):
