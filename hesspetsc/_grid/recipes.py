@@ -25,13 +25,17 @@ class _Foreign(Exception):
     """A caller's function, which may depend on anything."""
 
 
+def _is_own(definition: Any) -> bool:
+    return (definition.__module__ or "").startswith(_OWN)  # What `exec` defines has no module.
+
+
 def _described(value: Any) -> object:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, tuple):
         return [_described(each) for each in value]
     owner = value if inspect.isfunction(value) else type(value)
-    if not owner.__module__.startswith(_OWN) or getattr(owner, "__closure__", None):
+    if not _is_own(owner) or getattr(owner, "__closure__", None):
         raise _Foreign
     if owner is not value and not dataclasses.is_dataclass(value):
         raise _Foreign
@@ -43,7 +47,7 @@ def _is_patched() -> bool:
     """Whether someone has put a function of their own in the place of one of the package's."""
     modules = [vars(each) for name, each in list(sys.modules.items()) if name.startswith(_OWN)]
     items = [item for names in modules for item in names.values()]
-    classes = [each for each in items if inspect.isclass(each) and each.__module__.startswith(_OWN)]
+    classes = [each for each in items if inspect.isclass(each) and _is_own(each)]
     items += [item for each in classes for item in vars(each).values()]
     homes = {each.__module__ or "builtins" for each in items if inspect.isfunction(each)}
     return any(home.partition(".")[0] not in _LIBRARIES for home in homes)
