@@ -46,7 +46,7 @@ CHOICES = {
     ),
     "observations": ("file", "model", "twin"),
     "hessian": ("ad", "sosa", "gauss-newton"),
-    "solver": ("krylov-schur", "block"),
+    "solver": ("krylov-schur", "block", "slices"),
     "method": ("newton", "lbfgs"),
     "uncertainty method": ("exact", "low-rank"),
     "gradient": ("ad", "sosa"),
@@ -54,7 +54,7 @@ CHOICES = {
     "quantity": ("grounding-line-flux", "speed"),
 }
 CALLBACKS = ("report", "progress", "stop")
-_SWITCHES = ("overwrite", "resume", "plots", "quiet")
+_SWITCHES = ("overwrite", "resume", "plots", "quiet", "certify")
 # A kind of number, its test, and both in words.
 Range = tuple[type, Callable[[Any], bool], str]
 _POSITIVE: Range = (numbers.Real, lambda value: 0 < value < math.inf, "a finite number above 0")

@@ -105,6 +105,7 @@ def eigensolver(parser: Parser) -> None:
     _number(add, "--modes", int, "K", "eigenpairs wanted")
     _number(add, "--min-eigenvalue", float, "X", "stop before K where their size falls below X")
     _choice(add, "solver", f"({Default.SOLVER})")
+    add("--certify", action="store_true", help="prove by inertia that no pair was missed")
     _number(add, "--groups", int, "G", "groups of ranks that each hold a factor")
 
 

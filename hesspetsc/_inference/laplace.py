@@ -59,6 +59,7 @@ def find_posterior(
     min_eigenvalue: float | None,
     options_prefix: str | None,
     watcher: Watcher,
+    certify: bool = False,
 ) -> Posterior:
     """Collective. `laplace` without its checks."""
     prefix = getattr(problem, "options_prefix", "") if options_prefix is None else options_prefix
@@ -87,7 +88,7 @@ def find_posterior(
         failure = None
         try:
             with fail_together(prior._comm):
-                complete(search, solver)
+                complete(search, solver, certify=certify)
         except NotConverged as error:
             failure, error.partial = error, posterior
         order = search.leading()

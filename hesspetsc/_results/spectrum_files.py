@@ -26,6 +26,10 @@ class StoredSpectrum:
     y: Any = None
 
     @property
+    def is_certified(self) -> bool:
+        return bool(self.attributes.get("certified"))
+
+    @property
     def may_not_lead(self) -> bool:
         """Whether it is complete, and does not say which pairs it was asked for."""
         known = "leading" in self.attributes or not len(self.eigenvalues)

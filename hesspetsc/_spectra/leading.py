@@ -142,6 +142,7 @@ def complete(
     start: Spectrum | None = None,
     configure: Configure | None = None,
     any_pairs: bool = False,
+    certify: bool = False,
 ) -> None:
     """Collective. Find the pairs that the search still lacks, or raise NotConverged.
 

@@ -51,6 +51,7 @@ class Search:
         self.tolerance = self.options.getReal("eps_tol", DEFAULT_TOLERANCE)
         self.saver: Saver | None = None
         self.wants_leading = True  # SLEPc's options can ask for other pairs.
+        self.groups: int | None = None  # Of ranks, which each take slices of their own.
         self.products = 0
         self.converging = 0  # Pairs that a solver knows to have converged, but has not added.
         self.stop_requested = self.save_requested = False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,7 @@ class Request:
     modes: int
     threshold: float | None
     solver: str
+    certify: bool
     resume: bool
     save_every: float | None
 
@@ -59,7 +60,7 @@ class Plan:
 
     @property
     def has_enough(self) -> bool:
-        if self.stored is None:
+        if self.stored is None or (self.request.certify and not self.stored.is_certified):
             return False
         sizes, attributes = np.abs(self.stored.eigenvalues), self.stored.attributes
         modes, threshold = self.request.modes, self.request.threshold or 0.0
@@ -77,6 +78,12 @@ def make_plan(
     """Check all that can be checked before the work starts. Not collective."""
     settings = {"hessian": kind, **question.settings(case)}
     stored = read_spectrum(path) if request.resume and path.exists() else None
+    if stored is not None and request.certify and not stored.is_certified:
+        # The proof is saved with the pairs, of which none may be lost.
+        sizes, threshold = np.abs(stored.eigenvalues), request.threshold
+        if threshold and (sizes < threshold).any():
+            request = replace(request, modes=len(sizes), threshold=None)
+        request = replace(request, modes=max(request.modes, len(sizes)))
     plan = Plan(path, request, settings, stored, path.exists())
     if stored is not None:
         require_same_settings(path, stored.attributes, settings)
@@ -124,12 +131,15 @@ def compute(run: Run, plan: Plan, problem: problems.IceProblem, groups: int) -> 
     started, kind, request = time.perf_counter(), plan.settings["hessian"], plan.request
     watcher = run.watcher(kind, request.modes, problem.patch.comm)
     file, failure = _checkpoint(run, plan, problem), None
+    # Slices have groups of their own, each with a factor of the whole Hessian.
+    slicing, groups = (groups, 1) if request.solver == "slices" else (None, groups)
     with (
         problems.hessian_for_spectrum(problem, kind, request.modes, request.solver, groups) as mat,
         open_search(mat, request.modes, None, None, request.threshold, watcher) as search,
     ):
+        search.groups = slicing
         try:
-            complete(search, request.solver, file, any_pairs=True)
+            complete(search, request.solver, file, any_pairs=True, certify=request.certify)
         except NotConverged as error:
             failure = str(error)
         # Only a run that has ended by itself may replace a result with one that has no more pairs.
@@ -163,5 +173,5 @@ def describe(stored: StoredSpectrum, outcome: Outcome) -> str:
     return (
         f"{kind}: {counted(len(values), 'eigenvalue')} by size, first {values[0]:.6g}, "
         f"last {values[-1]:.6g} ({work}); residuals up to "
-        f"{stored.eigen_residual.max():.1e}{note}"
+        f"{stored.eigen_residual.max():.1e}{'; certified' * stored.is_certified}{note}"
     )

@@ -44,6 +44,7 @@ def uncertainty(
     modes: int | None = None,
     min_eigenvalue: float | None = None,
     solver: str = Default.SOLVER,
+    certify: bool = False,
     groups: int | None = None,
     samples: int = Default.SAMPLES,
     check_samples: int = 0,
@@ -79,7 +80,7 @@ def uncertainty(
         how = (method, hessian, hessian_scale, groups, solver, min_eigenvalue, None)
         watcher, failure = run.watcher(hessian, modes, comm), None
         try:
-            posterior = find_posterior(problem, prior, modes, *how, watcher)
+            posterior = find_posterior(problem, prior, modes, *how, watcher, certify)
         except NotConverged as error:
             if not isinstance(error.partial, Posterior):
                 raise
@@ -100,6 +101,7 @@ def uncertainty(
             "hessian": hessian,
             "hessian_scale": hessian_scale,
             "solver": solver,
+            "certified": (certify or solver == "slices") and failure is None,
             "min_eigenvalue": min_eigenvalue,
             "seed": seed,
             "probes": probes,
