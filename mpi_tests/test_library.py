@@ -23,6 +23,13 @@ def test_the_dense_comparisons_hold_on_several_ranks(ranks):
     )
 
 
+@pytest.mark.parametrize("ranks", [2, 5])
+def test_the_factor_shared_among_ranks(ranks):
+    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", "between_ranks"]
+    run = mpi_python(ranks, "-m", "pytest", *options, ROOT / "tests/test_cholesky.py")
+    assert "8 passed" in succeeded(run).stdout
+
+
 def test_a_callers_own_model_on_several_ranks():
     chosen = "not (ice or invert or rounding or broadcasting or overwritten or beyond)"
     options = ["-q", "-x", "-p", "no:cacheprovider", "-k", chosen]

@@ -6,10 +6,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import hesspetsc
-from hesspetsc._linalg.cholesky.factor import Cholesky
+from hesspetsc._linalg.cholesky.preconditioner import PanelCholesky
 from hesspetsc._linalg.factorisation import own_factor
 from hesspetsc._linalg.solver import LinearSolver
-from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.libraries import MPI, PETSc
 from hesspetsc._spectra import one_pass
 from tests.support import gathered, petsc_options
 
@@ -26,8 +26,14 @@ def on_a_mask(mask, components, seed=0):
     return (mat + sparse.diags(1 + np.ravel(abs(mat).sum(axis=1)))).tocsr()
 
 
-def factor(mat, block_size=1):
-    return Cholesky(mat.indptr, mat.indices, mat.data, block_size)
+def factor(mat, block_size=1, cuts=()):
+    """Of this rank's rows, which the `cuts` part."""
+    own = mat[slice(*[0, *cuts, mat.shape[0]][MPI.COMM_WORLD.rank :][:2])]
+    sizes, csr = ((own.shape[0], mat.shape[0]),) * 2, (own.indptr, own.indices, own.data)
+    pc, panels = PETSc.PC().create(), PanelCholesky()
+    pc.setOperators(PETSc.Mat().createAIJ(sizes, block_size, csr=csr))
+    panels.setUp(pc)
+    return panels
 
 
 def assert_solves(solve, mat, widths):
@@ -56,6 +62,23 @@ def test_any_pattern_and_scale(size, density):
     for scale in (1e-15, 1e15):
         mat = (scale * (part @ part.T + sparse.identity(size))).tocsr()
         assert_solves(factor(mat).solve, mat, (1, 3, 16))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_cuts_between_ranks(seed):
+    """mpi_tests runs this too. Some ranks get no rows, and some less than a line of the grid."""
+    random, comm, components = np.random.default_rng(seed), MPI.COMM_WORLD, 1 + seed % 2
+    mat = on_a_mask(random.random((9, 13)) < random.uniform(0.4, 1.2), components)
+    if seed > 5:  # Every rank is coupled to every other.
+        part = sparse.random(117, 117, 0.02, random_state=seed)
+        mat, components = (part @ part.T + sparse.identity(117)).tocsr(), 1
+    cuts = components * np.sort(random.choice([0, 5, 9, 40, 41, 80, 117], comm.size - 1))
+    panels, own = factor(mat, components, cuts), slice(*[0, *cuts, None][comm.rank :][:2])
+    whole = lambda block: np.hstack(comm.allgather(panels.solve(block[:, own])))  # noqa: E731
+    assert_solves(whole, mat, (1, 5, 19))
+    mat[41 * components, 41 * components] = -1.0
+    with pytest.raises(hesspetsc.NotConverged, match="not positive definite"):
+        factor(mat, components, cuts)
 
 
 def test_a_nan_does_not_outlive_its_solve():

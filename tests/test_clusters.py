@@ -31,6 +31,7 @@ def no_cluster(monkeypatch, folder):
     monkeypatch.setattr(memory, "_PROC", folder / "proc")
     elsewhere = {key: ("absent", name) for key, (_, name) in memory._CGROUPS.items()}
     monkeypatch.setattr(memory, "_CGROUPS", elsewhere)
+    monkeypatch.setattr(memory, "_sharers", {})
 
 
 def write(files):

@@ -279,7 +279,7 @@ def test_a_count_of_one_is_singular_and_braces_in_a_name_stay_text():
 
 def test_pairs_that_do_not_lead_are_never_resumed():
     command = [*SPECTRUM, "--functional", "speed"]
-    succeeded(cli(*command, "--modes", 4, "-eps_smallest_real"))
+    succeeded(cli(*command, "--modes", 4, "-eps_largest_real", "-eps_ncv", 144))
     for _ in ("marked so", "as the release stored them"):
         before = Path("s.h5").read_bytes()
         for modes in (4, 5):
@@ -288,4 +288,4 @@ def test_pairs_that_do_not_lead_are_never_resumed():
         with h5py.File("s.h5", "r+") as file:
             file.attrs.pop("leading", None)
     succeeded(cli(*command, "--modes", 4, "--overwrite"))
-    refused(cli(*command, "--modes", 4, "--resume", "-eps_smallest_real"), "-eps_smallest_real")
+    refused(cli(*command, "--modes", 4, "--resume", "-eps_largest_real"), "-eps_largest_real")

@@ -18,7 +18,12 @@ ITERATIVE_TOLERANCE = 1e-11
 _NESTED_DISSECTION_PAYS = 300_000
 # A smaller job would not win back the seconds that the kernels take to compile on a first run.
 _FEWEST_FOR_PANELS = 4000
-_FEW_RANKS = 8
+# One rank factors each border between sets of ranks. Past this many, MUMPS shares that work better.
+_MOST_RANKS_FOR_PANELS = 64
+# Up to here a rank's own rows are most of its work, and beyond, more groups gain more.
+_RANKS_IN_A_GROUP = 8
+# Of the dense matrices on the borders of four or more ranks, for each unknown of a square grid.
+_BORDER_BYTES = 400
 
 
 def package_options(unknowns: int) -> dict[str, object]:
@@ -55,10 +60,16 @@ def uses_factor(options_prefix: str) -> bool:
 
 
 def default_groups(ranks: int, memory: float, unknowns: int, options_prefix: str) -> int:
-    """The most groups of equal size whose factors fit in a quarter of each rank's `memory`."""
+    """Groups of equal size, if their factors fit in a quarter of each rank's `memory`.
+
+    PETSc's solvers are fastest on the fewest ranks. Ours is as fast on a few, with fewer messages.
+    """
     copies = memory * ranks / 4 // factor_bytes(max(unknowns, 1))
     most = int(min(copies, ranks)) if uses_factor(options_prefix) else 1
-    return next((count for count in range(most, 1, -1) if ranks % count == 0), 1)
+    counts = [count for count in range(1, max(most, 1) + 1) if ranks % count == 0]
+    if _may_be_panels(unknowns, options_prefix):
+        return next((each for each in counts if ranks <= _RANKS_IN_A_GROUP * each), counts[-1])
+    return counts[-1]
 
 
 def solves_blocks(ksp: PETSc.KSP) -> bool:
@@ -78,17 +89,18 @@ def has_negative_pivot(ksp: PETSc.KSP) -> bool:
     return pc.getFactorSolverType() == "petsc" and bool(pc.getFactorMatrix().getInertia()[0])
 
 
+def _may_be_panels(unknowns: int, prefix: str) -> bool:
+    return unknowns >= _FEWEST_FOR_PANELS and not given_options(prefix, "pc_", "mat_")
+
+
 def _suits_panels(mat: PETSc.Mat, prefix: str) -> bool:
     """Collective. Whether the package's own factor serves, where no option chooses PETSc's."""
     comm, unknowns = mpi_comm(mat), mat.getSize()[0]
-    if not _FEWEST_FOR_PANELS <= unknowns < 2**30 or given_options(prefix, "pc_", "mat_"):
+    if not _may_be_panels(unknowns, prefix) or comm.size > _MOST_RANKS_FOR_PANELS:
         return False
-    if comm.size > 1:
-        fits = default_groups(comm.size, memory_per_rank(comm), unknowns, prefix) == comm.size
-        # Each rank would do all the work. Many ranks share out that of a large matrix better.
-        if not fits or (comm.size > _FEW_RANKS and unknowns > _NESTED_DISSECTION_PAYS):
-            return False
-    return not comm.allreduce(int(not _has_kernels()))
+    if comm.size > 2 and _BORDER_BYTES * unknowns > memory_per_rank(comm) / 4:
+        return False
+    return not comm.allreduce(int(mat.getLocalSize()[0] >= 2**30 or not _has_kernels()))
 
 
 @functools.cache
@@ -109,17 +121,13 @@ def own_factor(ksp: PETSc.KSP) -> PanelCholesky | None:
 
 
 def set_solver_defaults(
-    ksp: PETSc.KSP, mat: PETSc.Mat, definite: bool, single_solves: int = 0, shared: bool = False
+    ksp: PETSc.KSP, mat: PETSc.Mat, definite: bool, single_solves: int = 0
 ) -> None:
-    """Collective. Choose a solver for `mat` that the user's options then override.
-
-    With `shared`, the ranks hold one factor between them, and not one each.
-    """
+    """Collective. Choose a solver for `mat` that the user's options then override."""
     prefix = ksp.getOptionsPrefix() or ""
     if not is_set(prefix, "ksp_rtol"):
         ksp.setTolerances(rtol=ITERATIVE_TOLERANCE)
-    alone = not shared or mpi_comm(mat).size == 1
-    if definite and alone and is_plain_aij(mat) and _suits_panels(mat, prefix):
+    if definite and is_plain_aij(mat) and _suits_panels(mat, prefix):
         ksp.setType("preonly")
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(PanelCholesky())

@@ -97,7 +97,7 @@ class LinearSolver:
             self._ksp.setOptionsPrefix(options_prefix)
             self._ksp.setOperators(mat)
             with refused_options(options_prefix, "ksp_", "pc_"):
-                set_solver_defaults(self._ksp, mat, definite, single_solves, shared=True)
+                set_solver_defaults(self._ksp, mat, definite, single_solves)
                 self._ksp.setFromOptions()
         tuning = {} if self._borrowed else package_options(self._rhs.getSize())
         with logged("HessFactor"), default_options(options_prefix, tuning):

@@ -17,6 +17,8 @@ _CGROUPS = {
     "": ("/sys/fs/cgroup", "memory.max"),
     "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
 }
+# The most ranks seen under each limit: a part of a job's ranks must still allow for the rest.
+_sharers: dict[Hashable, int] = {}
 
 
 def _lines(path: Path) -> list[str]:
@@ -88,7 +90,9 @@ def memory_per_rank(comm: MPI.Comm) -> float:
     limits = {"node": _node_limit(node.size), **_cgroup_limits()}
     neighbours = node.allgather(set(limits))
     node.Free()
-    share = min(size / sum(key in each for each in neighbours) for key, size in limits.items())
+    for key in limits:
+        _sharers[key] = max(_sharers.get(key, 1), sum(key in each for each in neighbours))
+    share = min(size / _sharers[key] for key, size in limits.items())
     return comm.allreduce(share, op=MPI.MIN)
 
 

@@ -15,38 +15,41 @@ from hesspetsc._spectra.pencil import Pencil
 # SLEPc takes a second pass where the first leaves less than this of a vector. Its own is 0.71.
 _LEFT_AFTER_ONE_PASS = 0.2
 _TOLERABLE_OVERLAP = 1e-12
+# A vector inherits the errors of the two before it, so two sound ones in a row start afresh.
+_REPAIRED_VECTORS = 2
 _SKETCH_VECTORS = 2
 _COLUMNS_AT_ONCE = 32
 
 
 class OnePassGuard:
     """Collective. Follows the basis by random sums of it, whose overlap with a new vector is about
-    that of the whole basis. Once that slips, every later vector gets both passes, which repairs it.
+    that of the whole basis. Where that slips, the next vectors get both passes, which repairs it.
     """
 
     def __init__(self, pencil: Pencil, basis: SLEPc.BV) -> None:
         self._pencil, self._basis = pencil, basis
         self._generator = np.random.default_rng(0)
         self._sketch = np.zeros((_SKETCH_VECTORS, len(pencil.rows)))
-        self._has_slipped = False
-        self._set_passes(SLEPc.BV.OrthogRefineType.IFNEEDED)
+        self._repair(0)
 
-    def _set_passes(self, refinement: int) -> None:
+    def _repair(self, vectors: int) -> None:
+        self._to_repair, kinds = vectors, SLEPc.BV.OrthogRefineType
+        refinement = kinds.ALWAYS if vectors else kinds.IFNEEDED
         self._basis.setOrthogonalization(SLEPc.BV.OrthogType.CGS, refinement, _LEFT_AFTER_ONE_PASS)
 
     def _add(self, vectors: Block) -> None:
         self._sketch += self._generator.standard_normal((_SKETCH_VECTORS, len(vectors))) @ vectors
 
     def see(self, newest: Block) -> None:
-        if self._has_slipped:
-            return
         if np.abs(self._pencil.inner(self._sketch, newest)).max() > _TOLERABLE_OVERLAP:
-            self._has_slipped = True
-            self._set_passes(SLEPc.BV.OrthogRefineType.ALWAYS)
+            self._repair(_REPAIRED_VECTORS)
+        elif self._to_repair:
+            self._repair(self._to_repair - 1)
         self._add(newest)
 
     def restart(self, kept: int) -> None:
         """The basis now begins with this many vectors."""
         self._sketch[...] = 0.0
-        for start in range(0, 0 if self._has_slipped else kept, _COLUMNS_AT_ONCE):
+        self._repair(_REPAIRED_VECTORS)  # The next one is coupled to them all.
+        for start in range(0, kept, _COLUMNS_AT_ONCE):
             self._add(copy_columns(self._basis, range(start, min(start + _COLUMNS_AT_ONCE, kept))))

@@ -41,7 +41,9 @@ def spectrum(
         problems.describe_case(run, case)
         modes = problems.wanted_modes(modes, case, control)
         groups = groups_that_fit(run.comm, case, control, groups, modes, solver)
-        request = Request(modes, min_eigenvalue, solver, certify or solver == "slices", resume, save_every)
+        request = Request(
+            modes, min_eigenvalue, solver, certify or solver == "slices", resume, save_every
+        )
         plan = on_root(run.comm, lambda: make_plan(case, question, hessian, request, path))
         outcome = Outcome()
         if not plan.is_done:

@@ -30,6 +30,7 @@ _LEFT_OR_LOWER, _RIGHT, _TRANSPOSED, _NO = map(ord, "LRTN")
 
 def factorise(
     count: int,
+    eliminated: int,
     first: Longs,
     parent: Longs,
     row_starts: Longs,
@@ -48,7 +49,10 @@ def factorise(
     words: Longs,
     signs: Doubles,
 ) -> int:
-    """Returns 0, or 1 for a matrix that is not positive definite."""
+    """Returns 0, or 1 for a matrix that is not positive definite.
+
+    A supernode beyond the `eliminated` ones is only assembled, and stays in `front`.
+    """
     # BLAS takes its arguments by address, and reads the low end of each of these.
     lower, right, transposed, no = words, offset(words, 1), offset(words, 2), offset(words, 3)
     width, rest = offset(words, 4), offset(words, 5)
@@ -86,6 +90,8 @@ def factorise(
                 for i in range(j, size):
                     column[child_place[i]] += update[i - j]
                 update = offset(update, size - j)
+        if supernode == eliminated:
+            break
 
         width[0], rest[0], height[0] = k, m - k, m
         _potrf(lower, width, front, height, info)
@@ -111,17 +117,24 @@ def factorise(
     return 0
 
 
-def _sweeps(lanes: int) -> Callable[..., int]:
+def _sweeps(lanes: int) -> tuple[Callable[..., int], ...]:
+    """Solves with L and with its transpose, in place. A plane has `lanes` values a slot."""
     load = loader(lanes)
 
-    def sweep(
-        count: int, tops: Longs, ends: Longs, rows: Indices, v: Doubles, planes: int, all_x: Doubles
+    def forward(
+        count: int,
+        tops: Longs,
+        ends: Longs,
+        rows: Indices,
+        v: Doubles,
+        planes: int,
+        slots: int,
+        all_x: Doubles,
     ) -> int:
-        """Solve with L and then its transpose, in place. A plane has `lanes` values a slot."""
         for panel in range(count):
             below, height = offset(rows, tops[panel]), ends[panel] - tops[panel]
             for plane in range(planes):
-                x, at = offset(all_x, plane * count * PANEL * lanes), panel * PANEL * lanes
+                x, at = offset(all_x, plane * slots * lanes), panel * PANEL * lanes
                 a = times(v[0], load(x, at))
                 b = times(v[5], add_times(load(x, at + lanes), v[4], a))
                 c = times(v[10], add_times(add_times(load(x, at + 2 * lanes), v[8], a), v[9], b))
@@ -137,11 +150,24 @@ def _sweeps(lanes: int) -> Callable[..., int]:
                     y = add_times(add_times(load(x, at), w[0], a), w[1], b)
                     store(x, at, add_times(add_times(y, w[2], c), w[3], d))
             v = offset(v, PANEL * height)
+        return 0
+
+    def backward(
+        count: int,
+        tops: Longs,
+        ends: Longs,
+        rows: Indices,
+        v: Doubles,
+        planes: int,
+        slots: int,
+        all_x: Doubles,
+    ) -> int:
+        """`v` is the end of the panels."""
         for panel in range(count - 1, -1, -1):
             below, height = offset(rows, tops[panel]), ends[panel] - tops[panel]
             v = offset(v, -PANEL * height)
             for plane in range(planes):
-                x, at = offset(all_x, plane * count * PANEL * lanes), panel * PANEL * lanes
+                x, at = offset(all_x, plane * slots * lanes), panel * PANEL * lanes
                 a, b = load(x, at), load(x, at + lanes)
                 c, d = load(x, at + 2 * lanes), load(x, at + 3 * lanes)
                 for i in range(height - 1, PANEL - 1, -1):
@@ -159,8 +185,9 @@ def _sweeps(lanes: int) -> Callable[..., int]:
                 store(x, at + 3 * lanes, d)
         return 0
 
-    sweep.__name__ = "sweep_one" if lanes == 1 else "sweep_lanes"
-    return sweep
+    for sweep in (forward, backward):
+        sweep.__name__ += f"_{lanes}"
+    return forward, backward
 
 
 def to_slots(vectors: int, size: int, block: Doubles, slot_of: Indices, x: Doubles) -> int:
@@ -181,4 +208,4 @@ def from_slots(vectors: int, size: int, block: Doubles, slot_of: Indices, x: Dou
     return 0
 
 
-KERNELS = (factorise, _sweeps(1), _sweeps(LANES), to_slots, from_slots)
+KERNELS = (factorise, *_sweeps(1), *_sweeps(LANES), to_slots, from_slots)

@@ -1,11 +1,12 @@
-"""The factor as a PETSc preconditioner. On several ranks, each factors the whole matrix."""
+"""The factor as a PETSc preconditioner. Each rank factors its own rows, and keeps that part."""
 
 from __future__ import annotations
 
-import numpy as np
-
+from hesspetsc._errors import NotConverged
 from hesspetsc._linalg.blocks import Block, as_block
-from hesspetsc._linalg.cholesky.factor import Cholesky
+from hesspetsc._linalg.cholesky.borders import Borders, local_rows
+from hesspetsc._linalg.cholesky.factor import NOT_DEFINITE, Cholesky
+from hesspetsc._runtime.collective import on_every_rank
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
 from hesspetsc._runtime.profiling import logged
 
@@ -14,30 +15,29 @@ class PanelCholesky:
     """The context of a Python PC. PETSc calls `setUp` whenever the matrix has changed."""
 
     _factor: Cholesky
+    _borders: Borders
 
     def setUp(self, pc: PETSc.PC) -> None:
         mat = pc.getOperators()[1]
-        self._comm, self._own = mpi_comm(mat), slice(*mat.getOwnershipRange())
-        starts, columns, entries = mat.getValuesCSR()
-        vars(self).pop("_factor", None)  # Before its successor takes as much memory.
+        comm, size = mpi_comm(mat), mat.getBlockSize()
+        self.release()  # Before its successor takes as much memory.
         with logged("HessCholesky"):
-            starts = np.append(0, np.cumsum(self._joined(np.diff(starts))))
-            whole = starts, self._joined(columns), self._joined(entries)
-            self._factor = Cholesky(*whole, mat.getBlockSize())
+            rows = local_rows(comm, *mat.getValuesCSR(), size)
+            factor = on_every_rank(
+                comm, lambda: Cholesky(rows.starts, rows.columns, rows.entries, size, rows.border)
+            )
+            factor.keep_first(mat.getLocalSize()[0])
+            borders = Borders(comm, rows.keys, vars(factor).pop("remainder"))
+        if not borders.is_definite:
+            raise NotConverged(NOT_DEFINITE)
+        self._factor, self._borders = factor, borders
 
-    def _joined(self, own: np.ndarray) -> np.ndarray:
-        if self._comm.size == 1:
-            return own
-        counts = self._comm.allgather(len(own))
-        whole = np.empty(sum(counts), own.dtype)
-        self._comm.Allgatherv(np.ascontiguousarray(own), (whole, counts))
-        return whole
+    def release(self) -> None:
+        vars(self).clear()
 
     def solve(self, block: Block) -> Block:
         """Collective."""
-        if self._comm.size == 1:
-            return self._factor.solve(block)
-        return self._factor.solve(np.array([self._joined(each) for each in block]))[:, self._own]
+        return self._factor.solve(block, self._borders.solve)
 
     def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.solve(as_block(x))[0]
@@ -46,4 +46,5 @@ class PanelCholesky:
 
     def view(self, _pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if hasattr(self, "_factor") and viewer.getType() == "ascii":
-            viewer.printfASCII(f"  Cholesky in panels: {self._factor.structure.entries} entries\n")
+            entries = self._factor.structure.entries
+            viewer.printfASCII(f"  Cholesky in panels: {entries} entries on the first rank\n")

@@ -16,11 +16,14 @@ _PATTERNS_KEPT = 3
 _kept: dict[str, Structure] = {}
 
 
-def structure_of(starts: np.ndarray, columns: np.ndarray, block_size: int) -> Structure:
+def structure_of(
+    starts: np.ndarray, columns: np.ndarray, block_size: int, border: np.ndarray
+) -> Structure:
     digest = hashlib.sha256(starts.data)
     digest.update(columns.data)
+    digest.update(border.data)
     key = cache.key_of([digest.digest(), block_size])
-    structure = _kept.pop(key, None) or Structure(starts, columns, block_size, key)
+    structure = _kept.pop(key, None) or Structure(starts, columns, block_size, border, key)
     _kept[key] = structure
     for oldest in list(_kept)[:-_PATTERNS_KEPT]:
         del _kept[oldest]
@@ -38,24 +41,26 @@ def _graph(starts: np.ndarray, columns: np.ndarray, block_size: int) -> Any:
     return (graph + graph.T) > sparse.identity(size, bool, "csr")
 
 
-def _dissection(graph: Any) -> np.ndarray:
-    """METIS's nested dissection, after the nodes that have no neighbour."""
+def _dissection(graph: Any, border: np.ndarray) -> np.ndarray:
+    """METIS's nested dissection, after the nodes that have no neighbour and before the border."""
     import pymetis
 
-    coupled = np.diff(graph.indptr) > 0
-    alone, joined = np.flatnonzero(~coupled), np.flatnonzero(coupled)
+    inner = np.ones(graph.shape[0], bool)
+    inner[border] = False
+    coupled = inner & (graph @ inner)
+    alone, joined = np.flatnonzero(inner & ~coupled), np.flatnonzero(coupled)
     if not len(joined):
-        return alone
+        return np.concatenate([alone, border])
     part = graph[joined][:, joined]
     arrays = (each.astype(pymetis.zero_copy_dtype()) for each in (part.indptr, part.indices))
     order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(*arrays))
-    return np.concatenate([alone, joined[np.asarray(order)]])
+    return np.concatenate([alone, joined[np.asarray(order)], border])
 
 
-def _ordering(graph: Any, key: str) -> np.ndarray:
+def _ordering(graph: Any, border: np.ndarray, key: str) -> np.ndarray:
     """It takes as long as a factor or two, and so is kept between runs."""
     if (content := cache.read(key)) is None:
-        cache.write(key, content := _dissection(graph).astype(np.int32).tobytes())
+        cache.write(key, content := _dissection(graph, border).astype(np.int32).tobytes())
     return np.frombuffer(content, np.int32).copy()
 
 
@@ -82,21 +87,27 @@ class Structure:
     """Unknowns take slots in the order of elimination, and each supernode whole panels of slots.
 
     Supernode s has the slots from `first[s]`, and `rows` from `row_starts[s]` lists them and then
-    the slots below them. `unknown_in` is -1 for a slot that only fills up a panel.
+    the slots below them. `unknown_in` is -1 for a slot that only fills up a panel. The blocks of
+    the `border` are not eliminated: they make the last supernode, in the order given.
     """
 
-    def __init__(self, starts: np.ndarray, columns: np.ndarray, block_size: int, key: str) -> None:
+    def __init__(
+        self, starts: np.ndarray, columns: np.ndarray, block_size: int, border: np.ndarray, key: str
+    ) -> None:
         compiled, graph = kernels(), _graph(starts, columns, block_size)
-        order, size = _ordering(graph, key), graph.shape[0]
+        order, size = _ordering(graph, border, key), graph.shape[0]
+        inner = size - len(border)
         place, below, first_node, work = np.zeros((4, size), np.int64)
-        compiled.postorder(size, _tree(graph, order)[1], place, np.zeros(size + 1, np.int64))
-        order[place] = order.copy()
+        parent = np.minimum(_tree(graph, order)[1], inner)
+        compiled.postorder(inner, parent, place, np.zeros(inner + 1, np.int64))
+        order[place[:inner]] = order[:inner].copy()
         ordered, parent = _tree(graph, order)
         compiled.count_below(*ordered, parent, below, work)
-        self.count = count = compiled.find_supernodes(
-            size, block_size, parent, below, first_node, work
+        self.eliminated = compiled.find_supernodes(
+            size, inner, block_size, parent, below, first_node, work
         )
-        first_node = np.append(first_node[:count], size)
+        first_node = np.append(first_node[: self.eliminated], np.unique([inner, size]))
+        self.count = count = len(first_node) - 1
         owner = np.repeat(np.arange(count + 1), np.append(np.diff(first_node), 1))
         self.parent, below = owner[parent[first_node[1:] - 1]], below[first_node[1:] - 1]
         filled, nodes = _offsets(below), np.empty(below.sum(), np.int64)
@@ -114,9 +125,10 @@ class Structure:
         self.panel_tops = _runs(self.row_starts[:-1], widths)
         self.rows[self.panel_tops] = np.arange(self.first[-1])
         self.rows[_runs(self.row_starts[:-1] + widths, below)] = slots[nodes].ravel()
-        self.panel_tops = self.panel_tops[::PANEL].copy()
-        self.panel_ends = np.repeat(self.row_starts[1:], widths // PANEL)
+        self.border_start = int(self.first[self.eliminated])
+        self.panel_tops = self.panel_tops[: self.border_start : PANEL].copy()
+        self.panel_ends = np.repeat(self.row_starts[1:], widths // PANEL)[: len(self.panel_tops)]
         self.entries = PANEL * int((self.panel_ends - self.panel_tops).sum())
-        self.tallest = int((widths + below).max())
+        self.tallest = int((widths + below).max(initial=0))
         updates, waiting = below * (below + 1) // 2, np.zeros(count + 1, np.int64)
         self.stack_size = compiled.stack_size(count, self.parent, updates, waiting)

@@ -57,14 +57,21 @@ def count_below(
 
 
 def find_supernodes(
-    size: int, unknowns: int, parent: Longs, below: Longs, first: Longs, entries: Longs
+    size: int,
+    eliminated: int,
+    unknowns: int,
+    parent: Longs,
+    below: Longs,
+    first: Longs,
+    entries: Longs,
 ) -> int:
     """Join a run of nodes to the children before it, while that adds few zeros to their panels.
 
-    A node has this many `unknowns`. Returns the number of supernodes, each from its `first` node.
+    A node has this many `unknowns`. Returns the number of supernodes, each from its `first` node,
+    that the nodes to be `eliminated` make.
     """
     count = 0
-    for node in range(size):
+    for node in range(eliminated):
         start, rows = node, below[node] * unknowns
         needed = unknowns * rows + unknowns * (unknowns + 1) // 2
         while count and (parent[start - 1] <= node or parent[start - 1] == parent[node] == size):
