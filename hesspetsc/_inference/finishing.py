@@ -26,6 +26,7 @@ _FIRST_DAMPING, _DAMPING_GROWTH, _MOST_FACTORS = 1.0, 4.0, 24
 # Shares of its promise that a step must keep to be taken, and to earn a longer one.
 _FAIR, _GOOD = 0.1, 0.6
 _PROMISE_ACCURACY = 1e-4
+_WORTH_A_STEP = 0.01
 _NOISE_STREAM = 2**37
 
 
@@ -46,6 +47,7 @@ class Finisher(Destroyable):
         self._factored: PETSc.Mat | None = None
         self._factor_damping = self._damping = self._radius = 0.0
         self._is_indefinite = False
+        self._last_change: np.ndarray | None = None
 
     def start(self, seems_done: bool) -> bool:
         """Returns whether the problem has an AD Hessian that can be factored."""
@@ -125,12 +127,18 @@ class Finisher(Destroyable):
         if self._factor_damping == 0:
             slope = self._model.slope
             newton = self._factor.solve(slope[np.newaxis], _PROMISE_ACCURACY)[0]
-            if self._comm.allreduce(float(newton @ slope)) / 2 < least:
+            if (promise := self._comm.allreduce(float(newton @ slope)) / 2) < least:
+                self._last_change = -newton if promise > _WORTH_A_STEP * least else None
                 return True
         else:
             self._add_way_down()
         self._step = self._plan()
         return False
+
+    def last_step(self) -> bool:
+        """After convergence. Take the Newton step that showed it, which costs no more solves."""
+        start, change, self._last_change = self._objective.accepted, self._last_change, None
+        return change is not None and self._objective.move_to(start.white + change) < start.cost
 
     def _add_way_down(self) -> None:
         """Inverse iteration finds the negative curvature, of which the gradient may show none."""

@@ -98,8 +98,11 @@ class _Progress:
             tao.setConvergedReason(tao.Reason.CONTINUE_ITERATING)  # It may be a saddle.
         is_content = tao.getConvergedReason() > 0 or (small > 0 and gradient_norm <= small)
         try:
-            if is_content or self._is_at_minimum(fall):
+            if is_content or self.converged or self._is_at_minimum(fall):
                 self.converged = True
+                may_step = step < tao.getMaximumIterations() and not tao.getConvergedReason()
+                if may_step and self._finisher is not None and self._finisher.last_step():
+                    return True
                 tao.setConvergedReason(tao.Reason.CONVERGED_USER)
             elif self.stopped:
                 tao.setConvergedReason(tao.Reason.DIVERGED_USER)

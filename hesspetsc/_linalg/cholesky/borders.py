@@ -91,7 +91,8 @@ class Borders:
     """All is collective. Factors the sum of the ranks' remainders, each a lower triangle."""
 
     def __init__(self, comm: MPI.Comm, keys: np.ndarray, remainder: np.ndarray) -> None:
-        self._comm, self._joins, self.is_definite = comm, [], True
+        self._comm, self.is_definite = comm, True
+        self._joins: list[_Join] = []
         self._leader = comm.rank & (comm.rank - 1) if comm.rank else None
         level = 1
         while 2 ** (level - 1) < comm.size and comm.rank % 2**level == 0:

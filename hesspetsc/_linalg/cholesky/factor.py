@@ -88,5 +88,5 @@ class Cholesky:
         border = planes[:, self._border].swapaxes(0, 1)
         border[...] = on_border(border.reshape(-1, count * lanes)).reshape(border.shape)
         # One past the end, which an empty slice of NumPy's does not keep.
-        end = np.ndarray(0, buffer=self._panels, offset=self._panels.nbytes)
+        end: np.ndarray = np.ndarray(0, buffer=self._panels, offset=self._panels.nbytes)
         backward(*panels, end, count, slots, planes)
