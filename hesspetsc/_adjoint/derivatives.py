@@ -34,7 +34,7 @@ class Derivatives:
     def __init__(
         self, point: Linearisation, options_prefix: str, groups: int = 1, products: int = 0
     ) -> None:
-        self._point = point
+        self._point, self.is_definite = point, point.positive_definite
         self._state = state = kept("state_gradient", point.state_gradient, PETSc.Vec)
         self._control = control = kept("control_gradient", point.control_gradient, PETSc.Vec)
         self._comm, self.layouts = mpi_comm(control), (state, control)

@@ -36,11 +36,11 @@ def require_mumps(comm: MPI.Comm, unknowns: int) -> None:
 class MumpsFactor:
     """All is collective. It answers to `-<prefix>mat_mumps_*`, and checks none of its solves.
 
-    A `symmetric` matrix has its unknowns in pairs, each of which is eliminated together.
+    A `paired` matrix has its unknowns in pairs, each of which is eliminated together.
     """
 
-    def __init__(self, comm: MPI.Comm, prefix: str, symmetric: bool) -> None:
-        self._comm, self._prefix, self._symmetric = comm, prefix, symmetric
+    def __init__(self, comm: MPI.Comm, prefix: str, symmetric: bool, paired: bool = False) -> None:
+        self._comm, self._prefix, self._symmetric, self._paired = comm, prefix, symmetric, paired
         self._pattern: tuple[np.ndarray, ...] = ()
         self._spare_room = _SPARE_ROOM[0]
         self._mat, self._pc = PETSc.Mat(), PETSc.PC()
@@ -87,7 +87,7 @@ class MumpsFactor:
             "mat_mumps_icntl_33": 1,  # The determinant.
             "mat_mumps_icntl_27": 64,  # Right-hand sides at a time.
         }
-        if self._symmetric:
+        if self._paired:
             # Unknowns that are ordered in pairs leave no zero on the diagonal to delay a pivot.
             options["mat_mumps_icntl_15"] = -2
         try:

@@ -21,6 +21,9 @@ class NoFactor(NotConverged):
         super().__init__(message)
         self.singular = singular
 
+    def __reduce__(self) -> tuple[type, tuple[str, bool]]:
+        return NoFactor, (str(self), self.singular)
+
 
 class Entries(NamedTuple):
     """This rank's rows of a matrix. Rows are numbered from its first, and columns globally."""

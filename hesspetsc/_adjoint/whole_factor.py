@@ -32,7 +32,7 @@ class WholeFactor(Destroyable):
         self, hessian: PETSc.Mat, precision: Precision, scale: float, options_prefix: str = ""
     ) -> None:
         self._comm, self._prefix = mpi_comm(hessian), options_prefix + "whole_"
-        self._mumps = MumpsFactor(self._comm, self._prefix, symmetric=True)
+        self._mumps = MumpsFactor(self._comm, self._prefix, symmetric=True, paired=True)
         self.move_to(hessian, precision, scale)
 
     def move_to(self, hessian: PETSc.Mat, precision: Precision, scale: float) -> None:

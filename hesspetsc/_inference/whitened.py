@@ -23,8 +23,14 @@ class WhitenedHessian(ShellContext):
 
     def move_to(self, hessian: PETSc.Mat, scale: float, shift: float) -> None:
         self._multiply, self._scale, self._shift = block_multiplier(hessian), scale, shift
+        self._hessian = hessian
         inner: Any = python_context(hessian)
         self.group_count, self.match_tolerance = inner.group_count, inner.match_tolerance
+
+    def whitening(self) -> tuple[PETSc.Mat, float, Prior]:
+        """What a factor of it is made from."""
+        assert self._shift == 0
+        return self._hessian, self._scale, self._prior
 
     def multiply_block(self, block: Block) -> Block:
         self.products += len(block)

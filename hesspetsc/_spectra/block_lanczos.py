@@ -46,7 +46,9 @@ class _Lanczos:
     def __init__(self, search: Search, wanted: int) -> None:
         self.search, self.pencil = search, search.pencil
         groups = getattr(python_context(self.pencil.mat), "group_count", 1)
-        width = search.options.getInt("eps_block_size", block_width(wanted, groups))
+        # A solve with the whole Hessian's factor needs a wide block to be fast.
+        usual = block_width(wanted * (8 if self.pencil.is_inverse else 1), groups)
+        width = search.options.getInt("eps_block_size", usual)
         if width < 1:
             raise InputError(f"-eps_block_size must be at least 1, not {width}.")
         mean_rows = self.pencil.size // self.pencil.comm.size
@@ -166,11 +168,15 @@ class _Lanczos:
         """Hand the first Ritz pairs to the search, and keep the next ones as the new basis."""
         with logged("HessRitz"):
             following = self.basis[self.size : self.size + self.width].copy()
-            parts = _without_tails(axes(locked + kept))
+            parts = _without_tails(rotation := axes(locked + kept))
             for start in range(0, self.basis.shape[1], _ROTATION_ROWS):
                 rows = self.basis[:, start : start + _ROTATION_ROWS]
                 rotated = [part @ rows[: part.shape[1]] for part in parts]
                 np.concatenate(rotated, out=rows[: locked + kept])
+        if self.pencil.is_inverse:
+            # A free step of inverse iteration. It removes what the matrix itself would magnify.
+            errors = rotation[:locked, self.coupled_from :] @ self.coupling.T
+            self.basis[:locked] += (errors / values[:locked, np.newaxis]) @ following
         self.search.add(values[:locked], self.basis[:locked])
         for place in range(kept):
             self.basis[place] = self.basis[locked + place]

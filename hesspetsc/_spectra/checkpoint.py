@@ -73,6 +73,7 @@ class Checkpoint:
                 "modes": search.wanted,
                 "min_eigenvalue": search.threshold or None,
                 "leading": search.wants_leading,
+                "certified": converged and search.is_certified,
                 "eps_tol": search.tolerance,
                 "hvp_count": search.products,
                 "hvp_count_total": search.products + earlier.get("hvp_count_total", 0),

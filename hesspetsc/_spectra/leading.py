@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hesspetsc._errors import InputError, NotConverged, require_choice, require_positive, warn
 from hesspetsc._linalg.blocks import python_context
-from hesspetsc._options import CHOICES, Default
+from hesspetsc._options import CHOICES, Default, check_options
 from hesspetsc._results.files import counting_axis
 from hesspetsc._results.safe_files import locked
 from hesspetsc._results.saving import SaveClock
@@ -23,6 +23,9 @@ from hesspetsc._runtime.options import refused_options
 from hesspetsc._runtime.profiling import logged
 from hesspetsc._spectra.block_lanczos import basis_size as block_basis_size
 from hesspetsc._spectra.block_lanczos import block_lanczos, block_width
+from hesspetsc._spectra.census import Census, prove
+from hesspetsc._spectra.replicas import group_count
+from hesspetsc._spectra.slices import find_by_slices, slice_size
 from hesspetsc._spectra.checkpoint import Checkpoint
 from hesspetsc._spectra.copies import has_missed_pair, longest_repeat
 from hesspetsc._spectra.given_pairs import are_own_pairs
@@ -47,15 +50,18 @@ def eigenpairs(
     checkpoint: str | os.PathLike[str] | None = None,
     save_every: float | None = None,
     configure: Configure | None = None,
+    certify: bool = False,
 ) -> Spectrum:
     """Collective. The k pairs of `mat x = lambda B x` that are largest in magnitude.
 
     `mat` is symmetric and `B` positive definite. The solver answers to `-<prefix>eps_*`. Pairs
     below `min_eigenvalue` in magnitude are left out. Those in `start`, or in the file
     `checkpoint`, are not computed again; new ones are saved there, at least `save_every` seconds
-    apart. `configure` gets the EPS before the options are read. If fewer converge, the
-    NotConverged that is raised has them as its `partial`.
+    apart. `configure` gets the EPS before the options are read. `certify` proves by inertia that
+    no pair was missed, as the solver "slices" always does. If fewer converge, or the proof fails,
+    the NotConverged that is raised has the pairs as its `partial`.
     """
+    check_options({"certify": certify})
     require_positive("save_every", save_every or None)
     if start is not None and checkpoint is not None:
         raise InputError("Give either start or checkpoint: each has pairs to begin from.")
@@ -67,7 +73,7 @@ def eigenpairs(
         if checkpoint is not None:
             file = _open_checkpoint(search.pencil, Path(checkpoint), solver, save_every, held)
         try:
-            complete(search, solver, file, start, configure, any_pairs=True)
+            complete(search, solver, file, start, configure, any_pairs=True, certify=certify)
         except NotConverged as error:
             error.partial = search.spectrum()
             if file is not None and file.has_more(search):
@@ -107,6 +113,8 @@ def basis_vectors(k: int, solver: str, local_rows: int) -> int:
     """The most vectors that a solver holds at once."""
     if solver == "krylov-schur":
         return 2 * k + krylov_basis_size(k)
+    if solver == "slices":  # And its groups choose their number by the memory that is left.
+        return k + basis_vectors(min(k, slice_size("")), "block", local_rows)
     return k + block_basis_size(k, block_width(k), local_rows) + 12 * block_width(k)
 
 
@@ -151,13 +159,14 @@ def complete(
     _require_settings(search, solver, configure)
     try:
         with logged("Eigensolve"), ExitStack() as held:
-            slepc = None if solver == "block" else KrylovSchur(search, configure)
+            slepc = KrylovSchur(search, configure) if solver == "krylov-schur" else None
             held.enter_context(slepc or nullcontext())
             continues = start is not None or (checkpoint and checkpoint.stored) or search.threshold
-            if not search.wants_leading and (continues or not any_pairs):
+            if not search.wants_leading and (continues or certify or not any_pairs):
                 raise InputError(
                     f"{_steered_by(search)} asks for other pairs than the leading ones. That "
-                    "cannot go with a start, a resumed file, a least eigenvalue or a posterior."
+                    "cannot go with a start, a resumed file, a least eigenvalue, a proof or a "
+                    "posterior."
                 )
             match_tolerance = getattr(python_context(search.pencil.mat), "match_tolerance", None)
             if match_tolerance is not None:
@@ -168,7 +177,10 @@ def complete(
             if checkpoint is not None:
                 checkpoint.restore(search)
                 search.saver = checkpoint
-            _find(search, slepc)
+            if certify or solver == "slices":
+                _find_with_proof(search, slepc, solver == "slices", held)
+            else:
+                _find(search, slepc)
     except NotConverged as error:
         cause = str(error).rstrip(".")
         unchecked = ", not yet checked for missed ones" * (not search.missing)
@@ -183,10 +195,10 @@ def _require_settings(search: Search, solver: str, configure: Configure | None) 
     require_choice("solver", solver, CHOICES["solver"])
     if not 0 < search.tolerance < 1:
         raise InputError(f"-{prefix}eps_tol must lie between 0 and 1, not {search.tolerance}.")
-    if configure is not None and (solver == "block" or not callable(configure)):
+    if configure is not None and (solver != "krylov-schur" or not callable(configure)):
         raise InputError("configure must be a function of the EPS, which only krylov-schur has.")
-    if solver == "block":
-        require_block_options(prefix)
+    if solver != "krylov-schur":
+        require_block_options(prefix, solver == "slices")
     if (asked := search.options.getInt("eps_nev", search.wanted)) != search.wanted:
         warn(f"-{prefix}eps_nev {asked} is not used, since {search.wanted} pairs were asked for.")
 
@@ -221,6 +233,26 @@ def _find(search: Search, slepc: KrylovSchur | None) -> None:
             block_lanczos(search, 1)
     if len(search.values) > confirmed:
         _confirm(search)
+
+
+def _find_with_proof(
+    search: Search, slepc: KrylovSchur | None, by_slices: bool, held: ExitStack
+) -> None:
+    groups = 1
+    if by_slices:
+        size = slice_size(search.pencil.options_prefix)
+        groups = group_count(search.pencil, search.groups, 6 * size, search.missing // size)
+    census = Census(search, groups, held)  # First, since the matrix may have no factor.
+    if not (by_slices and find_by_slices(search, census)):
+        if slepc is not None and search.missing:
+            slepc.solve()
+            _confirm(search)
+            slepc.destroy()
+        if search.missing:
+            block_lanczos(search, search.missing)
+        prove(search, census)
+        _confirm(search)
+    search.is_certified = True
 
 
 def _confirm(search: Search) -> None:

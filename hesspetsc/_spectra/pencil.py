@@ -21,6 +21,8 @@ _CURVATURE_STEPS = 50
 class Pencil:
     """A symmetric matrix and the inner product of its eigenproblem. All methods are collective."""
 
+    is_inverse = False  # Of a shifted matrix, whose own residuals are the ones that count.
+
     def __init__(self, mat: PETSc.Mat, B: PETSc.Mat | None, options_prefix: str = "") -> None:
         mat, B = usable_matrix("mat", mat), None if B is None else usable_matrix("B", B)
         self.comm = mpi_comm(mat)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hesspetsc._errors import InputError
@@ -13,6 +15,7 @@ from hesspetsc._spectra.pencil import Pencil
 from hesspetsc._spectra.spectrum import ROUNDING, Spectrum
 
 BLOCK_WIDTH = 48
+_GRAM_ROWS = 192
 
 
 def relative_residuals(
@@ -65,10 +68,28 @@ def orthogonality_residuals(spectrum: Spectrum, B: PETSc.Mat | None = None) -> n
     weight = None if B is None else Pencil(usable_matrix("B", B), None)
     if not len(vectors := vectors_of(spectrum, weight)):
         return np.empty(0)
-    weighted = vectors if weight is None else weight.multiply(vectors)
-    return departures_from_identity(summed(mpi_comm(spectrum.eigenvectors), vectors @ weighted.T))
+    comm = mpi_comm(spectrum.eigenvectors)
+
+    def inner(left: Block, right: Block) -> np.ndarray:
+        return summed(comm, left @ (right if weight is None else weight.multiply(right)).T)
+
+    return departures_from_identity(inner, vectors, np.arange(len(vectors)))
 
 
-def departures_from_identity(gram: np.ndarray) -> np.ndarray:
-    """The 1-norm of each leading square of the matrix, less the identity."""
-    return np.tril(np.abs(gram - np.eye(len(gram))).cumsum(axis=0)).max(axis=1, initial=0.0)
+def departures_from_identity(
+    inner: Callable[[Block, Block], np.ndarray], vectors: Block, order: np.ndarray
+) -> np.ndarray:
+    """The 1-norm of each leading square of the Gram matrix, less the identity.
+
+    It is taken a band at a time, since for thousands of vectors the whole would burden each rank.
+    """
+    norms, sums = np.empty(len(order)), np.zeros(len(order))
+    for start in range(0, len(order), _GRAM_ROWS):
+        known = order[: start + _GRAM_ROWS]
+        band = inner(vectors[: known.max() + 1], vectors[known[start:]])[known].T
+        band = np.abs(band - np.eye(*band.shape, start))
+        sums[start : len(known)] = band[:, :start].sum(axis=1)
+        running = sums[: len(known)] + band.cumsum(axis=0)
+        norms[start : len(known)] = np.tril(running, start).max(axis=1)
+        sums[: len(known)] = running[-1]
+    return norms

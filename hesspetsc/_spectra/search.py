@@ -52,6 +52,7 @@ class Search:
         self.saver: Saver | None = None
         self.wants_leading = True  # SLEPc's options can ask for other pairs.
         self.groups: int | None = None  # Of ranks, which each take slices of their own.
+        self.is_certified = False
         self.products = 0
         self.converging = 0  # Pairs that a solver knows to have converged, but has not added.
         self.stop_requested = self.save_requested = False
@@ -75,14 +76,17 @@ class Search:
         return max(self.wanted - len(self.values), 0)
 
     def multiply(self, block: Block) -> Block:
-        """A x, counted, and the moment at which the ranks agree on the watcher's wishes."""
         product = self.pencil.multiply(block)
-        self.products += len(block)
+        self.note_progress(len(block))
+        return product
+
+    def note_progress(self, products: int) -> None:
+        """The moment at which the ranks agree on the watcher's wishes."""
+        self.products += products
         self.watcher.progress(min(len(self.values) + self.converging, self.wanted), self.products)
         save_is_due = self.saver is not None and self.saver.clock.is_due()
         wishes = np.array([bool(self.watcher.stop()), save_is_due], dtype=float)
         self.stop_requested, self.save_requested = summed(self.pencil.comm, wishes) > 0
-        return product
 
     def add(self, values: np.ndarray, vectors: Block, residuals: np.ndarray | None = None) -> None:
         start, end = len(self.values), len(self.values) + len(values)
@@ -96,6 +100,12 @@ class Search:
         self.converging = 0
         if self.saver and self.save_requested and len(values) and self.missing:
             self.saver.save(self)
+
+    def keep_above(self, size: float) -> None:
+        kept = np.flatnonzero(np.abs(self.values) > size)
+        for place in np.flatnonzero(kept != np.arange(len(kept))):
+            self._vectors[place] = self._vectors[kept[place]]
+        self.values, self._residuals = self.values[kept], self._residuals[kept]
 
     def forget(self) -> None:
         self.values, self._residuals = np.empty((2, 0))
@@ -116,10 +126,8 @@ class Search:
         return self._residuals[order]
 
     def orthogonality_residuals(self) -> np.ndarray:
-        order = self.leading()
         with logged("Residuals"):
-            gram = self.pencil.inner(self.vectors, self.vectors)
-        return departures_from_identity(gram[np.ix_(order, order)])
+            return departures_from_identity(self.pencil.inner, self.vectors, self.leading())
 
     def signs(self) -> np.ndarray:
         """A fixed random vector settles each; a largest entry would tie on symmetric domains."""

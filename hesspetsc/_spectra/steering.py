@@ -22,8 +22,10 @@ def solver_options(prefix: str) -> list[str]:
     return given_options(prefix, "eps_", "st_", "rg_")
 
 
-def require_block_options(prefix: str) -> None:
+def require_block_options(prefix: str, slices: bool) -> None:
     for name in solver_options(prefix):
+        if slices and name == "eps_slice_size":
+            continue
         if name in _KRYLOV_SCHUR_TUNING:
             warn(f"-{prefix}{name} tunes Krylov-Schur, and has no effect on the block solver.")
         elif name not in _BLOCK_TAKES and not name.startswith(_SOLVES_WITH_B):

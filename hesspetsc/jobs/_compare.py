@@ -53,9 +53,8 @@ def compare(
     with claimed_output(run, case, resume, FILES) as folder:
         problems.describe_case(run, case)
         modes = problems.wanted_modes(modes, case, control)
-        request = Request(
-            modes, min_eigenvalue, solver, certify or solver == "slices", resume, save_every
-        )
+        certify = certify or solver == "slices"
+        request = Request(modes, min_eigenvalue, solver, certify, groups, resume, save_every)
         plans = on_root(
             run.comm,
             lambda: {k: make_plan(case, question, k, request, folder / f"{k}.h5") for k in KINDS},

@@ -37,6 +37,7 @@ class Request:
     threshold: float | None
     solver: str
     certify: bool
+    groups: int | None
     resume: bool
     save_every: float | None
 
@@ -101,7 +102,7 @@ def _checkpoint(run: Run, plan: Plan, problem: problems.IceProblem) -> Checkpoin
     cells = np.ix_(range(len(controls)), *(range(side.start, side.stop) for side in patch.window))
     places = np.moveaxis(np.ravel_multi_index(cells, shape), 0, -1).ravel()
     dimensions = control_dimensions(controls)
-    least = Default.BLOCK_SAVE_EVERY if request.solver == "block" else Default.SAVE_EVERY
+    least = Default.BLOCK_SAVE_EVERY if request.solver != "krylov-schur" else Default.SAVE_EVERY
     about = {"ranks": run.comm.size, "case": problem.case.name, "solver": request.solver}
     return Checkpoint(
         path=plan.path,
@@ -132,12 +133,12 @@ def compute(run: Run, plan: Plan, problem: problems.IceProblem, groups: int) -> 
     watcher = run.watcher(kind, request.modes, problem.patch.comm)
     file, failure = _checkpoint(run, plan, problem), None
     # Slices have groups of their own, each with a factor of the whole Hessian.
-    slicing, groups = (groups, 1) if request.solver == "slices" else (None, groups)
+    groups = 1 if request.solver == "slices" else groups
     with (
         problems.hessian_for_spectrum(problem, kind, request.modes, request.solver, groups) as mat,
         open_search(mat, request.modes, None, None, request.threshold, watcher) as search,
     ):
-        search.groups = slicing
+        search.groups = request.groups
         try:
             complete(search, request.solver, file, any_pairs=True, certify=request.certify)
         except NotConverged as error:

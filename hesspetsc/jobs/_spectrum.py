@@ -40,10 +40,9 @@ def spectrum(
     with claimed_output(run, case, resume) as path:
         problems.describe_case(run, case)
         modes = problems.wanted_modes(modes, case, control)
+        certify = certify or solver == "slices"
+        request = Request(modes, min_eigenvalue, solver, certify, groups, resume, save_every)
         groups = groups_that_fit(run.comm, case, control, groups, modes, solver)
-        request = Request(
-            modes, min_eigenvalue, solver, certify or solver == "slices", resume, save_every
-        )
         plan = on_root(run.comm, lambda: make_plan(case, question, hessian, request, path))
         outcome = Outcome()
         if not plan.is_done:

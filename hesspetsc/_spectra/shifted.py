@@ -1,0 +1,118 @@
+"""Factors of A - s B, which count the eigenvalues above s and give shift-and-invert."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+
+from hesspetsc._adjoint.mumps import MumpsFactor, require_mumps
+from hesspetsc._adjoint.optimality import Precision
+from hesspetsc._adjoint.sparse_terms import NoFactor, diagonal_entries, entries_of
+from hesspetsc._adjoint.whole_factor import WholeFactor
+from hesspetsc._linalg.blocks import Block, python_context
+from hesspetsc._linalg.matrices import norms, probes
+from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._spectra.pencil import Pencil
+
+_BACKWARD_ERROR = 1e-11
+
+
+class Shifted(Protocol):
+    """All is collective. What cannot be done raises NoFactor, from the constructor on."""
+
+    def factor(self, shift: float) -> int:
+        """Returns the number of eigenvalues above a shift that is not zero."""
+
+    def solve(self, block: Block) -> Block: ...
+
+    def destroy(self) -> None: ...
+
+
+def shifted(pencil: Pencil) -> Shifted:
+    context = python_context(pencil.mat)
+    if hasattr(context, "derivatives") and pencil.B is None:
+        return _OfHessian(pencil)
+    if hasattr(context, "whitening") and pencil.B is None:
+        return _OfHessian(pencil, context.whitening())  # type: ignore[attr-defined]
+    return _OfEntries(pencil)
+
+
+class _OfEntries:
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil, (first, end) = pencil, pencil.mat.getOwnershipRange()
+        require_mumps(pencil.comm, 0)
+        identity = diagonal_entries(first, np.ones(end - first))
+        of_b = identity if pencil.B is None else entries_of("B", pencil.B)
+        self._parts = entries_of("The matrix", pencil.mat), of_b
+        self._mumps = MumpsFactor(pencil.comm, pencil.options_prefix + "whole_", symmetric=True)
+
+    def factor(self, shift: float) -> int:
+        pencil, (of_a, of_b) = self._pencil, self._parts
+        parts = zip(of_a, of_b._replace(values=-shift * of_b.values), strict=True)
+        rows, columns, values = map(np.concatenate, parts)
+        shape = len(pencil.rows), pencil.size
+        self._mumps.factor(scipy.sparse.csr_matrix((values, (rows, columns)), shape))
+        self._shift, noise = shift, probes(pencil.mat, 1)
+        images = pencil.multiply(noise), shift * pencil.weigh(noise)
+        wanted = images[0] - images[1]
+        error, *sizes = norms(
+            pencil.comm, np.vstack([wanted - self._multiply(self.solve(wanted)), *images])
+        )
+        if not error <= _BACKWARD_ERROR * sum(sizes):
+            raise NoFactor("A solve with the shifted matrix's factor is wrong.", singular=True)
+        return pencil.size - self._mumps.negative_pivots()
+
+    def _multiply(self, block: Block) -> Block:
+        if not np.isfinite(norms(self._pencil.comm, block)).all():
+            raise NoFactor("The shifted matrix is singular.", singular=True)
+        return self._pencil.multiply(block) - self._shift * self._pencil.weigh(block)
+
+    def solve(self, block: Block) -> Block:
+        found = self._mumps.solve(block)
+        return found + self._mumps.solve(block - self._multiply(found))
+
+    def destroy(self) -> None:
+        self._mumps.destroy()
+
+
+class _OfHessian:
+    """Of a matrix from `hessian`, or of scale L^T H L, given its (H, scale, prior)."""
+
+    def __init__(self, pencil: Pencil, whitening: tuple[PETSc.Mat, float, Any] | None = None):
+        self._pencil = pencil
+        self._hessian, self._scale, self._prior = whitening or (pencil.mat, 1.0, None)
+        self._precision = _identity(pencil) if self._prior is None else self._prior._precision()
+        self._active = self._precision.active > 0
+        self._inactive = pencil.comm.allreduce(int((~self._active).sum()))
+        prefix = pencil.options_prefix
+        self._whole = WholeFactor(self._hessian, self._precision, self._scale, prefix)
+
+    def factor(self, shift: float) -> int:
+        """The system is scaled by the shift, so that its pivots do not depend on units."""
+        self._shift = shift
+        self._whole.move_to(self._hessian, self._precision, self._scale / abs(shift))
+        self._whole.factor(-math.copysign(1.0, shift))
+        return self._pencil.size - self._whole.negative - self._inactive * (shift > 0)
+
+    def solve(self, block: Block) -> Block:
+        prior, size = self._prior, abs(self._shift)
+        if prior is None:
+            return self._whole.solve(block) / size
+        found = prior._whiten(self._whole.solve(prior._whiten_transposed(block * self._active)))
+        return np.where(self._active, found / size, -block / self._shift)
+
+    def destroy(self) -> None:
+        self._whole.destroy()
+        if self._prior is None:
+            self._precision.root.destroy()
+
+
+def _identity(pencil: Pencil) -> Precision:
+    first, end = pencil.mat.getOwnershipRange()
+    numbers, ones = np.arange(end - first + 1, dtype=PETSc.IntType), np.ones(end - first)
+    csr = numbers, numbers[:-1] + first, ones
+    root = PETSc.Mat().createAIJ(pencil.mat.getSizes(), csr=csr, comm=pencil.comm)
+    return Precision(root, None, ones, lambda block: block)
