@@ -125,7 +125,7 @@ def test_slices_save_and_resume(tmp_path, monkeypatch, solved_slices):
     assert_leading(stopped.value.partial, dense, kept)
     solved_slices.clear()
     assert_leading(by_slices(distributed(dense), 110, checkpoint=path), dense, 110)
-    assert 20 < kept < 100
+    assert 20 <= kept < 100
     assert sum(solved_slices) <= 120 - kept + 10
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from hesspetsc._cases.resampling import Grid, part_of, resample, same_cells, tar
 from hesspetsc._cases.roles import Assignment
 from hesspetsc._cases.sources import Source, open_sources
 from hesspetsc._errors import InputError, counted, warn
-from hesspetsc._ice.case import FIELD_UNITS, Case, Cover
+from hesspetsc._ice.case import FIELD_UNITS, Case, Cover, new_case, piece_of
+from hesspetsc._ice.piece import Piece, piece_for
 from hesspetsc._ice.physics import Physics
 from hesspetsc._runtime.capacity import require_room_for_case
 
@@ -69,7 +71,8 @@ def open_files(paths: list[Path], choices: Choices, physics: Physics) -> Iterato
         yield OpenFiles(paths, sources, Assignment(sources, choices.variables), choices, physics)
 
 
-def read_case(files: OpenFiles, report: Report) -> Case:
+def read_case(files: OpenFiles, report: Report, comm: Any = None) -> Case:
+    """With a `comm`, it is collective and gives this rank's piece."""
     choices, physics = files.choices, files.physics
     if files.assignment.refusals:
         raise files.assignment.refusals[0]
@@ -79,13 +82,13 @@ def read_case(files: OpenFiles, report: Report) -> Case:
     y, x = grid = target_grid(whole, choices.bounds, choices.spacing)
     compare = not choices.ignore_projection
     projection = shared_projection(fields.values(), files.sources, grid, compare)
-    require_room_for_case((y.count, x.count))
-    nothing = np.array(np.nan)
-    geometry = GeometryFields(fields, grid, physics, choices.edge)
+    require_room_for_case((y.count, x.count), comm)
+    nothing, piece = np.array(np.nan), piece_for(x.values, y.values, comm)
+    window = part_of(grid, *piece.window)
+    geometry = GeometryFields(fields, window, piece, physics, choices.edge)
     case = geometry.read(
-        Case(
-            x=x.values,
-            y=y.values,
+        new_case(
+            piece,
             thickness=nothing,
             bed=nothing,
             name=files.paths[0].stem,
@@ -95,7 +98,7 @@ def read_case(files: OpenFiles, report: Report) -> Case:
             observation_area=_observation_area(fields),
         )
     )
-    case = _with_other_fields(case, fields, geometry, grid, choices)
+    case = _with_other_fields(case, fields, geometry, window, choices)
     for role in ROLES:
         if role in case.fields():
             origin = (
@@ -103,7 +106,7 @@ def read_case(files: OpenFiles, report: Report) -> Case:
                 if role in fields
                 else "derived"
             )
-            report(describe(role, origin, case.fields()[role], case.thickness > 0))
+            report(describe(role, origin, case.fields()[role], case.thickness > 0, piece))
         elif role in fields:
             report(f"  {role:<11} {fields[role].candidate}")
     return close_edges(case, whole, grid, choices.edge, report)
@@ -114,7 +117,7 @@ def _with_other_fields(
 ) -> Case:
     # A weight already says which observations are gaps.
     drop_zeros = not choices.keep_zeros and "weight" not in fields
-    with_zeros: dict[str, None] = {}
+    piece, zeroed = piece_of(case), set()
 
     def read(field: Field) -> np.ndarray:
         partner = fields.get({"vx": "vy", "vy": "vx"}.get(field.role, ""))
@@ -129,22 +132,23 @@ def _with_other_fields(
                 if partner is not None and same_cells(partner.grid, field.grid):
                     zero &= partner.read(rows, columns) == 0
                 values[zero] = np.nan
-                with_zeros.update(dict.fromkeys([field.role] if zero.any() else []))
+                zeroed.update([field.role] if zero.any() else [])
             return values
 
-        return field.converted(resample(window, field.grid, grid), case.physics)
+        return field.converted(resample(window, field.grid, grid), case.physics, piece)
 
     own_way = (*GEOMETRY, "mask", "fixed_mask")
     values = {role: read(field) for role, field in fields.items() if role not in own_way}
-    ice = case.thickness > 0
-    if gaps := max((int((ice & np.isnan(values[role])).sum()) for role in with_zeros), default=0):
+    ice, zeroed = case.thickness > 0, set().union(*piece.gather(zeroed))
+    with_zeros = [role for role in _OBSERVED if role in zeroed]
+    if gaps := max((piece.count(ice & np.isnan(values[role])) for role in with_zeros), default=0):
         warn(
             f"Exact zeros in {', '.join(fields[role].candidate.name for role in with_zeros)} look "
             f"like gaps, and are taken as such: no observation is left in "
             f"{counted(gaps, 'cell')} of ice. --keep-zeros takes them as still ice."
         )
     for role in _OBSERVED:
-        if role in values and ice.any() and not np.isfinite(values[role][ice]).any():
+        if role in values and piece.count(ice) and not piece.count(ice & np.isfinite(values[role])):
             warn(f"{fields[role].candidate} has no value on the ice. Check its axes and its gaps.")
     return dataclasses.replace(case, **values)  # type: ignore[arg-type]
 
@@ -154,17 +158,20 @@ def _observation_area(fields: Mapping[str, Field]) -> float | None:
     return grids[0][0].step * grids[0][1].step if grids else None
 
 
-def describe(role: str, origin: str, values: np.ndarray, ice: np.ndarray | bool) -> str:
-    known = values[np.isfinite(values)]
+def describe(
+    role: str, origin: str, values: np.ndarray, ice: np.ndarray | bool, piece: Piece | None = None
+) -> str:
+    piece = piece or piece_for(*map(np.arange, values.shape[::-1]))
+    least, greatest = piece.span(values)
     if role == "mask":
-        span = f"{counted((known > Cover.ICE_FREE).sum(), 'cell')} of ice"
-    elif not len(known):
+        span = f"{counted(piece.count(values > Cover.ICE_FREE), 'cell')} of ice"
+    elif least > greatest:
         span = "nothing but gaps"
     else:
         units = "" if FIELD_UNITS[role] == "1" else f" {FIELD_UNITS[role]}"
-        missing = int((ice & ~np.isfinite(values)).sum())
+        missing = piece.count(ice & ~np.isfinite(values))
         gaps = f", gaps in {counted(missing, 'cell')} of ice" * (
             missing > 0 and "fixed" not in role
         )
-        span = f"{known.min():.5g} to {known.max():.5g}{units}{gaps}"
+        span = f"{least:.5g} to {greatest:.5g}{units}{gaps}"
     return f"  {role:<11} {origin}: {span}"

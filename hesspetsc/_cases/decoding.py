@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hesspetsc._cases.formats.contents import Variable, Window, number_attribute, text_attribute
+from hesspetsc._cases.pieces import require_whole
 
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value", "FillValue", "fill_value", "nodata", "no_data")
 # What NetCDF leaves in whole numbers that were never written. Bytes have no such value.
@@ -90,7 +91,10 @@ def _is_among(values: np.ndarray, marks: tuple[float, ...]) -> np.ndarray:
 def _stands_apart(values: np.ndarray, marks: tuple[float, ...]) -> np.ndarray:
     """The cells that hold one of the marks, if there are other values and none is near it."""
     found = _is_among(values, marks)
-    others = values[~found & np.isfinite(values)] if found.any() else np.empty(0)
+    if not found.any():
+        return found
+    require_whole()
+    others = values[~found & np.isfinite(values)]
     for mark in np.unique(values[found]):
         if not len(others) or (np.abs(others - mark) < abs(mark) / 4).any():
             found &= values != mark

@@ -9,7 +9,7 @@ import numpy as np
 
 from hesspetsc._cases.resampling import Grid
 from hesspetsc._errors import counted, warn
-from hesspetsc._ice.case import Case, Cover
+from hesspetsc._ice.case import Case, Cover, piece_of
 
 # A wall does no harm to ice that is observed to be slower, in m/yr.
 _STILL = 1.0
@@ -19,12 +19,12 @@ def close_edges(
     case: Case, whole: Grid, grid: Grid, edge: str, report: Callable[[str], object]
 ) -> Case:
     """Prescribe the observed velocity where --bounds cuts ice, and by `edge` at the file's."""
-    cut, rim = np.zeros(case.shape, bool), np.ones(case.shape, bool)
-    rim[1:-1, 1:-1] = False
-    for sides, old, new in zip((cut, cut.T), whole, grid, strict=True):
+    piece, inside = piece_of(case), []
+    for old, new in zip(whole, grid, strict=True):
         margin = max(new.step, old.step) * 0.999
-        sides[0] |= new.edges[0] - old.edges[0] > margin
-        sides[-1] |= old.edges[1] - new.edges[1] > margin
+        inside += [new.edges[0] - old.edges[0] > margin, old.edges[1] - new.edges[1] > margin]
+    sides = piece.rim()
+    cut, rim = sides[np.array(inside)].any(axis=0), sides.any(axis=0)
     vx, vy, speed, vx_fixed, vy_fixed = (
         case.fields().get(name, np.full(case.shape, np.nan))
         for name in ("vx", "vy", "speed", "vx_fixed", "vy_fixed")
@@ -38,26 +38,26 @@ def close_edges(
     speed = np.where(observed, np.hypot(vx, vy), np.where(trusted, speed, np.nan))
     held = free & observed & (cut | (edge == "observed"))
     walled = free & ~held & ~(speed < _STILL)
-    if count := (walled & cut).sum():
+    if count := piece.count(walled & cut):
         warn(
             f"--bounds cuts through {counted(count, 'cell')} of ice with no observed vx and vy: "
             "the edge is a free-slip wall there. Add a velocity file, or move the bounds."
         )
-    if edge == "observed" and (count := (walled & ~cut).sum()):
+    if edge == "observed" and (count := piece.count(walled & ~cut)):
         warn(
             f"Ice reaches the file's edge in {counted(count, 'cell')} with no observed vx and vy: "
             "the edge is a free-slip wall there, which stops any flow across it. Add a velocity "
             "file, or give --edge wall if that is meant."
         )
-    elif count := (walled & ~cut & np.isfinite(speed)).sum():
+    elif count := piece.count(walled & ~cut & np.isfinite(speed)):
         warn(
             f"With --edge wall, {counted(count, 'cell')} of ice at the file's edge, observed to "
             "move, cannot flow across it."
         )
     for cells, where in ((cut, "--bounds cuts through ice"), (~cut, "Ice reaches the file's edge")):
-        if count := (held & cells).sum():
+        if count := piece.count(held & cells):
             report(f"{where}: prescribed the observed velocity in {counted(count, 'cell')}.")
-    if not held.any():
+    if not piece.count(held):
         return case
     return dataclasses.replace(
         case, vx_fixed=np.where(held, vx, vx_fixed), vy_fixed=np.where(held, vy, vy_fixed)

@@ -14,6 +14,7 @@ from hesspetsc._cases.sources import Source
 from hesspetsc._cases.units import parse_units
 from hesspetsc._errors import InputError, reading, warn
 from hesspetsc._ice.physics import Physics
+from hesspetsc._ice.piece import Piece, piece_for
 
 # A role's powers of Pa, m and yr, and a way to write them.
 _LENGTH, _VELOCITY = ((0, 1, 0), "m"), ((0, 1, -1), "m/yr")
@@ -91,14 +92,16 @@ class Field:
                 "taken as a gap. Declare it, or take another field with --var."
             )
 
-    def converted(self, values: np.ndarray, physics: Physics) -> np.ndarray:
-        """In m, yr and Pa."""
+    def converted(
+        self, values: np.ndarray, physics: Physics, piece: Piece | None = None
+    ) -> np.ndarray:
+        """In m, yr and Pa. Values with no units are judged over all of a `piece`'s grid."""
         if self.role in ("mask", "weight", "fixed_mask"):
             return values
         powers, example = _DIMENSIONS.get(self.role, _VELOCITY)
         remedy = f"--units {self.role}={example}"
         if not self.units:
-            self._require_plain_units(values, remedy)
+            self._require_plain_units(values, remedy, piece)
             return values
         units = parse_units(self.units)
         wanted: tuple[float, float, float] = powers
@@ -117,14 +120,15 @@ class Field:
             )
         return values * units.factor
 
-    def _require_plain_units(self, values: np.ndarray, remedy: str) -> None:
+    def _require_plain_units(self, values: np.ndarray, remedy: str, piece: Piece | None) -> None:
         """With seconds for years, a friction or a rate factor is off by a factor of 3e7."""
-        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-        if not len(sizes):
+        piece = piece or piece_for(*map(np.arange, values.shape[::-1]))
+        sizes = np.where(values != 0, np.abs(values), np.nan)
+        if (largest := piece.span(sizes)[1]) < 0:
             return
-        typical = np.median(sizes)
+        typical = piece.median(sizes) if self.role in ("friction", "rate_factor") else np.nan
         all_but_certain = {
-            "thickness": sizes.max() > 10,
+            "thickness": largest > 10,
             "bed": True,
             "surface": True,
             "base": True,

@@ -11,9 +11,10 @@ from hesspetsc._cases import masks
 from hesspetsc._cases.fields import Field
 from hesspetsc._cases.resampling import Grid, Reader, part_of, resample, same_cells
 from hesspetsc._errors import counted, warn
-from hesspetsc._ice.case import Case, Cover, refuse_cells
+from hesspetsc._ice.case import Case, Cover, piece_of, refuse_cells
 from hesspetsc._ice.consistency import allowance, warn_of_cells
 from hesspetsc._ice.physics import Physics
+from hesspetsc._ice.piece import Piece
 
 # Single precision leaves heights this far apart, in m.
 _ROUNDING = 1e-2
@@ -28,9 +29,10 @@ def leading_field(fields: Mapping[str, Field]) -> Field:
 
 class GeometryFields:
     def __init__(
-        self, fields: Mapping[str, Field], grid: Grid, physics: Physics, edge: str
+        self, fields: Mapping[str, Field], grid: Grid, piece: Piece, physics: Physics, edge: str
     ) -> None:
-        self._edge = edge
+        """`grid` is that of the piece's window."""
+        self._edge, self._piece = edge, piece
         self._fields, self._grid, self._physics = fields, grid, physics
         self._source: Grid = leading_field(fields).grid
         self._mask = masks.Mask(fields["mask"]) if "mask" in fields else None
@@ -101,7 +103,7 @@ class GeometryFields:
         else:
             values = resample(self._thickness, self._source, self._grid)
         field = self._fields.get("thickness")
-        return values if field is None else field.converted(values, self._physics)
+        return values if field is None else field.converted(values, self._physics, self._piece)
 
     def _bare_share(self, thickness: np.ndarray) -> np.ndarray:
         """Of each new cell that has ice, the share of its old cells that have none."""
@@ -155,7 +157,7 @@ class GeometryFields:
         if "bed" not in fields:
             return dataclasses.replace(case, bed=self._derived_bed(case, base))
         bed = self._whole("bed")
-        if partial.any():
+        if self._piece.count(partial):
             bed = self._bed_under_ice(case, bed, base, bare_share)
         if "base" in fields and surface is None and base is not None:
             warn_of_cells(
@@ -182,9 +184,9 @@ class GeometryFields:
             categories = np.where(partial, self._over_ice("mask"), categories)
         cover = masks.cover(mask, categories, case)
         denied = (cover == Cover.ICE_FREE) & (case.thickness >= self._physics.min_thickness)
-        if denied.any():
+        if count := self._piece.count(denied):
             warn(
-                f"Dropped {counted(denied.sum(), 'cell')} with a thickness where {mask.label} "
+                f"Dropped {counted(count, 'cell')} with a thickness where {mask.label} "
                 "says there is no ice. --var mask=none keeps them."
             )
         return cover
@@ -224,9 +226,10 @@ class GeometryFields:
         else:
             unsure = icy & (state == Cover.ICE)
             floating = icy & (state == Cover.FLOATING) | _afloat(case, unsure, base + draft)
+        count = self._piece.count
         warn(
-            f"No bed was found: {counted(floating.sum(), 'cell')} of ice afloat, over water of "
-            f"unknown depth, and {(icy & ~floating).sum():,} aground on their base. "
+            f"No bed was found: {counted(count(floating), 'cell')} of ice afloat, over water of "
+            f"unknown depth, and {count(icy & ~floating):,} aground on their base. "
             "--var bed=NAME names one."
         )
         heights = [role for role in ("surface", "base") if role in self._fields]
@@ -237,18 +240,18 @@ class GeometryFields:
 
 def _afloat(case: Case, unsure: np.ndarray, lift: np.ndarray) -> np.ndarray:
     """Which of these cells float, by the height of their base above that of floating ice."""
-    margin = allowance(case.thickness)
+    margin, count = allowance(case.thickness), piece_of(case).count
     near = unsure & (np.abs(lift) < margin) & (lift < case.thickness / 10)
-    if (near & (np.abs(lift) < _ROUNDING)).sum() >= max(near.sum() / 10, 2):
+    if count(near & (np.abs(lift) < _ROUNDING)) >= max(count(near) / 10, 2):
         return unsure & (lift < _ROUNDING)  # The file has our own densities, and no firn.
     # Firn lifts a whole shelf. Elsewhere only other densities are allowed for.
-    is_shelf = near.sum() > 0.9 * unsure.sum()
+    is_shelf = count(near) > 0.9 * count(unsure)
     floating = unsure & (lift < case.thickness / 100) | (near & is_shelf)
     warn_of_cells(
         case,
         near,
         "Without a bed it is uncertain whether the ice floats in {cell}",
-        f"{(near & floating).sum():,} of them are taken as afloat. A bed or a mask settles it, "
+        f"{count(near & floating):,} of them are taken as afloat. A bed or a mask settles it, "
         "as may the file's own --ice-density and --water-density.",
     )
     return floating

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hesspetsc._cases.case_files import Choices, OpenFiles, Report, open_files, read_case
+from hesspetsc._cases.pieces import read_in_pieces
 from hesspetsc._cases.roles import IGNORED
 from hesspetsc._cases.sources import local_path
 from hesspetsc._errors import InputError
@@ -57,10 +58,12 @@ def load_case(
         keep_zeros,
         ignore_projection,
     )
-    if (case := request.ready_made()) is not None:
-        return case
-    with request.open() as files:
-        return request.read(files, report or (lambda _: None))
+    return request.load(None, report or (lambda _: None))
+
+
+def load_piece(comm: Any, sources: Sequence[str], report: Report, **reading: Any) -> Case:
+    """Collective. The same, of which each rank reads and keeps only its own piece."""
+    return read_in_pieces(comm, sources, Request(sources, **reading).load, report)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,13 +91,19 @@ class Request:
     def _paths(self) -> list[Path]:
         return list({path.resolve(): path for path in map(local_path, self.sources)}.values())
 
-    def ready_made(self) -> Case | None:
+    def load(self, comm: Any, report: Report) -> Case:
+        if (case := self.ready_made(comm)) is not None:
+            return case
+        with self.open() as files:
+            return self.read(files, report, comm)
+
+    def ready_made(self, comm: Any = None) -> Case | None:
         """A built-in domain or an inversion's case; None for gridded files."""
         sources, first, changes = self.sources, self.sources[0], self.physics or {}
         if names := [source for source in sources if source in EXTENTS]:
             self._refuse_file_options(f"the built-in {names[0]}", len(sources))
-            require_room_for_case(domain_shape(str(first), self.cells))
-            return built_in_case(str(first), self.cells).with_physics(**changes)
+            require_room_for_case(domain_shape(str(first), self.cells), comm)
+            return built_in_case(str(first), self.cells, comm).with_physics(**changes)
         paths = self._paths()
         if len(sources) == 1 and not Path(first).suffix and not os.path.lexists(first):
             raise InputError(
@@ -109,7 +118,7 @@ class Request:
             )
         if inversions := [path for path in paths if kinds[path] == "invert"]:
             self._refuse_file_options(f"the inversion {inversions[0]}", len(paths))
-            return inverted_case(paths[0]).with_physics(**changes)
+            return inverted_case(paths[0], comm).with_physics(**changes)
         return None
 
     def _refuse_file_options(self, what: str, source_count: int) -> None:
@@ -141,8 +150,8 @@ class Request:
         )
         return open_files(self._paths(), choices, Physics(**(self.physics or {})))
 
-    def read(self, files: OpenFiles, say: Report) -> Case:
-        case, friction = read_case(files, say), self.friction
+    def read(self, files: OpenFiles, say: Report, comm: Any = None) -> Case:
+        case, friction = read_case(files, say, comm), self.friction
         if friction is None:
             return case
         say(f"  {'friction':<11} {friction:g} under all grounded ice (--friction), not from a file")

@@ -10,7 +10,7 @@ from hesspetsc._cases.decoding import stored_numbers
 from hesspetsc._cases.fields import Field
 from hesspetsc._cases.formats.contents import text_attribute
 from hesspetsc._errors import InputError, warn
-from hesspetsc._ice.case import Case, Cover, refuse_cells
+from hesspetsc._ice.case import Case, Cover, piece_of, refuse_cells
 
 # Codes of a mask that has no flag_meanings run from 0 to 4, and any other is counted as this.
 CATEGORIES = 6
@@ -98,15 +98,17 @@ def cover(mask: Mask, categories: np.ndarray, case: Case) -> np.ndarray:
     by_thickness = np.where(case.thickness > 0, Cover.ICE, Cover.ICE_FREE)
     if mask.labelled:
         return np.where(categories <= Cover.FLOATING, categories, by_thickness)
-    if not (categories > 1).any() and not (np.isnan(categories) & ~thick).any():
+    count = piece_of(case).count
+    has_codes = count(categories > 1) > 0
+    if not has_codes and not count(np.isnan(categories) & ~thick):
         return np.where(np.isnan(categories), by_thickness, categories * Cover.ICE)
     refuse_cells(
         case,
-        thick & (categories <= 1) & ((categories == 0) | (categories > 1).any()),
+        thick & (categories <= 1) & ((categories == 0) | has_codes),
         f"{mask.label} has no flag_meanings, and by BedMachine's codes it denies {{cell}} of ice",
         "Give --var mask=none to find the ice by its thickness, or add flag_meanings.",
     )
-    if (categories > 1).any():
+    if has_codes:
         warn(
             f"{mask.label} has no flag_meanings: 2 is taken as grounded and 3 as floating, as in "
             "BedMachine and PISM. --var mask=none ignores it."

@@ -120,5 +120,6 @@ def resample(read: Reader, source: Grid, target: Grid, categories: int = 0) -> n
         for total, layer in zip(sums, [known, *layers], strict=True):
             total += (across @ (down[:, rows] @ layer.astype(float, copy=False)).T).T
     covered = sums[0] >= 0.5 - 1e-9
-    values = sums[1:].argmax(axis=0) if categories else sums[1] / np.where(covered, sums[0], 1.0)
-    return np.where(covered, values, np.nan)
+    if categories:  # Rounding, which differs from window to window, must not settle a tie.
+        return np.where(covered, sums[1:].round(9).argmax(axis=0), np.nan)
+    return np.where(covered, sums[1] / np.where(covered, sums[0], 1.0), np.nan)

@@ -69,11 +69,11 @@ def _start(petsc_words: list[str]) -> None:
 
 
 def _call_job(options: dict[str, Any], words: list[str]) -> None:
-    from hesspetsc import jobs, load_case
+    from hesspetsc import jobs
+    from hesspetsc._cases.loading import load_piece
     from hesspetsc._cli import console, signals
     from hesspetsc._cli.options import PHYSICS_HELP, READING
     from hesspetsc._results.saving import origin
-    from hesspetsc._runtime.collective import on_root
     from hesspetsc._runtime.libraries import MPI
 
     def taken(*names: str) -> dict[str, Any]:
@@ -87,8 +87,8 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
         if job is jobs.inspect:  # It reads the files itself, since they may make no case.
             inputs, options["reading"] = [sources], reading
         else:
-            reading["report"] = None if options.get("quiet") else console.say
-            inputs = [on_root(MPI.COMM_WORLD, lambda: load_case(*sources, **reading))]
+            report = (lambda _: None) if options.get("quiet") else console.say
+            inputs = [load_piece(MPI.COMM_WORLD, sources, report, **reading)]
     if "resume" in inspect.signature(job).parameters:
         options["stop"] = signals.stop_on_signals()
     with origin(shlex.join(["hesspetsc", *words])), console.Progress() as progress:

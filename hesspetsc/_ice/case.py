@@ -13,6 +13,7 @@ import numpy as np
 
 from hesspetsc._errors import InputError, counted
 from hesspetsc._ice.physics import Physics
+from hesspetsc._ice.piece import Piece, piece_for
 
 FIELD_UNITS = {
     "thickness": "m",
@@ -42,6 +43,11 @@ class Cover(enum.IntEnum):
     GROUNDED = 1
     FLOATING = 2
     ICE = 3
+
+
+def _spacing(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    dx, dy = (float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in (x, y))
+    return dx, dy
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,8 +110,7 @@ class Case:
     @property
     def spacing(self) -> tuple[float, float]:
         """(dx, dy)."""
-        dx, dy = (float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in (self.x, self.y))
-        return dx, dy
+        return _spacing(self.x, self.y)
 
     def fields(self) -> dict[str, np.ndarray]:
         """The fields that the case has, by name."""
@@ -116,20 +121,60 @@ class Case:
         return dataclasses.replace(self, physics=dataclasses.replace(self.physics, **changes))
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CasePiece(Case):
+    """The window of a case that one rank holds. Its axes and its shape are the window's."""
+
+    piece: Piece
+
+    @property
+    def spacing(self) -> tuple[float, float]:
+        return _spacing(self.piece.x, self.piece.y)
+
+
+def piece_of(case: Case) -> Piece:
+    return case.piece if isinstance(case, CasePiece) else piece_for(case.x, case.y)
+
+
+def new_case(piece: Piece, **members: Any) -> Case:
+    """Of fields that cover the piece's window."""
+    members |= {"x": piece.x[piece.window[1]], "y": piece.y[piece.window[0]]}
+    return Case(**members) if piece.comm is None else CasePiece(piece=piece, **members)
+
+
+def cut_for(case: Case, comm: Any, copy: bool = False) -> Case:
+    """This rank's piece among those of `comm`. Collective on the ranks that hold the case."""
+    source = piece_of(case)
+    piece = piece_for(source.x, source.y, comm, case.periodic_x)
+    if source.comm == piece.comm:
+        return case
+    members = {each.name: getattr(case, each.name) for each in dataclasses.fields(Case)}
+    for name, values in case.fields().items():
+        members[name] = piece.received(source, values)
+        if copy:  # A view would keep the whole alive.
+            members[name] = members[name].copy()
+    return new_case(piece, **members)
+
+
 def place(case: Case, row: int, column: int) -> str:
-    return f"x = {case.x[column] / 1e3:,.6g} km, y = {case.y[row] / 1e3:,.6g} km"
+    """Of a cell of the whole grid."""
+    piece = piece_of(case)
+    return f"x = {piece.x[column] / 1e3:,.6g} km, y = {piece.y[row] / 1e3:,.6g} km"
 
 
 def about_cells(case: Case, cells: np.ndarray, what: str, remedy: str) -> str:
-    """`what` has a {noun} for their count, such as {cell}."""
+    """Empty if there are none. `what` has a {noun} for their count, such as {cell}."""
+    piece = piece_of(case)
+    if not (count := piece.count(cells)):
+        return ""
     # The last braces, since a file's name before them may hold some too.
     before, _, rest = what.rpartition("{")
     noun, _, after = rest.partition("}")
-    first = place(case, *np.argwhere(cells)[0])
-    return f"{before}{counted(cells.sum(), noun)}{after}, the first at {first}. {remedy}"
+    first = place(case, *piece.first(cells))
+    return f"{before}{counted(count, noun)}{after}, the first at {first}. {remedy}"
 
 
 def refuse_cells(case: Case, wrong: np.ndarray, what: str, remedy: str) -> None:
     """Raise if any cell is wrong."""
-    if wrong.any():
-        raise InputError(about_cells(case, wrong, what, remedy))
+    if message := about_cells(case, wrong, what, remedy):
+        raise InputError(message)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._errors import warn
-from hesspetsc._ice.case import Case, Cover, about_cells
+from hesspetsc._ice.case import Case, Cover, about_cells, piece_of
 
 
 def allowance(thickness: np.ndarray | float) -> np.ndarray | float:
@@ -14,13 +14,13 @@ def allowance(thickness: np.ndarray | float) -> np.ndarray | float:
 
 
 def warn_of_cells(case: Case, doubtful: np.ndarray, what: str, remedy: str) -> None:
-    if doubtful.any():
-        warn(about_cells(case, doubtful, what, remedy))
+    if message := about_cells(case, doubtful, what, remedy):
+        warn(message)
 
 
 def warn_of_contradictions(case: Case, ice: np.ndarray, surface: np.ndarray) -> None:
     """`surface` is that which follows from the bed, the thickness and flotation."""
-    physics, margin = case.physics, allowance(case.thickness)
+    physics, margin, piece = case.physics, allowance(case.thickness), piece_of(case)
     if case.mask is not None:
         spare = case.thickness + case.bed * physics.water_density / physics.ice_density
         remedy = "The mask is followed. --var mask=none lets thickness and flotation decide."
@@ -42,13 +42,14 @@ def warn_of_contradictions(case: Case, ice: np.ndarray, surface: np.ndarray) -> 
         warn_of_cells(
             case,
             apart > margin,
-            f"surface is up to {apart.max():,.0f} m from what bed, thickness and flotation give, "
-            "in {cell} of ice",
+            f"surface is up to {piece.span(apart)[1]:,.0f} m from what bed, thickness and "
+            "flotation give, in {cell} of ice",
             remedy,
         )
     if case.speed is not None and case.vx is not None and case.vy is not None:
         length = np.hypot(case.vx, case.vy)
         unlike = ice & (np.abs(case.speed - length) > np.maximum(case.speed, length) / 3 + 20)
-        if unlike.sum() > ice.sum() / 10:  # A mean of vectors is shorter here and there.
+        # A mean of vectors is shorter here and there.
+        if piece.count(unlike) > piece.count(ice) / 10:
             remedy = "Check their units. --var speed=none takes the components alone."
             warn_of_cells(case, unlike, "speed is not that of vx and vy in {cell}", remedy)

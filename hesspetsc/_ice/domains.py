@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from hesspetsc._errors import InputError
-from hesspetsc._ice.case import Case
+from hesspetsc._ice.case import Case, new_case
+from hesspetsc._ice.piece import Piece, piece_for
 from hesspetsc._ice.physics import Physics
 
 FEWEST_CELLS = 4
@@ -27,18 +30,19 @@ def domain_shape(name: str, cells: int | None) -> tuple[int, int]:
     return round(cells * width / length), int(cells)
 
 
-def built_in_case(name: str, cells: int | None = None) -> Case:
+def built_in_case(name: str, cells: int | None = None, comm: Any = None) -> Case:
+    """With a `comm`, this rank's piece."""
     length, width, _ = EXTENTS[name]
     rows, columns = domain_shape(name, cells)
     x = (np.arange(columns) + 0.5) * length / columns
     y = (np.arange(rows) + 0.5) * width / rows
     build = _twisty_stream if name == "twisty-stream" else _ice_shelf
-    east, north = np.meshgrid(x, y)
-    own = build(east, north, length, width)
-    return Case(x=x, y=y, name=name, physics=_PHYSICS, observation_area=_OBSERVATION_AREA, **own)
+    piece = piece_for(x, y, comm, periodic=name == "twisty-stream")
+    own = build(piece, *np.meshgrid(x[piece.window[1]], y[piece.window[0]]), length, width)
+    return new_case(piece, name=name, physics=_PHYSICS, observation_area=_OBSERVATION_AREA, **own)
 
 
-def _twisty_stream(x: np.ndarray, y: np.ndarray, length: float, width: float) -> dict:
+def _twisty_stream(_: Piece, x: np.ndarray, y: np.ndarray, length: float, width: float) -> dict:
     slope = np.sin(np.radians(0.5))
     phase = np.pi / 2 + 2 * np.pi * y / width + np.sin(2 * np.pi * x / length) / 4
     return {
@@ -50,12 +54,11 @@ def _twisty_stream(x: np.ndarray, y: np.ndarray, length: float, width: float) ->
     }
 
 
-def _ice_shelf(x: np.ndarray, y: np.ndarray, _length: float, width: float) -> dict:
-    thickness = np.full(x.shape, 500.0)
-    thickness[:, -2:] = 0.0
+def _ice_shelf(piece: Piece, x: np.ndarray, y: np.ndarray, _length: float, width: float) -> dict:
+    thickness = np.where(x < piece.x[-2], 500.0, 0.0)
     # A centre exactly 4 km in must not be left to rounding, or the two sides would differ.
     margin = np.minimum(x, np.minimum(y, width - y)) < 4e3 - 1e-6
-    margin[:, 0] = margin[0] = margin[-1] = True
+    margin |= piece.rim()[:3].any(axis=0)
     return {
         "thickness": thickness,
         "bed": -2000.0,

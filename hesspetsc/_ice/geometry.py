@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hesspetsc._errors import InputError, counted, warn
-from hesspetsc._ice.case import Case, Cover, refuse_cells
+from hesspetsc._ice.case import Case, Cover, piece_of, refuse_cells
 from hesspetsc._ice.consistency import warn_of_contradictions
 
 _FILL = "Fill them, or crop them out with --bounds."
@@ -15,7 +15,7 @@ _FILL = "Fill them, or crop them out with --bounds."
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Whole-grid arrays without gaps. `fixed` and `fixed_velocity` are (y, x, 2)."""
+    """Arrays of the case's shape, without gaps. `fixed` and `fixed_velocity` are (y, x, 2)."""
 
     ice: np.ndarray
     floating: np.ndarray
@@ -61,7 +61,7 @@ def find_geometry(case: Case) -> Geometry:
     fixed = np.isfinite(given) & ice[..., np.newaxis]
     sliding = (ice if case.friction_when_afloat else ice & ~floating) & ~fixed.all(axis=-1)
     friction = _find_friction(case, sliding)
-    ice = _drop_loose_ice(ice, anchored=(friction > 0) | fixed.any(axis=-1))
+    ice = _drop_loose_ice(case, ice, anchored=(friction > 0) | fixed.any(axis=-1))
     fixed &= ice[..., np.newaxis]
     return Geometry(
         ice=ice,
@@ -79,20 +79,20 @@ def find_geometry(case: Case) -> Geometry:
 def _find_ice(case: Case) -> np.ndarray:
     allowed = np.ones(case.shape, bool) if case.mask is None else case.mask > Cover.ICE_FREE
     present = allowed & (case.thickness > 0)
-    gaps = ~np.isfinite(case.thickness)
+    gaps, piece = ~np.isfinite(case.thickness), piece_of(case)
     if case.mask is not None:
         refuse_cells(
             case, gaps & allowed, "thickness has {missing value} where mask says ice", _FILL
         )
-    elif gaps.any():
+    elif missing := piece.count(gaps):
         refuse_cells(
             case,
-            _enclosed(gaps, present) | np.isinf(case.thickness),
+            _enclosed(case, gaps, present) | np.isinf(case.thickness),
             "thickness has {missing value} in the midst of ice",
             "Fill them (with 0 where there is no ice), give a mask, or use --bounds.",
         )
         warn(
-            f"thickness is missing in {counted(gaps.sum(), 'cell')} outside the ice: taken as "
+            f"thickness is missing in {counted(missing, 'cell')} outside the ice: taken as "
             "ice-free."
         )
     refuse_cells(
@@ -102,12 +102,12 @@ def _find_ice(case: Case) -> np.ndarray:
         "If that value marks gaps, declare it as the _FillValue.",
     )
     ice = present & (case.thickness >= case.physics.min_thickness)
-    if not ice.any():
+    if not piece.count(ice):
         raise InputError(
             f"There is no ice of {case.physics.min_thickness:g} m or more. Check thickness and "
             "its units, mask, and --bounds."
         )
-    if thin := int((present & ~ice).sum()):
+    if thin := piece.count(present & ~ice):
         warn(
             f"Dropped {counted(thin, 'cell')} of ice thinner than {case.physics.min_thickness:g} m "
             "(--min-thickness)."
@@ -116,19 +116,10 @@ def _find_ice(case: Case) -> np.ndarray:
     return ice
 
 
-def _pieces(cells: np.ndarray) -> np.ndarray:
-    """A number from 1 for each set of cells that are joined through faces, and 0 elsewhere."""
-    from scipy import ndimage  # Slow to import, and the built-in Twisty Stream does without it.
-
-    return ndimage.label(cells)[0]
-
-
-def _enclosed(gaps: np.ndarray, ice: np.ndarray) -> np.ndarray:
+def _enclosed(case: Case, gaps: np.ndarray, ice: np.ndarray) -> np.ndarray:
     """The gaps that reach neither the grid's edge nor a cell known to be ice-free."""
-    holes = _pieces(~ice)
-    outside = ~ice & ~gaps
-    outside[[0, -1]] = outside[:, [0, -1]] = True
-    return gaps & ~np.isin(holes, holes[outside])
+    piece = piece_of(case)
+    return gaps & ~ice & (piece.joined_counts(~ice, ~gaps | piece.rim().any(axis=0)) == 0)
 
 
 def _find_friction(case: Case, sliding: np.ndarray) -> np.ndarray:
@@ -168,18 +159,17 @@ def _find_rate_factor(case: Case, ice: np.ndarray) -> np.ndarray:
     return np.where(ice, case.rate_factor, uniform)
 
 
-def _drop_loose_ice(ice: np.ndarray, anchored: np.ndarray) -> np.ndarray:
+def _drop_loose_ice(case: Case, ice: np.ndarray, anchored: np.ndarray) -> np.ndarray:
     """Ice held at fewer than two cells can drift or turn at no cost."""
-    pieces = ice.astype(int) if ice.all() else _pieces(ice)
-    held = np.bincount(pieces[anchored], minlength=pieces.max() + 1) >= 2
-    kept = ice & held[pieces]
-    if not kept.any():
+    piece = piece_of(case)
+    kept = ice & (piece.joined_counts(ice, anchored) >= 2)
+    if not piece.count(kept):
         raise InputError(
             "Nothing holds the ice: no piece has two cells with friction or a prescribed "
             "velocity. Include grounded ice in --bounds, give a --friction above 0, or "
             "prescribe vx_fixed and vy_fixed."
         )
-    if loose := int((ice & ~kept).sum()):
+    if loose := piece.count(ice & ~kept):
         warn(
             f"Dropped {loose:,} of the ice's cells, which are not joined through faces to two "
             "cells with friction or a prescribed velocity."

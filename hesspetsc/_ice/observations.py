@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._errors import InputError, counted, warn
-from hesspetsc._ice.case import Case, refuse_cells
+from hesspetsc._ice.case import Case, piece_of, refuse_cells
 from hesspetsc._ice.domains import EXTENTS
 from hesspetsc._ice.geometry import Geometry, neighbours
 
@@ -68,7 +68,7 @@ def root_weights(case: Case, ice: np.ndarray, observed: np.ndarray) -> np.ndarra
     weight = np.ones(case.shape) if case.weight is None else np.nan_to_num(case.weight, posinf=0)
     refuse_cells(case, weight < 0, "weight is negative in {cell}", "Make it 0 or more.")
     weight = weight * (ice & np.isfinite(observed).all(axis=-1))
-    if not weight.any():
+    if not piece_of(case).count(weight):
         raise InputError(
             "No observation with a weight lies on the ice. Check the grids and --bounds, or "
             "use --observations model."
@@ -78,12 +78,13 @@ def root_weights(case: Case, ice: np.ndarray, observed: np.ndarray) -> np.ndarra
 
 def likelihood_weights(case: Case, roots: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Roots of weight / (2 sigma^2 A_obs). An observation whose error is a gap is skipped."""
-    used = (roots > 0) & np.isfinite(errors)
-    if (rounded := used & (errors == 0)).any() and (positive := used & (errors > 0)).any():
-        least = min(_ROUNDED_ERROR, float(np.median(errors[positive])) / 2)
+    used, piece = (roots > 0) & np.isfinite(errors), piece_of(case)
+    rounded, positive = used & (errors == 0), used & (errors > 0)
+    if (zeros := piece.count(rounded.any(axis=-1))) and piece.count(positive):
+        least = min(_ROUNDED_ERROR, piece.median(np.where(positive, errors, np.nan)) / 2)
         errors = np.where(rounded, least, errors)
         warn(
-            f"The observations' error is 0 in {counted(rounded.any(axis=-1).sum(), 'cell')}: "
+            f"The observations' error is 0 in {counted(zeros, 'cell')}: "
             f"taken as rounded from {least:.2g} m/yr. --observation-error gives a uniform one."
         )
     refuse_cells(
@@ -92,7 +93,7 @@ def likelihood_weights(case: Case, roots: np.ndarray, errors: np.ndarray) -> np.
         "The observations' error is not positive in {cell}",
         "Mark them as gaps, or give a uniform --observation-error.",
     )
-    if not used.any():
+    if not piece.count(used):
         raise InputError("No observation has an error. Give a uniform --observation-error.")
     area = case.observation_area or np.prod(case.spacing)
     return np.where(used, roots, 0.0) / np.where(used, errors, 1.0) / np.sqrt(2 * area)

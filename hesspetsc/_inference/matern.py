@@ -65,6 +65,16 @@ def _neighbours(da: PETSc.DMDA, numbers: np.ndarray, axes: list[int]) -> np.ndar
     return np.where(numbers >= 0, shifted, -1).reshape(len(shifted), -1).T
 
 
+def _owned_part(da: PETSc.DMDA, mask: np.ndarray) -> np.ndarray:
+    shape = da.getSizes()[::-1]
+    if np.shape(mask) != shape:
+        order = ", ".join("zyx"[-len(shape) :])
+        raise InputError(f"mask has shape {np.shape(mask)}; ({order}) is {shape}.")
+    if not np.isfinite(mask).all():
+        raise InputError("mask has NaN or infinity. Give 0 where the fields do not live.")
+    return np.asarray(mask)[tuple(slice(*span) for span in da.getRanges()[::-1])] != 0
+
+
 def matern_prior(
     problem: Problem,
     std: float | Sequence[float],
@@ -93,15 +103,12 @@ def matern_prior(
         spacing = getattr(case, "spacing", [problem.cell_area ** (1 / len(sizes))])
     axes = [axis for axis, size in enumerate(sizes) if size > 1] or [0]
     widths = _positive("spacing", spacing, len(sizes), "axes")[axes]
-    mask = getattr(problem, "ice", np.broadcast_to(1, sizes[::-1])) if mask is None else mask
-    if np.shape(mask) != sizes[::-1]:
-        order = ", ".join("zyx"[-len(sizes) :])
-        raise InputError(f"mask has shape {np.shape(mask)}; ({order}) is {sizes[::-1]}.")
-    if not np.isfinite(mask).all():
-        raise InputError("mask has NaN or infinity. Give 0 where the fields do not live.")
+    inside = getattr(problem, "_owned_ice", None) if mask is None else None
+    if inside is None:
+        whole = getattr(problem, "ice", np.broadcast_to(1, sizes[::-1]))
+        inside = _owned_part(da, whole if mask is None else mask)
     lengths = _positive("The prior's length (--prior-length)", length, count, "controls")
     stds = _positive("The prior's std (--prior-std)", std, count, "controls")
-    inside = np.asarray(mask)[tuple(slice(*span) for span in da.getRanges()[::-1])] != 0
     own = (mpi_comm(control).exscan(inside.size) or 0) + np.arange(inside.size).reshape(-1, 1)
     beside = _neighbours(da, np.where(inside, own.reshape(inside.shape), -1), axes)
     steps, local = np.repeat(widths, 2), control.getLocalSize()

@@ -13,7 +13,8 @@ from hesspetsc._errors import InputError, require_choice, require_positive
 from hesspetsc._grid.probing import jacobian_stencil
 from hesspetsc._grid.stencil import Stencil, Term
 from hesspetsc._ice import functionals
-from hesspetsc._ice.case import Case
+from hesspetsc._ice.case import Case, cut_for, piece_of
+from hesspetsc._ice.piece import patch_widths
 from hesspetsc._ice.coefficients import flow_fields
 from hesspetsc._ice.geometry import find_geometry
 from hesspetsc._ice.observations import (
@@ -33,9 +34,6 @@ from hesspetsc._problems import model
 from hesspetsc._problems.jax_problem import JaxProblem, Point
 from hesspetsc._runtime.libraries import MPI, PETSc
 
-# Second derivatives of a user's functional reach two cells, which keeps them to the next patch.
-_NARROWEST_PATCH = 2
-
 
 def _sosa_operator(equations: Any, *arguments: Any) -> Any:
     return equations.residual.sosa_operator(*arguments)
@@ -43,23 +41,6 @@ def _sosa_operator(equations: Any, *arguments: Any) -> Any:
 
 def _sosa_forcing(equations: Any, *arguments: Any) -> Any:
     return equations.residual.sosa_forcing(*arguments)
-
-
-def process_grid(shape: tuple[int, int], ranks: int) -> tuple[int, int]:
-    """Ranks along x and y, for the shortest cuts."""
-    rows, columns = shape
-    fitting = [
-        (across, ranks // across)
-        for across in range(1, ranks + 1)
-        if ranks % across == 0
-        and min(columns // across, rows // (ranks // across)) >= _NARROWEST_PATCH
-    ]
-    if not fitting and ranks > 1:
-        raise InputError(
-            f"A grid of {columns} by {rows} cells cannot be shared among {ranks} ranks. Use "
-            "fewer ranks or more cells."
-        )
-    return min(fitting, key=lambda split: split[0] * rows + split[1] * columns, default=(1, 1))
 
 
 class IceProblem(JaxProblem):
@@ -84,15 +65,22 @@ class IceProblem(JaxProblem):
         if not isinstance(case, Case):
             raise InputError("case must be a Case, such as hesspetsc.load_case returns.")
         require_choice("control", control, tuple(CONTROLS))
-        self.case = case
-        self.geometry = geometry = find_geometry(case)
-        if "friction" in CONTROLS[control] and not geometry.friction.any():
+        comm = MPI.COMM_WORLD if comm is None else comm
+        comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+        widths = patch_widths(piece_of(case).shape, comm.size)
+        # `part` and `geometry` cover this rank's piece of the grid.
+        self.case, self.part = case, cut_for(case, comm)
+        self.piece = piece = piece_of(self.part)
+        self.geometry = geometry = find_geometry(self.part)
+        self._owned_ice = geometry.ice[piece.inner]
+        self._ice = None if piece_of(case).comm else piece.collect(geometry.ice, everywhere=True)
+        if "friction" in CONTROLS[control] and not piece.count(geometry.friction):
             raise InputError("The case has no friction to vary. Use --control stiffness.")
         self.control_names = CONTROLS[control]
-        comm = PETSc.COMM_WORLD if comm is None else comm
         da = PETSc.DMDA().create(
-            sizes=case.shape[::-1],
-            proc_sizes=process_grid(case.shape, comm.size),
+            sizes=piece.shape[::-1],
+            proc_sizes=[len(each) for each in widths],
+            ownership_ranges=widths,
             dof=2,
             stencil_width=1,
             boundary_type=("periodic" if case.periodic_x else "ghosted", "ghosted"),
@@ -102,17 +90,20 @@ class IceProblem(JaxProblem):
             da,
             ShallowShelf(case.physics, case.spacing, self.control_names),
             functionals.velocity_misfit,
-            fields=flow_fields(case, geometry),
             controls=len(self.control_names),
             convex=True,
             cell_area=float(np.prod(case.spacing)),
             options_prefix=options_prefix,
         )
         da.destroy()
+        if piece.comm is not None:  # PETSc's copy outlasts the caller's communicator.
+            self.piece = dataclasses.replace(piece, comm=self.patch.comm)
+            self.part = dataclasses.replace(self.part, piece=self.piece)  # type: ignore[call-arg]
+        self._keep_piece(**flow_fields(self.part, geometry))
         # An energy's third derivatives reach no further than its second.
         self._equations = dataclasses.replace(self._equations, curvature_reach=1, known_local=True)
-        self._coupled = ~geometry.fixed[self.patch.window].all(axis=-1)
-        self.state.array[:] = geometry.fixed_velocity[self.patch.window].ravel()
+        self._coupled = ~geometry.fixed[piece.inner].all(axis=-1)
+        self.state.array[:] = geometry.fixed_velocity[piece.inner].ravel()
         self.set_functional(
             functional, observations=observations, observation_error=observation_error
         )
@@ -120,7 +111,10 @@ class IceProblem(JaxProblem):
     @property
     def ice(self) -> np.ndarray:
         """(y, x): whether each cell of the whole grid holds ice that the model solves for."""
-        return self.geometry.ice
+        return self._ice  # type: ignore[return-value]  # None only for the program's own pieces.
+
+    def _keep_piece(self, **fields: np.ndarray) -> None:
+        self._keep_fields({name: fields[name][self.piece.inner] for name in sorted(fields)})
 
     def set_functional(
         self,
@@ -138,14 +132,14 @@ class IceProblem(JaxProblem):
         self._require_usable()
         require_choice("observations", observations or "file", ("file", "model"))
         require_positive("observation_error (--observation-error)", observation_error)
-        case, floor = self.case, self.case.physics.speed_floor
+        case, floor = self.part, self.case.physics.speed_floor
         function: model.PatchFunction
         squared, reach = False, 0
         if callable(functional):
             function, reach = functional, 2
             x, y = np.meshgrid(case.x, case.y)
             fields = {f"case_{name}": values for name, values in case.fields().items()}
-            self._set_fields({**fields, "x": x, "y": y})
+            self._keep_piece(**fields, x=x, y=y)
         elif functional == "speed":
             function = functionals.Speed(floor)
         elif functional == "grounding-line-flux":
@@ -153,9 +147,9 @@ class IceProblem(JaxProblem):
                 functionals.grounding_line_flux,
                 flux_weights(case, self.geometry),
             )
-            if not weights.any():
+            if not self.piece.count(weights):
                 raise InputError("The case has no grounding line. Choose another functional.")
-            self._set_fields({"flux_weight": weights})
+            self._keep_piece(flux_weight=weights)
         else:
             require_choice("functional", functional, CHOICES["functional"])
             of_speed = self._observe(functional, observations, observation_error)
@@ -177,7 +171,7 @@ class IceProblem(JaxProblem):
 
     def _observe(self, misfit: str, source: str | None, error: float | None) -> bool:
         """Set a misfit's fields, and return whether it compares speeds."""
-        case = self.case
+        case, ice = self.part, self.geometry.ice
         from_file = source != "model" and has_observations(case)
         if source == "file" and not from_file:
             raise InputError("The case has no observed vx and vy or speed. Name them with --var.")
@@ -188,15 +182,18 @@ class IceProblem(JaxProblem):
         )
         if from_file:
             observed = observed_velocity(case, of_speed)
-            roots = root_weights(case, self.ice, observed)
+            roots = root_weights(case, ice, observed)
         else:
             case = dataclasses.replace(case, vx_error=None, vy_error=None, speed_error=None)
-            roots = root_weights(case, self.ice, np.zeros((*case.shape, 2)))
+            roots = root_weights(case, ice, np.zeros((*case.shape, 2)))
         if misfit == "likelihood":
             errors = observation_errors(case, of_speed, error)
             roots = likelihood_weights(case, roots, errors)
-        target = np.where(np.isfinite(observed), observed, 0.0) if from_file else self.solve()
-        self._set_fields({"observed": target, "root_weight": roots})
+        if from_file:
+            self._keep_piece(observed=np.where(np.isfinite(observed), observed, 0.0))
+        else:
+            self._set_fields({"observed": self.solve()})
+        self._keep_piece(root_weight=roots)
         return of_speed
 
     @contextmanager
@@ -216,8 +213,8 @@ class IceProblem(JaxProblem):
         """With the rigid-body modes, which algebraic multigrid needs."""
         mat = super()._new_matrix()
         rows, columns = self.patch.window
-        x, y = np.meshgrid(self.case.x[columns], self.case.y[rows])
-        x, y = x - self.case.x.mean(), y - self.case.y.mean()
+        x, y = np.meshgrid(self.piece.x[columns], self.piece.y[rows])
+        x, y = x - self.piece.x.mean(), y - self.piece.y.mean()
         motions = ((x * 0 + 1, x * 0), (x * 0, x * 0 + 1), (-y, x))
         modes = [as_vec(np.stack(motion, axis=-1), self.state) for motion in motions]
         for mode in modes:
@@ -253,7 +250,7 @@ class IceProblem(JaxProblem):
         if kind != "sosa":
             return super()._constraint_curvature(kind, point, joint, adjoint)
         patch = self.patch
-        adjoint = np.where(self.geometry.fixed[patch.window], 0.0, adjoint)
+        adjoint = np.where(self.geometry.fixed[self.piece.inner], 0.0, adjoint)
         mixed = self._sosa_forcing(patch.with_halo(adjoint), point)
         terms = {
             term._replace(column=2 + term.column): plane

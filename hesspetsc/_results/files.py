@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections import deque
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from hesspetsc._errors import InputError, reading
 from hesspetsc._results.safe_files import replacing
 from hesspetsc._results.self_contained import require_self_contained
+from hesspetsc._results.vector_layout import SpreadVectors
 from hesspetsc._runtime.collective import on_root
 from hesspetsc._runtime.libraries import MPI
 from hesspetsc._runtime.profiling import logged
@@ -26,7 +28,8 @@ FORMAT_VERSION = 1
 class Variable:
     """One that is named as its only dimension is an axis.
 
-    Only rank 0's values count. An iterator is collective, and gives slabs along the first axis.
+    Only rank 0's values count, but for `SpreadVectors`. An iterator is collective, and gives slabs
+    along the first axis.
     """
 
     dimensions: tuple[str, ...]
@@ -54,18 +57,32 @@ def write_result(comm: MPI.Comm, path: Path, kind: str, content: Group) -> None:
             if isinstance(variable.values, Iterator):
                 deque(variable.values, maxlen=0)
 
-    def write() -> None:
+    def write() -> tuple[str, dict[str, int]]:
         try:
-            with replacing(path) as stream, h5py.File(stream, "w", track_order=True) as file:
+            stream = held.enter_context(replacing(path))
+            with h5py.File(stream, "w", track_order=True) as file:
                 _set_attributes(file, {"format_version": FORMAT_VERSION, "result": kind})
-                _write_group(file, content)
+                offsets = _write_group(file, content)
+            return os.fspath(stream.name), {} if stream.failure else offsets
         finally:
             drain()  # The other ranks go on sending after a failure.
 
+    def raise_failure() -> None:
+        if failures:
+            raise failures.pop()
+
+    failures: list[Exception] = []
     with logged("Output"):
         if comm.rank != 0:
             drain()
-        on_root(comm, write)
+        try:
+            with ExitStack() as held:
+                partial, offsets = on_root(comm, write)
+                for name, offset in offsets.items():
+                    content.variables[name].values.write(partial, offset)
+        except OSError as error:  # The first rank has put it into words.
+            failures.append(error)
+        on_root(comm, raise_failure)
 
 
 def _set_attributes(owner: Any, attributes: Mapping[str, Any]) -> None:
@@ -76,12 +93,19 @@ def _set_attributes(owner: Any, attributes: Mapping[str, Any]) -> None:
             owner.attrs[name] = int(value) if isinstance(value, bool | np.bool_) else value
 
 
-def _write_group(group: h5py.Group, content: Group) -> None:
+def _write_group(group: h5py.Group, content: Group) -> dict[str, int]:
+    """Returns where in the file each dataset of `SpreadVectors` has its room."""
     _set_attributes(group, content.attributes)
-    variables = content.variables
+    variables, offsets = content.variables, {}
     for name in sorted(variables, key=lambda name: variables[name].dimensions != (name,)):
         variable = variables[name]
-        if isinstance(variable.values, Iterator):
+        if isinstance(variable.values, SpreadVectors):
+            shape = len(variable.values.order), *variable.values.layout.shape
+            dataset = group.create_dataset(name, shape, float)
+            if dataset.size:
+                dataset[(-1,) * len(shape)] = 0.0  # HDF5 makes the room at the first write.
+                offsets[name] = dataset.id.get_offset()
+        elif isinstance(variable.values, Iterator):
             shape = tuple(len(group[dimension]) for dimension in variable.dimensions)
             dataset, start = group.create_dataset(name, shape, float), 0
             for slab in variable.values:
@@ -99,6 +123,7 @@ def _write_group(group: h5py.Group, content: Group) -> None:
                 axis.attach_scale(group[dimension])
     for name, inner in content.groups.items():
         _write_group(group.create_group(name, track_order=True), inner)
+    return offsets
 
 
 @contextmanager
@@ -144,12 +169,24 @@ def read_attributes(owner: Any) -> dict[str, Any]:
     }
 
 
-def read_result(path: Path, *kinds: str, leading: int = 10) -> dict[str, Any]:
+def read_result(path: Path, *kinds: str, leading: int = 10, maps: bool = True) -> dict[str, Any]:
     """The root's attributes and datasets, with only the leading eigenvectors and samples."""
     with open_result(path, *kinds) as file:
         datasets = {
             name: item[:leading] if name in ("eigenvectors", "samples") else item[()]
             for name, item in file.items()
-            if isinstance(item, h5py.Dataset)
+            if isinstance(item, h5py.Dataset) and (maps or item.ndim < 2)
         }
         return {**datasets, "attributes": read_attributes(file)}
+
+
+def own_map(comm: MPI.Comm, path: Path, name: str, window: tuple[slice, slice]) -> np.ndarray:
+    """Collective. This rank's window of a dataset's last axes. Only rank 0 needs to see the file."""
+    windows, parts = comm.gather(window), []
+
+    def read() -> None:
+        with open_result(path) as file:
+            parts.extend(file[name][(..., *each)] for each in windows)
+
+    on_root(comm, read)
+    return comm.scatter(parts)

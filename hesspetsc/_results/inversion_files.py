@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._errors import warn
-from hesspetsc._ice.case import FIELD_UNITS, Case
+from hesspetsc._ice.case import FIELD_UNITS, Case, new_case, piece_of
+from hesspetsc._ice.piece import Window, piece_for
 from hesspetsc._ice.physics import Physics
 from hesspetsc._results.files import Group, Variable, open_result, read_attributes
 from hesspetsc._results.maps import MAP, axis_variables
@@ -19,18 +20,21 @@ _LOGARITHMS = ("log_stiffness", "log_friction")
 
 
 def case_group(case: Case) -> Group:
+    """Collective on the ranks that share the case."""
     fields = {
-        name: Variable(MAP, values, FIELD_UNITS[name]) for name, values in case.fields().items()
+        name: Variable(MAP, piece_of(case).collect(values), FIELD_UNITS[name])
+        for name, values in case.fields().items()
     }
     return Group({"name": case.name, **case_settings(case)}, {**axis_variables(case), **fields})
 
 
-def stored_case(path: Path) -> Case:
-    """The case that the inversion started from."""
+def stored_case(path: Path, comm: Any = None) -> Case:
+    """The case that the inversion started from. With a `comm`, this rank's piece of it."""
     with open_result(path, "invert") as file:
         group = file["case"]
         attributes = read_attributes(group)
-        arrays = {name: group[name][()] for name in ("x", "y", *FIELD_UNITS) if name in group}
+        piece = piece_for(group["x"][()], group["y"][()], comm, attributes["periodic_x"])
+        arrays = {name: group[name][piece.window] for name in FIELD_UNITS if name in group}
         projection = read_attributes(group["crs"]) if "crs" in group else {}
 
     def known_to(owner: Any) -> dict[str, Any]:
@@ -39,7 +43,7 @@ def stored_case(path: Path) -> Case:
 
     own = known_to(Case)
     own.update({name: bool(own[name]) for name in ("periodic_x", "friction_when_afloat")})
-    return Case(physics=Physics(**known_to(Physics)), projection=projection, **own, **arrays)
+    return new_case(piece, physics=Physics(**known_to(Physics)), projection=projection, **own, **arrays)
 
 
 def warn_if_unconverged(path: Path) -> None:
@@ -48,16 +52,16 @@ def warn_if_unconverged(path: Path) -> None:
             warn(f"{path} has not converged, so it may be no minimum. invert --resume goes on.")
 
 
-def stored_control(path: Path) -> dict[str, np.ndarray]:
+def _stored_control(path: Path, window: Window) -> dict[str, np.ndarray]:
     with open_result(path, "invert") as file:
-        return {name: file[name][()] for name in _LOGARITHMS if name in file}
+        return {name: file[name][window] for name in _LOGARITHMS if name in file}
 
 
-def inverted_case(path: Path) -> Case:
+def inverted_case(path: Path, comm: Any = None) -> Case:
     """That case with the inversion's stiffness and friction as its own."""
     warn_if_unconverged(path)
-    case = stored_case(path)
+    case = stored_case(path, comm)
     totals: dict[str, Any] = {
-        name: values + case.fields().get(name, 0.0) for name, values in stored_control(path).items()
+        name: values + case.fields().get(name, 0.0) for name, values in _stored_control(path, piece_of(case).window).items()
     }
     return dataclasses.replace(case, sources=(path.resolve(),), **totals)

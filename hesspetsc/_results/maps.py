@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hesspetsc._ice.case import Case, Cover
+from hesspetsc._ice.case import Case, Cover, piece_of
 from hesspetsc._results.files import Variable
 
 MAP = ("y", "x")
@@ -18,7 +18,7 @@ def axis_variables(case: Case) -> dict[str, Variable]:
     variables = {
         name: Variable(
             (name,),
-            getattr(case, name),
+            getattr(piece_of(case), name),
             "m",
             {"standard_name": f"projection_{name}_coordinate", "axis": name.upper()},
         )
@@ -30,11 +30,13 @@ def axis_variables(case: Case) -> dict[str, Variable]:
 
 
 def grid_variables(case: Case, cover: np.ndarray, controls: tuple[str, ...]) -> dict[str, Variable]:
+    """Collective on the ranks that share the case."""
     flags = {
         "flag_values": np.array([Cover.ICE_FREE, Cover.GROUNDED, Cover.FLOATING], np.int8),
         "flag_meanings": "ice_free grounded_ice floating_ice",
     }
-    variables = {**axis_variables(case), "mask": Variable(MAP, cover.astype(np.int8), "1", flags)}
+    mask = piece_of(case).collect(cover.astype(np.int8))
+    variables = {**axis_variables(case), "mask": Variable(MAP, mask, "1", flags)}
     if len(controls) > 1:
         variables["control"] = Variable(("control",), np.array(controls, h5py.string_dtype()), "1")
     return variables

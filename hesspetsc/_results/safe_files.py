@@ -137,7 +137,7 @@ class _DeferringFile(io.FileIO):
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[io.FileIO]:
+def replacing(path: Path) -> Iterator[_DeferringFile]:
     """A stream whose content takes the place of `path` once it is whole and on the disk.
 
     Each writer has a file of its own, since on NFS or Lustre a lock may hold on one node only.

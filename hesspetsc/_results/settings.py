@@ -11,28 +11,35 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._errors import InputError
-from hesspetsc._ice.case import Case
+from hesspetsc._ice.case import Case, piece_of
+from hesspetsc._ice.piece import Piece, piece_for
 
 _FINGERPRINTS = "case_fingerprints"
 _SCALARS = ("periodic_x", "surface_drop", "friction_when_afloat", "observation_area")
 
 
-def _fingerprint(values: np.ndarray) -> list[float]:
+def _fingerprints(piece: Piece, fields: Mapping[str, np.ndarray]) -> dict[str, list[float]]:
     """A norm, and sums against two waves. Unlike a hash, it survives another machine's rounding."""
-    known = np.isfinite(values).ravel()
-    filled = np.where(known, values.ravel(), 0.0)
-    size = float(np.linalg.norm(filled))
-    filled[~known] = size / np.sqrt(len(filled)) or 1.0
-    phase = np.arange(len(filled)) * (1 + np.sqrt(5.0))
-    return [size, float(filled @ np.cos(phase)), float(filled @ np.sin(phase))]
+    phase = piece.numbers()[piece.inner].ravel() * (1 + np.sqrt(5.0))
+    waves, found = np.array([np.cos(phase), np.sin(phase)]), {}
+    for name, values in fields.items():
+        own = values[piece.inner].ravel()
+        filled = np.where(known := np.isfinite(own), own, 0.0)
+        size = float(np.sqrt(sum(piece.gather(filled @ filled))))
+        filled[~known] = size / np.sqrt(piece.cells) or 1.0
+        found[name] = [size, *sum(piece.gather(waves @ filled)).tolist()]
+    return found
 
 
 def case_settings(case: Case) -> dict[str, Any]:
-    arrays = {"x": case.x, "y": case.y, **case.fields()}
+    """Collective on the ranks that share the case."""
+    piece, fingerprints = piece_of(case), {}
+    for name, axis in (("x", piece.x), ("y", piece.y)):
+        fingerprints |= _fingerprints(piece_for(axis, axis[:1]), {name: axis[np.newaxis]})
     return {
-        "cells_x": len(case.x),
-        "cells_y": len(case.y),
-        _FINGERPRINTS: json.dumps({name: _fingerprint(array) for name, array in arrays.items()}),
+        "cells_x": len(piece.x),
+        "cells_y": len(piece.y),
+        _FINGERPRINTS: json.dumps(fingerprints | _fingerprints(piece, case.fields())),
         **dataclasses.asdict(case.physics),
         **{name: getattr(case, name) for name in _SCALARS},
     }

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from hesspetsc._errors import InputError
 from hesspetsc._runtime.memory import factor_bytes, node_memory
 
@@ -22,9 +24,10 @@ def _gigabytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB"
 
 
-def require_room_for_case(shape: tuple[int, int]) -> None:
+def require_room_for_case(shape: tuple[int, int], comm: Any = None) -> None:
+    """For the whole case, or for a rank's piece of it."""
     cells = float(shape[0]) * shape[1]
-    if _CASE_BYTES * cells > node_memory():
+    if _CASE_BYTES * cells / (1 if comm is None else comm.size) > node_memory():
         raise InputError(
             f"{shape[1]:,} by {shape[0]:,} cells would need about "
             f"{_gigabytes(_PATCH_BYTES * cells + factor_bytes(2 * cells))} of memory, and this "

@@ -77,7 +77,7 @@ class Census:
             if not count.singular:
                 raise NotConverged(f"the eigenvalues could not be counted. {count}")
             self._singular.add((sign, size))
-        elif any((each - size) * (other - count) > 0 for each, other in self._counts[sign].items()):
+        elif any(n > count if t > size else n < count for t, n in self._counts[sign].items()):
             raise NotConverged("the counts by inertia contradict each other")
         else:
             self._counts[sign][size] = count

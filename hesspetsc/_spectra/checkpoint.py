@@ -13,7 +13,7 @@ from hesspetsc._errors import InputError
 from hesspetsc._results.files import Group, Variable, counting_axis, open_result, write_result
 from hesspetsc._results.saving import SaveClock, provenance
 from hesspetsc._results.spectrum_files import StoredSpectrum
-from hesspetsc._results.vector_layout import VectorLayout
+from hesspetsc._results.vector_layout import SpreadVectors, VectorLayout
 from hesspetsc._runtime.collective import on_every_rank
 from hesspetsc._spectra.copies import has_missed_pair
 from hesspetsc._spectra.given_pairs import are_own_pairs
@@ -78,7 +78,7 @@ class Checkpoint:
                 "hvp_count": search.products,
                 "hvp_count_total": search.products + earlier.get("hvp_count_total", 0),
             }
-            slabs = self.layout.collect(search.vectors, order, search.signs())
+            vectors = SpreadVectors(self.layout, search.vectors, order, search.signs())
             orthogonality = search.orthogonality_residuals()
             variables = {
                 **self.variables,
@@ -86,7 +86,7 @@ class Checkpoint:
                 "eigenvalues": Variable(("mode",), search.values[order], self.units),
                 "eigen_residual": Variable(("mode",), residuals, "1"),
                 "orthogonality_residual": Variable(("mode",), orthogonality, "1"),
-                "eigenvectors": Variable(("mode", *self.layout.dimensions), slabs, "1"),
+                "eigenvectors": Variable(("mode", *self.layout.dimensions), vectors, "1"),
             }
             write_result(comm, self.path, self.kind, Group(attributes, variables))
         self.saved, self._known = len(order), len(search.values)

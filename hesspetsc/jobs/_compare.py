@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged, WriteError
-from hesspetsc._ice.case import Case
+from hesspetsc._ice.case import Case, cut_for
 from hesspetsc._options import Default
 from hesspetsc._results.files import FORMAT_VERSION
 from hesspetsc._results.safe_files import replacing
@@ -55,9 +55,10 @@ def compare(
         modes = problems.wanted_modes(modes, case, control)
         certify = certify or solver == "slices"
         request = Request(modes, min_eigenvalue, solver, certify, groups, resume, save_every)
+        settings = question.settings(case)
         plans = on_root(
             run.comm,
-            lambda: {k: make_plan(case, question, k, request, folder / f"{k}.h5") for k in KINDS},
+            lambda: {k: make_plan(settings, k, request, folder / f"{k}.h5") for k in KINDS},
         )
         outcomes = {kind: Outcome() for kind in KINDS}
         if pending := [plan for plan in plans.values() if not plan.is_done]:
@@ -92,6 +93,7 @@ def _compute_all(
         comm, plans = comm.Split(half), [plans[half]]
     size = (request.modes, request.solver, comm.size)
     groups = groups_that_fit(run.comm, case, question.control, asked, *size)
+    case = cut_for(case, comm)
     mine: dict[str, Outcome] | Exception
     try:
         with problems.solved_problem(run, case, question, comm) as problem:

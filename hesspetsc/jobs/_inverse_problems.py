@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,17 @@ from hesspetsc._ice.physics import CONTROLS
 from hesspetsc._inference.prior import Prior
 from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._options import Default
-from hesspetsc._results.files import Variable
+from hesspetsc._results.files import Variable, own_map, read_result
+from hesspetsc._results.inversion_files import stored_case
+from hesspetsc._cases.pieces import read_in_pieces
+from hesspetsc._runtime.collective import on_root
+from hesspetsc._runtime.libraries import MPI
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._run import Run
 
 _ERRORS = ("vx_error", "vy_error", "speed_error")
 _NOISE_STREAM = 2**42
+_INHERITED = ("case", "control", "prior_std", "prior_length", "observations", "observation_error")
 
 
 def prior_settings(
@@ -86,42 +92,50 @@ def twin_case(
     A twin's truth is drawn from the prior, and its noise is that of a cell's mean. With no
     seed, the observations are the model's own solution.
     """
-    case, truth, noise = problem.case, {}, np.zeros((2, 1, 1))
+    case, truth, noise = problem.part, {}, np.zeros((2, 1, 1))
     if seed is not None:
         run.say(f"A twin experiment: the truth is drawn from the prior (--seed {seed}).")
         prior.sample(seed).copy(problem.control)
         truth = problems.control_maps(problem, problem.control, "true_log_{}")
-        cells = np.arange(case.thickness.size)
+        cells = problem.piece.numbers().ravel()
         noise = gaussian_noise(cells, (_NOISE_STREAM, _NOISE_STREAM + 1), seed)
         cell_area = np.prod(case.spacing)
         noise = noise.reshape(2, *case.shape) * (error or DEFAULT_ERROR)
         noise *= np.sqrt((case.observation_area or cell_area) / cell_area)
-    vx, vy = np.where(
-        problem.ice, np.moveaxis(problem.to_array(problem.solve()), -1, 0) + noise, np.nan
-    )
+    velocity = np.full((*case.shape, 2), np.nan)  # No rank reads the observations in its margin.
+    velocity[problem.piece.inner] = problem.patch.owned(problem.solve())
+    vx, vy = np.where(problem.geometry.ice, np.moveaxis(velocity, -1, 0) + noise, np.nan)
     unused: dict[str, Any] = dict.fromkeys(("speed", "weight", *_ERRORS))
     return dataclasses.replace(case, vx=vx, vy=vy, **unused), truth
 
 
-def restore_point(problem: problems.IceProblem, stored: Mapping[str, Any]) -> None:
+def stored_inversion(comm: MPI.Comm, path: Path) -> tuple[Case, dict[str, Any]]:
+    """Collective. This rank's piece of the case that it started from, and what it assumed."""
+    attributes = on_root(comm, lambda: read_result(path, "invert", maps=False)["attributes"])
+    case = read_in_pieces(comm, [path], lambda ranks, _: stored_case(path, ranks), str)
+    return case, {name: attributes.get(name) for name in _INHERITED}
+
+
+def restore_point(problem: problems.IceProblem, path: Path) -> None:
     """Collective. Take a stored inversion's control, with its velocity as the first guess."""
     for vec, names in (
         (problem.control, [f"log_{name}" for name in problem.control_names]),
         (problem.state, ["vx", "vy"]),
     ):
-        problem.to_vec(np.stack([stored[name] for name in names], axis=-1)).copy(vec)
+        maps = [own_map(problem.patch.comm, path, name, problem.piece.owned) for name in names]
+        vec.array[:] = np.stack(maps, axis=-1).ravel()
 
 
 class Fit:
     """How near a problem's velocity is to the observed one, or its speed where only that is."""
 
     def __init__(self, problem: problems.IceProblem) -> None:
-        case, window = problem.case, problem.patch.window
+        case, piece, window = problem.part, problem.piece, problem.piece.inner
         self._problem, self._of_speed = problem, case.vx is None
         observed = observed_velocity(case, self._of_speed)
-        weight = root_weights(case, problem.ice, observed)[..., 0] ** 2
-        self._total_weight = weight.sum()
-        self.values = int(np.count_nonzero(weight)) * (1 if self._of_speed else 2)
+        weight = root_weights(case, problem.geometry.ice, observed)[..., 0] ** 2
+        self._total_weight = piece.total(weight)
+        self.values = piece.count(weight) * (1 if self._of_speed else 2)
         self._weight = weight[window]
         self._observed = np.where(self._weight[..., np.newaxis] > 0, observed[window], 0.0)
 
@@ -142,7 +156,8 @@ class Fit:
         area, case = self._problem.cell_area, self._problem.case
         in_a_cell = (1 if self._of_speed else 2) * max(area / (case.observation_area or area), 1)
         if (ratio := np.sqrt(2 * self._problem.value() / (in_a_cell * self._total_weight))) > 1.5:
-            varied, slides = self._problem.control_names, self._problem.geometry.friction.any()
+            varied = self._problem.control_names
+            slides = self._problem.piece.count(self._problem.geometry.friction)
             advice = "so the controls may be making up for the model."
             if slides and len(varied) == 1:
                 advice = (

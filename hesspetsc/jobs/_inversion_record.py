@@ -90,5 +90,5 @@ class Recorder:
                 },
             }
             variables.pop("control", None)
-            content = Group(attributes, variables, {"case": case_group(problem.case)})
+            content = Group(attributes, variables, {"case": case_group(problem.part)})
             write_result(self.run.comm, self.path, "invert", content)

@@ -102,7 +102,7 @@ def invert(
         if calibrate:
             settings |= calibration_settings(calibrate, settings, before)
         if stored is not None:
-            restore_point(problem, stored)
+            restore_point(problem, path)
         recorder = Recorder(run, problem, path, settings, stored, truth, SaveClock(save_every))
         failure = None
         try:
@@ -158,6 +158,6 @@ def _warn_if_inverted_before(case: Case) -> None:
 def _stored(path: Path, settings: dict[str, Any], calibrate: str | None) -> dict[str, Any] | None:
     if not path.exists():
         return None
-    stored = read_result(path, "invert")
+    stored = read_result(path, "invert", maps=False)
     require_same_settings(path, as_given(stored["attributes"]), settings | {"calibrate": calibrate})
     return stored

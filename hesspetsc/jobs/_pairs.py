@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -74,10 +75,10 @@ class Plan:
 
 
 def make_plan(
-    case: Case, question: problems.Question, kind: str, request: Request, path: Path
+    question: Mapping[str, Any], kind: str, request: Request, path: Path
 ) -> Plan:
     """Check all that can be checked before the work starts. Not collective."""
-    settings = {"hessian": kind, **question.settings(case)}
+    settings = {"hessian": kind, **question}
     stored = read_spectrum(path) if request.resume and path.exists() else None
     if stored is not None and request.certify and not stored.is_certified:
         # The proof is saved with the pairs, of which none may be lost.
@@ -90,8 +91,8 @@ def make_plan(
         require_same_settings(path, stored.attributes, settings)
         require_resumable(stored, PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE))
     if not plan.has_enough and request.threshold is None:
-        fields = len(CONTROLS[question.control])
-        require_disk_space(path, 8 * request.modes * fields * case.thickness.size)
+        size = len(CONTROLS[settings["control"]]) * settings["cells_x"] * settings["cells_y"]
+        require_disk_space(path, 8 * request.modes * size)
     return plan
 
 

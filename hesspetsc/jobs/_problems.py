@@ -9,7 +9,7 @@ import numpy as np
 
 from hesspetsc._adjoint.shell import hessian
 from hesspetsc._errors import InputError, counted, warn
-from hesspetsc._ice.case import Case, place
+from hesspetsc._ice.case import Case, piece_of, place
 from hesspetsc._ice.observations import has_observations, is_built_in
 from hesspetsc._ice.physics import CONTROLS
 from hesspetsc._linalg.blocks import as_block
@@ -38,7 +38,7 @@ class Question:
     observation_error: float | None
 
     def settings(self, case: Case) -> dict[str, Any]:
-        """All that decides the problem, and so must be the same for `--resume`."""
+        """Collective. All that decides the problem, and so must be the same for `--resume`."""
         functional = self.functional
         source = self.observations or ("file" if has_observations(case) else "model")
         return {
@@ -51,7 +51,7 @@ class Question:
 
 
 def describe_case(run: Run, case: Case) -> None:
-    (rows, columns), (dx, dy) = case.shape, case.spacing
+    (rows, columns), (dx, dy) = piece_of(case).shape, case.spacing
     run.say(
         f"{case.name}: {columns} x {rows} cells of {dx:.6g} x {dy:.6g} m, "
         f"on {counted(run.comm.size, 'rank')}"
@@ -60,7 +60,7 @@ def describe_case(run: Run, case: Case) -> None:
 
 def wanted_modes(asked: int | None, case: Case, control: str) -> int:
     """Those `asked`, or else `-eps_nev`, or else as many of the default as there are."""
-    dimension = len(CONTROLS[control]) * case.thickness.size
+    dimension = len(CONTROLS[control]) * piece_of(case).cells
     modes = asked or PETSc.Options().getInt("eps_nev", min(Default.MODES, dimension))
     if not 1 <= modes <= dimension:
         raise InputError(
@@ -104,7 +104,7 @@ def report_solution(run: Run, problem: IceProblem) -> None:
     row, column = np.unravel_index(speed.argmax(), speed.shape)
     where = (patch.window[0].start + row, patch.window[1].start + column)
     largest, where = patch.comm.allreduce((speed.max(), where), op=MPI.MAX)
-    mean = patch.comm.allreduce(speed.sum()) / problem.ice.sum()
+    mean = patch.comm.allreduce(speed.sum()) / problem.piece.count(problem.geometry.ice)
     run.say(
         f"Largest speed {largest:.1f} m/yr, mean over the ice {mean:.1f} m/yr "
         f"({counted(problem.newton_steps, 'step')} of the forward solver in all)"
@@ -132,7 +132,7 @@ def on_grid(problem: IceProblem, vec: PETSc.Vec) -> Any:
 def solution_variables(problem: IceProblem, state: PETSc.Vec | None = None) -> dict[str, Variable]:
     """Collective. The grid, the ice and the velocity, which every result on a grid holds."""
     return {
-        **grid_variables(problem.case, problem.geometry.cover, problem.control_names),
+        **grid_variables(problem.part, problem.geometry.cover, problem.control_names),
         **velocity_variables(on_grid(problem, problem.state if state is None else state)),
     }
 

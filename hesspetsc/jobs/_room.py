@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._errors import InputError
-from hesspetsc._ice.case import Case
+from hesspetsc._ice.case import Case, piece_of
 from hesspetsc._ice.physics import CONTROLS
 from hesspetsc._linalg.factorisation import default_groups, uses_factor
 from hesspetsc._runtime import capacity
@@ -38,8 +38,8 @@ def groups_that_fit(
             f"--groups is {asked}, and can be at most the number of ranks, {comm.size}."
         )
     ranks, memory = ranks or comm.size, memory_per_rank(comm)
-    cells, fields = case.thickness.size, len(CONTROLS[control])
-    ice_cells = int(np.count_nonzero(case.thickness > 0))
+    cells, fields = piece_of(case).cells, len(CONTROLS[control])
+    ice_cells = piece_of(case).count(case.thickness > 0)
     columns = basis_vectors(modes, solver, fields * cells // ranks) if modes else 0
 
     def needed(groups: int) -> float:

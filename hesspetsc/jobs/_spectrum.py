@@ -43,7 +43,8 @@ def spectrum(
         certify = certify or solver == "slices"
         request = Request(modes, min_eigenvalue, solver, certify, groups, resume, save_every)
         groups = groups_that_fit(run.comm, case, control, groups, modes, solver)
-        plan = on_root(run.comm, lambda: make_plan(case, question, hessian, request, path))
+        settings = question.settings(case)
+        plan = on_root(run.comm, lambda: make_plan(settings, hessian, request, path))
         outcome = Outcome()
         if not plan.is_done:
             with problems.solved_problem(run, case, question, run.comm) as problem:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hesspetsc._adjoint.shell import gradient
 from hesspetsc._errors import NotConverged, counted, warn
+from hesspetsc._ice.case import piece_of
 from hesspetsc._ice.observations import flux_weights
 from hesspetsc._inference.laplace import find_posterior
 from hesspetsc._inference.matern import matern_prior
@@ -25,13 +26,12 @@ from hesspetsc._results.settings import case_settings
 from hesspetsc._runtime.collective import on_root
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc.jobs import _problems as problems
-from hesspetsc.jobs._inverse_problems import announce_assumptions, restore_point
+from hesspetsc.jobs._inverse_problems import announce_assumptions, restore_point, stored_inversion
 from hesspetsc.jobs._outputs import claimed_output, draw_beside
 from hesspetsc.jobs._room import groups_that_fit
 from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
 from hesspetsc.jobs._sample_check import check_draws
 
-_INHERITED = ("case", "control", "prior_std", "prior_length", "observations", "observation_error")
 
 
 @job
@@ -58,18 +58,17 @@ def uncertainty(
     source = Path(inversion)
     with claimed_output(run, [source]) as path, ExitStack() as held:
         comm = run.comm
-        stored, case = on_root(comm, lambda: (read_result(source, "invert"), stored_case(source)))
+        case, settings = stored_inversion(comm, source)
         on_root(comm, lambda: warn_if_unconverged(source))
-        settings = {name: stored["attributes"].get(name) for name in _INHERITED}
         control = settings["control"]
         modes = problems.wanted_modes(modes, case, control)
         groups = groups_that_fit(comm, case, control, groups, modes, solver)
-        on_root(comm, lambda: require_disk_space(path, 8 * samples * case.thickness.size))
+        on_root(comm, lambda: require_disk_space(path, 8 * samples * piece_of(case).cells))
         problem = held.enter_context(problems.new_problem(case, control, comm))
-        restore_point(problem, stored)
+        restore_point(problem, source)
         run.say(f"As given to invert for {source}:")
         announce_assumptions(run, problem, settings)
-        has_line = flux_weights(case, problem.geometry).any()
+        has_line = problem.piece.count(flux_weights(problem.part, problem.geometry))
         quantity = quantity or ("grounding-line-flux" if has_line else "speed")
         problem.set_functional(quantity)
         value, slope = problem.value(), gradient(problem)
@@ -147,7 +146,8 @@ def _posterior_variables(
         )
     before, after = posterior.standard_deviations(probes)
     sums = np.array([problem.patch.owned(vec).sum(axis=(0, 1)) for vec in (before, after)])
-    for name, means in zip(controls, summed(run.comm, sums).T / problem.ice.sum(), strict=True):
+    sums = summed(run.comm, sums).T / problem.piece.count(problem.geometry.ice)
+    for name, means in zip(controls, sums, strict=True):
         run.say(f"Mean deviation of log {name}: prior {means[0]:.3f}, posterior {means[1]:.3f}")
     dimensions = control_dimensions(controls)
     draws = posterior.samples(samples, seed)

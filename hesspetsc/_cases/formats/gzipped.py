@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from hesspetsc._cases.formats import contents
+from hesspetsc._cases.pieces import require_whole
 from hesspetsc._errors import InputError
 
 _BLOCK = 2**20
@@ -24,6 +25,7 @@ def recognises(stream: BinaryIO) -> bool:
 
 
 def unpacked(path: Path, stream: BinaryIO, stack: ExitStack) -> BinaryIO:
+    require_whole()
     stream.seek(0)
     packed_size, limit = os.fstat(stream.fileno()).st_size, contents.UNPACKED_LIMIT
     plain = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115

@@ -16,6 +16,7 @@ import numpy as np
 
 from hesspetsc._cases.formats import contents
 from hesspetsc._cases.formats.contents import Group, Variable, Window, head, text_attribute
+from hesspetsc._cases.pieces import require_whole
 from hesspetsc._errors import InputError
 from hesspetsc._results.self_contained import require_self_contained
 
@@ -40,6 +41,7 @@ def open_groups(path: Path, stream: BinaryIO, stack: ExitStack) -> dict[str, Gro
 def _load_version_5(path: Path, stream: BinaryIO) -> Mapping[str, Any]:
     from scipy.io import loadmat
 
+    require_whole()
     if _unpacked_size(stream) > contents.UNPACKED_LIMIT:
         raise contents.too_large(path, _REMEDY)
     stream.seek(0)
