@@ -49,12 +49,14 @@ CHOICES = {
     "solver": ("krylov-schur", "block", "slices"),
     "method": ("newton", "lbfgs"),
     "uncertainty method": ("exact", "low-rank"),
+    "project method": ("exact", "low-rank"),
+    "melt": ("none", "depth", "mismip-plus"),
     "gradient": ("ad", "sosa"),
     "calibrate": ("errors", "prior", "both"),
     "quantity": ("grounding-line-flux", "speed"),
 }
 CALLBACKS = ("report", "progress", "stop")
-_SWITCHES = ("overwrite", "resume", "plots", "quiet", "certify")
+_SWITCHES = ("overwrite", "resume", "plots", "quiet", "certify", "partial_melt", "subtract_drift")
 # A kind of number, its test, and both in words.
 Range = tuple[type, Callable[[Any], bool], str]
 _POSITIVE: Range = (numbers.Real, lambda value: 0 < value < math.inf, "a finite number above 0")
@@ -63,6 +65,8 @@ _COUNT: Range = (numbers.Integral, lambda value: 1 <= value < 2**62, "a whole nu
 _WHOLE: Range = (numbers.Integral, lambda value: 0 <= value < 2**62, "a whole number, 0 or more")
 _FOR_EACH_CONTROL = ("prior_std", "prior_length")
 _RANGES = {
+    "smb": (numbers.Real, math.isfinite, "a finite number"),
+    **dict.fromkeys(("years", "time_step", "output_every"), _POSITIVE),
     **dict.fromkeys(("modes", "groups", "probes"), _COUNT),
     **dict.fromkeys(("samples", "check_samples", "seed"), _WHOLE),
     **dict.fromkeys(("save_every", "friction"), _FROM_ZERO),

@@ -13,6 +13,7 @@ import numpy as np
 
 from hesspetsc._cases.edges import close_edges
 from hesspetsc._cases.fields import Field
+from hesspetsc._cases.forcing import with_forcing
 from hesspetsc._cases.geometry_fields import GeometryFields, leading_field
 from hesspetsc._cases.names import GEOMETRY, ROLES
 from hesspetsc._cases.projection import shared_projection
@@ -20,7 +21,7 @@ from hesspetsc._cases.resampling import Grid, part_of, resample, same_cells, tar
 from hesspetsc._cases.roles import Assignment
 from hesspetsc._cases.sources import Source, open_sources
 from hesspetsc._errors import InputError, counted, warn
-from hesspetsc._ice.case import FIELD_UNITS, Case, Cover, new_case, piece_of
+from hesspetsc._ice.case import FIELD_UNITS, FORCING, Case, Cover, new_case, piece_of
 from hesspetsc._ice.piece import Piece, piece_for
 from hesspetsc._ice.physics import Physics
 from hesspetsc._runtime.capacity import require_room_for_case
@@ -77,7 +78,7 @@ def read_case(files: OpenFiles, report: Report, comm: Any = None) -> Case:
     if files.assignment.refusals:
         raise files.assignment.refusals[0]
     files.assignment.warn_of_the_unused()
-    fields = {role: files.field(role) for role in files.assignment.roles}
+    fields = {role: files.field(role) for role in files.assignment.roles if role not in FORCING}
     whole = leading_field(fields).grid
     y, x = grid = target_grid(whole, choices.bounds, choices.spacing)
     compare = not choices.ignore_projection
@@ -99,8 +100,13 @@ def read_case(files: OpenFiles, report: Report, comm: Any = None) -> Case:
         )
     )
     case = _with_other_fields(case, fields, geometry, window, choices)
+    case = with_forcing(case, files, window, report)
     for role in ROLES:
-        if role in case.fields():
+        if role in FORCING:
+            if role in case.fields():
+                origin = str(files.assignment.roles[role])
+                report(describe(role, origin, case.fields()[role], case.thickness > 0, piece))
+        elif role in case.fields():
             origin = (
                 f"{fields[role].candidate} [{fields[role].units or 'no units'}]"
                 if role in fields

@@ -13,7 +13,8 @@ from hesspetsc._cases.formats.contents import text_attribute
 from hesspetsc._cases.sources import Source
 from hesspetsc._cases.units import parse_units
 from hesspetsc._errors import InputError, reading, warn
-from hesspetsc._ice.physics import Physics
+from hesspetsc._ice.physics import YEAR, Physics
+from hesspetsc._ice.case import FORCING
 from hesspetsc._ice.piece import Piece, piece_for
 
 # A role's powers of Pa, m and yr, and a way to write them.
@@ -104,6 +105,8 @@ class Field:
             self._require_plain_units(values, remedy, piece)
             return values
         units = parse_units(self.units)
+        if units is not None and self.role in FORCING and units.has_powers(1, -1, 1):
+            return values * units.factor * YEAR**2 / physics.ice_density  # A mass a square metre.
         wanted: tuple[float, float, float] = powers
         if units is not None and self.role == "friction":
             wanted = (1, -units.time, units.time)

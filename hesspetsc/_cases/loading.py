@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+from hesspetsc._cases import mismip_plus
 from hesspetsc._cases.case_files import Choices, OpenFiles, Report, open_files, read_case
 from hesspetsc._cases.pieces import read_in_pieces
 from hesspetsc._cases.roles import IGNORED
@@ -42,7 +43,8 @@ def load_case(
 
     The arguments are the command line's options of the same names; `variables` is `--var`, and
     `physics` holds changes to the constants. `report` gets a line for each field that is read.
-    This is not collective, and starts neither MPI nor JAX.
+    This is not collective, and starts neither MPI nor JAX, except to bring "mismip-plus" to its
+    steady state for the first time.
     """
     request = Request(
         sources,
@@ -85,29 +87,31 @@ class Request:
 
     def __post_init__(self) -> None:
         if not self.sources:
-            raise InputError(f"A case is {' or '.join(EXTENTS)}, or one or more files.")
+            raise InputError(f"A case is {', '.join(EXTENTS)}, or one or more files.")
         check_options({"spacing": self.spacing, "friction": self.friction, "edge": self.edge})
 
     def _paths(self) -> list[Path]:
         return list({path.resolve(): path for path in map(local_path, self.sources)}.values())
 
     def load(self, comm: Any, report: Report) -> Case:
-        if (case := self.ready_made(comm)) is not None:
+        if (case := self.ready_made(comm, report)) is not None:
             return case
         with self.open() as files:
             return self.read(files, report, comm)
 
-    def ready_made(self, comm: Any = None) -> Case | None:
+    def ready_made(self, comm: Any = None, report: Report = str) -> Case | None:
         """A built-in domain or an inversion's case; None for gridded files."""
         sources, first, changes = self.sources, self.sources[0], self.physics or {}
         if names := [source for source in sources if source in EXTENTS]:
             self._refuse_file_options(f"the built-in {names[0]}", len(sources))
             require_room_for_case(domain_shape(str(first), self.cells), comm)
+            if first == mismip_plus.NAME:
+                return mismip_plus.mismip_plus(self.cells, report).with_physics(**changes)
             return built_in_case(str(first), self.cells, comm).with_physics(**changes)
         paths = self._paths()
         if len(sources) == 1 and not Path(first).suffix and not os.path.lexists(first):
             raise InputError(
-                f"{first} is no file, and the built-in cases are {' and '.join(EXTENTS)}."
+                f"{first} is no file, and the built-in cases are {', '.join(EXTENTS)}."
             )
         if self.cells is not None:
             raise InputError("--cells is for the built-in domains. Resample a file with --spacing.")

@@ -11,6 +11,7 @@ from hesspetsc._cases.formats.contents import text_attribute
 from hesspetsc._cases.names import GEOMETRY, ROLES
 from hesspetsc._cases.sources import Source
 from hesspetsc._errors import InputError, warn
+from hesspetsc._ice.case import FORCING
 
 IGNORED = "none"
 _PARTNERS = {"vx": "vy", "vy": "vx"}
@@ -25,6 +26,8 @@ class Assignment:
 
     def __init__(self, sources: list[Source], chosen: Mapping[str, str]) -> None:
         self.refusals: list[InputError] = []
+        # For a projection's fields, which no other command should be refused for.
+        self.ties: dict[str, str] = {}
         self._sources, self._chosen = sources, chosen
         self._arrays = all_arrays(sources)
         self._maps = [each for each in self._arrays if len(each.variable.shape) > 1]
@@ -104,6 +107,8 @@ class Assignment:
             return
         best = min(self._ranks[each][role] for each in matches)
         matches = [each for each in matches if self._ranks[each][role] == best]
+        if role in FORCING and len(matches) > 1:
+            self.ties[role], matches = str(_tie(role, matches)), matches[:1]
         spare = role.startswith("speed") and role.replace("speed", "vx") in self._taken
         if len(matches) == 1 or not (spare or (role == "base" and self._is_determined())):
             self._taken[role] = _only(role, matches)
@@ -180,7 +185,8 @@ class Assignment:
         left = [each for each in self.unused if not set(ranks[each]) & set(self._chosen)]
         choices = []
         for role, field in self.roles.items():
-            if losers := [each for each in self._rivals.get(role, ()) if each in left]:
+            losers = [each for each in self._rivals.get(role, ()) if each in left]
+            if losers and role not in FORCING:
                 others = " or ".join(_beside(each, field) for each in losers)
                 choices.append(f"{field} as {role}, not {others}")
                 left = [each for each in left if each not in losers]
@@ -193,7 +199,7 @@ class Assignment:
             )
         for each in [each for each in left if each.has_layers and ranks[each]]:
             left.remove(each)
-            if (role := next(iter(ranks[each]))) not in self.roles:
+            if (role := next(iter(ranks[each]))) not in (*self.roles, *FORCING):
                 along = ", ".join(each.spatial_dimensions)
                 warn(f"{each} varies along {along}, so it is not used as {role}.")
         used = {field.source.path for field in self.roles.values()}
@@ -215,13 +221,17 @@ def _beside(field: Candidate, other: Candidate) -> str:
     return field.path_in_file if field.source.path == other.source.path else str(field)
 
 
+def _tie(role: str, matches: list[Candidate]) -> InputError:
+    first = matches[0]
+    shared = sum(each.path_in_file == first.path_in_file for each in matches) > 1
+    example = f"{first.source.path}:" * shared + first.path_in_file
+    return InputError(
+        f"{len(matches)} fields could be {role}: {' and '.join(map(str, matches))}. Choose "
+        f"one, as in --var {role}={example}."
+    )
+
+
 def _only(role: str, matches: list[Candidate]) -> Candidate:
     if len(matches) > 1:
-        first = matches[0]
-        shared = sum(each.path_in_file == first.path_in_file for each in matches) > 1
-        example = f"{first.source.path}:" * shared + first.path_in_file
-        raise InputError(
-            f"{len(matches)} fields could be {role}: {' and '.join(map(str, matches))}. Choose "
-            f"one, as in --var {role}={example}."
-        )
+        raise _tie(role, matches)
     return matches[0]

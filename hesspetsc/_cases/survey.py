@@ -15,7 +15,7 @@ from hesspetsc._cases.loading import Request
 from hesspetsc._cases.resampling import resample, target_grid
 from hesspetsc._errors import InputError, counted
 from hesspetsc._ice import observations
-from hesspetsc._ice.case import FIELD_UNITS, Case
+from hesspetsc._ice.case import FIELD_UNITS, FORCING, Case
 from hesspetsc._ice.geometry import Geometry, find_geometry
 
 # The most cells along a side of a field that is shown on its own grid.
@@ -81,6 +81,9 @@ def _preview(found: Survey, files: OpenFiles) -> None:
         assignment.warn_of_the_unused()
     for role, candidate in assignment.roles.items():
         line = f"  {role:<11}{_about(candidate)[1:]}"
+        if role in FORCING:
+            found.lines.append(line)
+            continue
         with found.noting_refusal():
             one = files.field(role)
             y, x = grid = target_grid(one.grid, files.choices.bounds, None)

@@ -61,7 +61,7 @@ def _assignment(text: str) -> tuple[str, str]:
 def case(parser: Parser, functional: str | None) -> None:
     """`functional` is the command's default, or None if it has no such choice."""
     parser.add_argument(
-        "case", nargs="+", metavar="CASE", help="twisty-stream, ice-shelf, or gridded files"
+        "case", nargs="+", metavar="CASE", help="twisty-stream, ice-shelf, mismip-plus, gridded files, or a result of invert"
     )
     add = parser.add_argument_group("the case").add_argument
     _number(add, "--cells", int, "N", "cells along x of a built-in domain")
@@ -128,13 +128,32 @@ def inversion(parser: Parser) -> None:
     _number(add, "--seed", int, "N", "of a twin experiment's truth and noise")
 
 
-def posterior(parser: Parser) -> None:
-    add = parser.add_argument_group("the posterior").add_argument
+def projection(parser: Parser) -> None:
+    add = parser.add_argument_group("the projection").add_argument
+    _number(add, "--years", float, "T", "its span")
+    _choice(add, "melt", "under floating ice (the file's, or none)")
+    _number(add, "--smb", float, "RATE", "uniform, in m/yr of ice (the file's, or 0)")
+    add("--partial-melt", action="store_true", help="partly grounded cells melt too")
+    add("--subtract-drift", action="store_true", help="take away a run without melt")
+    _number(add, "--time-step", float, "YEARS", "the longest (chosen for stability and accuracy)")
+    _number(add, "--output-every", float, "YEARS", "between stored times (a tenth of the span)")
+    add = _draws(parser, "the error bar, from an inversion")
+    _choice(add, "hessian", f"({Default.HESSIAN})")
+    _number(add, "--modes", int, "K", "that precondition the low-rank method")
+
+
+def _draws(parser: Parser, title: str) -> Callable[..., object]:
+    add = parser.add_argument_group(title).add_argument
     methods = ",".join(CHOICES["uncertainty method"])
     add("--method", metavar=f"{{{methods}}}", help="(exact, wherever that can be had)")
-    _number(add, "--samples", int, "N", "draws from it")
     _number(add, "--check-samples", int, "N", "run the nonlinear model on so many draws")
     _number(add, "--seed", int, "N", "of the samples")
+    return add
+
+
+def posterior(parser: Parser) -> None:
+    add = _draws(parser, "the posterior")
+    _number(add, "--samples", int, "N", "draws from it")
     _number(add, "--probes", int, "N", "for the pointwise deviations")
     _number(add, "--hessian-scale", float, "X", "a factor on the Hessian")
     text = "of interest (the flux if there is a grounding line, else the integral of speed)"

@@ -41,6 +41,10 @@ COMMANDS = {
         "the Laplace posterior of an inversion",
         "uncertainty inversion.h5 --check-samples 20",
     ),
+    "project": (
+        "thickness and sea level in time; from an inversion, with an error bar",
+        "project inversion.h5 --years 50 --melt depth",
+    ),
     "plot": ("the figures of any result", "plot ad.h5 --output figures"),
 }
 _PETSC_NOTE = (
@@ -90,6 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, functional in (
         ("inspect", None),
         ("solve", None),
+        ("project", None),
         ("hvp", Default.FUNCTIONAL),
         ("verify", Default.FUNCTIONAL),
         ("spectrum", Default.SPECTRUM_FUNCTIONAL),
@@ -109,12 +114,13 @@ def build_parser() -> argparse.ArgumentParser:
     options.hessian(commands["invert"], f"{Default.INVERSION_HESSIAN}, and ad for the last steps")
     options.inversion(commands["invert"])
     options.posterior(commands["uncertainty"])
+    options.projection(commands["project"])
     for name, each in commands.items():
         what = "folder" if name in ("compare", "plot", "inspect") else "file"
         options.output(
             each,
             None if name == "verify" else what,
-            resumable=name in ("spectrum", "compare", "invert"),
+            resumable=name in ("spectrum", "compare", "invert", "project"),
         )
     return parser
 

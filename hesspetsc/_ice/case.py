@@ -33,7 +33,12 @@ FIELD_UNITS = {
     "vy_fixed": "m yr-1",
     "log_stiffness": "1",
     "log_friction": "1",
+    "grounded_fraction": "1",
+    "smb": "m yr-1",
+    "melt": "m yr-1",
 }
+# These act only in time.
+FORCING = ("smb", "melt")
 
 
 class Cover(enum.IntEnum):
@@ -57,7 +62,8 @@ class Case:
     Units are m, yr and Pa. With `periodic_x`, the surface falls by `surface_drop` from one
     period to the next. `observation_area` is that of one independent observation, by default a
     cell's. `projection` holds the attributes of a CF grid mapping. `sources` are the files that
-    it was read from, which no job will overwrite.
+    it was read from, which no job will overwrite. `smb` and `melt` are in metres of ice. A
+    `grounded_fraction` weighs friction and slopes, in the place of grounded and floating cells.
     """
 
     x: np.ndarray
@@ -79,6 +85,9 @@ class Case:
     vy_fixed: np.ndarray | None = None
     log_stiffness: np.ndarray | None = None
     log_friction: np.ndarray | None = None
+    grounded_fraction: np.ndarray | None = None
+    smb: np.ndarray | None = None
+    melt: np.ndarray | None = None
     name: str = "case"
     physics: Physics = field(default_factory=Physics)
     periodic_x: bool = False

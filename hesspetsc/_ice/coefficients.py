@@ -9,7 +9,7 @@ from hesspetsc._ice.geometry import Geometry, neighbours
 from hesspetsc._ice.sliding import drag_per_speed
 
 
-def _fronts_and_walls(case: Case, ice: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+def fronts_and_walls(case: Case, ice: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """Each (2, y, x): whether the face ahead and the face behind are of that kind."""
     inside = np.stack(neighbours(np.ones_like(ice), axis, case.periodic_x))
     icy = np.stack(neighbours(ice, axis, case.periodic_x))
@@ -22,16 +22,33 @@ def _side_shares(fronts: np.ndarray) -> np.ndarray:
     return (1 - fronts + fronts[::-1]) / 2
 
 
-def _front_load(case: Case, ice: np.ndarray, force: np.ndarray, axis: int) -> np.ndarray:
-    """The fronts' force acts on the velocity extrapolated to the face, 3/2 of the cell's less
-    1/2 of its inner neighbour's, which makes a uniformly spreading slab exact."""
-    fronts, walls = _fronts_and_walls(case, ice, axis)
-    outward = fronts * force * np.array([1.0, -1.0])[:, np.newaxis, np.newaxis]
+def front_shares(case: Case, ice: np.ndarray, axis: int) -> np.ndarray:
+    """(3, y, x): a cell's load from its own front's force, and from that ahead and behind.
+
+    The force acts on the velocity extrapolated to the face, 3/2 of the cell's less 1/2 of its
+    inner neighbour's, which makes a uniformly spreading slab exact.
+    """
+    fronts, walls = fronts_and_walls(case, ice, axis)
+    outward = fronts * np.array([1.0, -1.0])[:, np.newaxis, np.newaxis]
     inner_ice = 1 - fronts[::-1] - walls[::-1]
     own = (outward * (1 + inner_ice / 2 + walls[::-1])).sum(axis=0)
     from_ahead = neighbours(outward[0] * inner_ice[0], axis, case.periodic_x)[0]
     from_behind = neighbours(outward[1] * inner_ice[1], axis, case.periodic_x)[1]
-    return (own - (from_ahead + from_behind) / 2) / case.spacing[axis]
+    return np.array([own, -from_ahead / 2, -from_behind / 2]) / case.spacing[axis]
+
+
+def _front_load(case: Case, ice: np.ndarray, force: np.ndarray, axis: int) -> np.ndarray:
+    forces = [force, *neighbours(force, axis, case.periodic_x)]
+    return (front_shares(case, ice, axis) * forces).sum(axis=0)
+
+
+def surface_rises(case: Case, geometry: Geometry, axis: int) -> np.ndarray:
+    """(2, y, x): to the cell ahead, and to the one behind."""
+    rises = np.array(neighbours(geometry.surface, axis, case.periodic_x))
+    if case.periodic_x and axis == 0:
+        rises[0, :, -1] -= case.surface_drop
+        rises[1, :, 0] += case.surface_drop
+    return rises - geometry.surface
 
 
 def _surface_slope(case: Case, geometry: Geometry, axis: int) -> np.ndarray:
@@ -40,17 +57,13 @@ def _surface_slope(case: Case, geometry: Geometry, axis: int) -> np.ndarray:
     For floating ice only floating ice counts: the step up to the grounded surface would
     otherwise drive the first floating cell, which has no friction to resist it.
     """
-    ahead, behind = neighbours(geometry.surface, axis, case.periodic_x)
-    if case.periodic_x and axis == 0:
-        ahead[:, -1] -= case.surface_drop
-        behind[:, 0] += case.surface_drop
-    ahead_counts, behind_counts = np.where(
-        geometry.floating,
-        neighbours(geometry.floating, axis, case.periodic_x),
-        neighbours(geometry.ice, axis, case.periodic_x),
-    ).astype(float)
-    rise = ahead_counts * (ahead - geometry.surface) + behind_counts * (geometry.surface - behind)
-    return rise / (np.maximum(ahead_counts + behind_counts, 1) * case.spacing[axis])
+    ice, grounded = (
+        np.array(neighbours(each, axis, case.periodic_x))
+        for each in (geometry.ice, geometry.grounded)
+    )
+    counts = ice * (1 - (1 - geometry.grounded) * grounded)
+    ahead, behind = counts * surface_rises(case, geometry, axis)
+    return (ahead - behind) / (np.maximum(counts.sum(axis=0), 1) * case.spacing[axis])
 
 
 def _factor(logarithm: np.ndarray | None) -> np.ndarray | float:
@@ -67,7 +80,7 @@ def flow_fields(case: Case, geometry: Geometry) -> dict[str, np.ndarray]:
         - weight * _surface_slope(case, geometry, axis)
         for axis in (0, 1)
     ]
-    shares = [_side_shares(_fronts_and_walls(case, geometry.ice, axis)[0]) for axis in (0, 1)]
+    shares = [_side_shares(fronts_and_walls(case, geometry.ice, axis)[0]) for axis in (0, 1)]
     friction = geometry.friction * _factor(case.log_friction)
     if physics.friction_speed is not None:
         friction = friction / drag_per_speed(physics.friction_speed**2, physics)

@@ -1,4 +1,4 @@
-"""The two synthetic domains of Surawy-Stepney and Cornford."""
+"""The built-in domains' grids, and the two domains of Surawy-Stepney and Cornford."""
 
 from __future__ import annotations
 
@@ -13,7 +13,11 @@ from hesspetsc._ice.physics import Physics
 
 FEWEST_CELLS = 4
 # Their length in x and y, and their cells along x.
-EXTENTS = {"twisty-stream": (180e3, 180e3, 180), "ice-shelf": (150e3, 200e3, 150)}
+EXTENTS = {
+    "twisty-stream": (180e3, 180e3, 180),
+    "ice-shelf": (150e3, 200e3, 150),
+    "mismip-plus": (640e3, 80e3, 160),
+}
 
 # The authors' floor. The friction is given for linear sliding; as it stands it could not hold
 # Twisty Stream under the Coulomb law.
@@ -27,7 +31,7 @@ def domain_shape(name: str, cells: int | None) -> tuple[int, int]:
     cells = default if cells is None else cells
     if cells < FEWEST_CELLS or cells != int(cells):
         raise InputError(f"--cells must be a whole number, at least {FEWEST_CELLS}, not {cells}.")
-    return round(cells * width / length), int(cells)
+    return max(round(cells * width / length), FEWEST_CELLS), int(cells)
 
 
 def built_in_case(name: str, cells: int | None = None, comm: Any = None) -> Case:

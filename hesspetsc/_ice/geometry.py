@@ -19,6 +19,7 @@ class Geometry:
 
     ice: np.ndarray
     floating: np.ndarray
+    grounded: np.ndarray
     thickness: np.ndarray
     surface: np.ndarray
     draft: np.ndarray
@@ -59,13 +60,15 @@ def find_geometry(case: Case) -> Geometry:
     gaps = np.full(case.shape, np.nan)
     given = np.stack([gaps if v is None else v for v in (case.vx_fixed, case.vy_fixed)], axis=-1)
     fixed = np.isfinite(given) & ice[..., np.newaxis]
-    sliding = (ice if case.friction_when_afloat else ice & ~floating) & ~fixed.all(axis=-1)
-    friction = _find_friction(case, sliding)
+    grounded = _find_grounded(case, ice, floating)
+    rubbing = 1.0 * ice if case.friction_when_afloat else grounded
+    friction = rubbing * _find_friction(case, (rubbing > 0) & ~fixed.all(axis=-1))
     ice = _drop_loose_ice(case, ice, anchored=(friction > 0) | fixed.any(axis=-1))
     fixed &= ice[..., np.newaxis]
     return Geometry(
         ice=ice,
         floating=floating & ice,
+        grounded=grounded * ice,
         thickness=thickness * ice,
         surface=surface * ice,
         draft=np.clip(-base, 0.0, afloat_draft) * ice,
@@ -120,6 +123,14 @@ def _enclosed(case: Case, gaps: np.ndarray, ice: np.ndarray) -> np.ndarray:
     """The gaps that reach neither the grid's edge nor a cell known to be ice-free."""
     piece = piece_of(case)
     return gaps & ~ice & (piece.joined_counts(~ice, ~gaps | piece.rim().any(axis=0)) == 0)
+
+
+def _find_grounded(case: Case, ice: np.ndarray, floating: np.ndarray) -> np.ndarray:
+    if (fraction := case.grounded_fraction) is None:
+        return 1.0 * (ice & ~floating)
+    wrong = ice & ~((fraction >= 0) & (fraction <= 1))
+    refuse_cells(case, wrong, "grounded_fraction is not from 0 to 1 in {cell}", "Mend or drop it.")
+    return np.where(ice, fraction, 0.0)
 
 
 def _find_friction(case: Case, sliding: np.ndarray) -> np.ndarray:

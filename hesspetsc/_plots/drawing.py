@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from hesspetsc._errors import InputError
 from hesspetsc._ice.observations import observed_velocity
-from hesspetsc._plots import inference, spectra
+from hesspetsc._plots import inference, projection, spectra
 from hesspetsc._plots.maps import Result, map_figure, product_rows, speed_panel
 from hesspetsc._results.files import read_result
 from hesspetsc._results.inversion_files import stored_case
@@ -49,6 +49,11 @@ def figures_of(path: Path) -> Figures:
             "maps": partial(inference.inversion_maps, result, observed),
             "convergence": partial(inference.convergence_figure, result),
         }
+    if kind == "project":
+        drawn = {"sea-level": projection.sea_level_figure, "maps": projection.projection_maps}
+        if projection.has_grounding_line(result):
+            drawn["grounding-line"] = projection.grounding_line_figure
+        return {name: partial(draw, result) for name, draw in drawn.items()}
     if kind != "uncertainty":
         raise InputError(f"{path} is a {kind}, which has no figures. Name a command's result.")
     drawn = {"maps": inference.posterior_maps, "spectrum": inference.posterior_spectrum}

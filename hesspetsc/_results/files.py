@@ -53,9 +53,10 @@ def write_result(comm: MPI.Comm, path: Path, kind: str, content: Group) -> None:
     """Collective. The file is replaced whole, or every rank raises."""
 
     def drain() -> None:
-        for variable in content.variables.values():
-            if isinstance(variable.values, Iterator):
-                deque(variable.values, maxlen=0)
+        for group in (content, *content.groups.values()):
+            for variable in group.variables.values():
+                if isinstance(variable.values, Iterator):
+                    deque(variable.values, maxlen=0)
 
     def write() -> tuple[str, dict[str, int]]:
         try:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._errors import InputError
-from hesspetsc._ice.case import Case, piece_of
+from hesspetsc._ice.case import FORCING, Case, piece_of
 from hesspetsc._ice.piece import Piece, piece_for
 
 _FINGERPRINTS = "case_fingerprints"
@@ -31,15 +31,16 @@ def _fingerprints(piece: Piece, fields: Mapping[str, np.ndarray]) -> dict[str, l
     return found
 
 
-def case_settings(case: Case) -> dict[str, Any]:
+def case_settings(case: Case, with_forcing: bool = False) -> dict[str, Any]:
     """Collective on the ranks that share the case."""
     piece, fingerprints = piece_of(case), {}
+    fields = {k: v for k, v in case.fields().items() if with_forcing or k not in FORCING}
     for name, axis in (("x", piece.x), ("y", piece.y)):
         fingerprints |= _fingerprints(piece_for(axis, axis[:1]), {name: axis[np.newaxis]})
     return {
         "cells_x": len(piece.x),
         "cells_y": len(piece.y),
-        _FINGERPRINTS: json.dumps(fingerprints | _fingerprints(piece, case.fields())),
+        _FINGERPRINTS: json.dumps(fingerprints | _fingerprints(piece, fields)),
         **dataclasses.asdict(case.physics),
         **{name: getattr(case, name) for name in _SCALARS},
     }

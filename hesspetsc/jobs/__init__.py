@@ -15,6 +15,7 @@ from hesspetsc.jobs._hvp import hvp
 from hesspetsc.jobs._inspect import inspect
 from hesspetsc.jobs._invert import invert
 from hesspetsc.jobs._plot import plot
+from hesspetsc.jobs._project import project
 from hesspetsc.jobs._solve import solve
 from hesspetsc.jobs._spectrum import spectrum
 from hesspetsc.jobs._uncertainty import uncertainty
@@ -27,6 +28,7 @@ __all__ = [
     "inspect",
     "invert",
     "plot",
+    "project",
     "solve",
     "spectrum",
     "uncertainty",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from hesspetsc._problems.ice_problem import IceProblem
 
 IMPLAUSIBLE_SPEED = 20e3
+_SILENT_SECONDS = 15.0
 _NO_MISFITS = ("speed", "grounding-line-flux")
 
 
@@ -48,6 +50,21 @@ class Question:
             "observation_error": self.observation_error if functional == "likelihood" else None,
             **case_settings(case),
         }
+
+
+class Pacer:
+    """Reports a long loop: its landmarks always, and its other lines after a silence."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._last = run, time.monotonic()
+
+    def say(self, line: str) -> None:
+        self._last = time.monotonic()
+        self._run.say(line)
+
+    def say_if_due(self, line: str) -> None:
+        if time.monotonic() > self._last + _SILENT_SECONDS:
+            self.say(line)
 
 
 def describe_case(run: Run, case: Case) -> None:

@@ -18,7 +18,7 @@ from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._run import Run
 
 # The two spreads are of the same draws, so chance hardly moves their ratio.
-_TOLERABLE_RATIO = 1.5
+TOLERABLE_RATIO = 1.5
 
 
 def check_draws(
@@ -79,15 +79,15 @@ def _compare(
     """Collective. Report the quantity's changes and the velocity's spreads."""
     found, expected = (float(np.sqrt(np.mean(each**2))) for each in (nonlinear, linear))
     moving = spreads[1] > 0
-    apart = moving & (spreads.max(axis=0) > _TOLERABLE_RATIO * spreads.min(axis=0))
+    apart = moving & (spreads.max(axis=0) > TOLERABLE_RATIO * spreads.min(axis=0))
     share = run.comm.allreduce(int(apart.sum())) / max(run.comm.allreduce(int(moving.sum())), 1)
     run.say(
         f"On {counted(len(linear), 'draw')}, {name} spreads by {found:.4g} m3/yr in the nonlinear "
         f"model and by {expected:.4g} in the linear one, and its mean shifts by "
         f"{np.mean(nonlinear - linear):+.4g}. The velocity's spreads differ over "
-        f"{_TOLERABLE_RATIO:g} times on {share:.0%} of the moving ice."
+        f"{TOLERABLE_RATIO:g} times on {share:.0%} of the moving ice."
     )
-    if max(found, expected) > _TOLERABLE_RATIO * min(found, expected):
+    if max(found, expected) > TOLERABLE_RATIO * min(found, expected):
         warn(
             f"The Gaussian picture fails for {name}: on the same draws its spread is {found:.3g} "
             f"m3/yr in the nonlinear model, and {expected:.3g} in the linear one. Its stated "

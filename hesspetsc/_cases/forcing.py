@@ -1,0 +1,52 @@
+"""A file's surface mass balance and melt, which only a projection uses."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hesspetsc._cases.geometry_fields import leading_field
+from hesspetsc._cases.names import GEOMETRY
+from hesspetsc._cases.pieces import NeedsWhole
+from hesspetsc._cases.projection import shared_projection
+from hesspetsc._cases.resampling import Grid, resample
+from hesspetsc._errors import InputError, InputWarning
+from hesspetsc._ice.case import FORCING, Case, piece_of
+
+if TYPE_CHECKING:
+    from hesspetsc._cases.case_files import OpenFiles
+
+
+def with_forcing(case: Case, files: OpenFiles, window: Grid, say: Callable[[str], object]) -> Case:
+    """One that cannot be read must not stop the other commands. It becomes all gaps instead."""
+    for role in (each for each in FORCING if each in files.assignment.roles):
+        values, reason = np.array(np.nan), files.assignment.ties.get(role)
+        try:
+            values = values if reason else _read(role, case, files, window)
+        except NeedsWhole:
+            raise
+        except InputError as error:
+            reason = str(error)
+        if reason := next(filter(None, piece_of(case).gather(reason)), None):
+            if role in files.choices.variables:
+                raise InputError(reason)
+            values = np.array(np.nan)
+            say(f"  {role:<11} cannot be used: {reason}")
+        case = dataclasses.replace(case, **{role: values})  # type: ignore[arg-type]
+    return case
+
+
+def _read(role: str, case: Case, files: OpenFiles, window: Grid) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # Of gaps, which a projection refuses.
+        field = files.field(role)
+        if not field.units:
+            raise InputError(f"{field.candidate} has no units. Give --units {role}=m/yr.")
+        geometry = {each: files.field(each) for each in GEOMETRY if each in files.assignment.roles}
+        compare = not files.choices.ignore_projection
+        shared_projection([leading_field(geometry), field], files.sources, window, compare)
+        return field.converted(resample(field.read, field.grid, window), case.physics)

@@ -1,0 +1,59 @@
+"""MISMIP+ (Asay-Davis et al. 2016), at the steady state of the package's own model."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from hesspetsc._cases.pieces import Report, require_whole
+from hesspetsc._ice.case import Case
+from hesspetsc._ice.domains import EXTENTS, domain_shape
+from hesspetsc._ice.physics import Physics
+from hesspetsc._runtime import cache
+
+NAME = "mismip-plus"
+# The experiment leaves the rate factor to be tuned, so that the line rests at x = 450 km.
+_PHYSICS = Physics(
+    rate_factor=2e-17, ice_density=918.0, gravity=9.81, sliding="weertman", sliding_exponent=3.0
+)
+_FIRST_THICKNESS = 100.0
+# The files whose code decides the steady state.
+_SOURCES = ("_ice/*.py", "_problems/steady_state.py", "_cases/mismip_plus.py")
+
+
+def _thin_start(cells: int | None) -> Case:
+    """The last column is open sea, so that the front has a cell to face."""
+    (length, width, _), (rows, columns) = EXTENTS[NAME], domain_shape(NAME, cells)
+    x, y = (np.arange(columns) + 0.5) * length / columns, (np.arange(rows) + 0.5) * width / rows
+    east, north = np.meshgrid(x, y)
+    along = np.polyval([-50.57, 343.91, -728.8, -150.0], (east / 300e3) ** 2)
+    across = sum(500 / (1 + np.exp(each / 2e3)) for each in (64e3 - north, north - 16e3))
+    return Case(
+        x=x,
+        y=y,
+        thickness=np.where(east < x[-1], _FIRST_THICKNESS, 0.0),
+        bed=np.maximum(along + across, -720.0),
+        friction=np.array(1e4),
+        smb=np.array(0.3),
+        vy_fixed=np.where(east == x[0], 0.0, np.nan),  # With the wall, this makes it no-slip.
+        name=NAME,
+        physics=_PHYSICS,
+        observation_area=1e6,
+    )
+
+
+def mismip_plus(cells: int | None, report: Report) -> Case:
+    require_whole()
+    case, package = _thin_start(cells), Path(__file__).parent.parent
+    sources = (path.read_bytes() for each in _SOURCES for path in sorted(package.glob(each)))
+    key = cache.key_of([NAME, case.shape, *sources])
+    if (content := cache.read(key)) is None:
+        from hesspetsc._problems.steady_state import steady_state
+
+        report(f"Bringing {NAME} to its steady state, which is kept for later runs.")
+        steady = steady_state(case)
+        cache.write(key, content := np.array([steady.thickness, steady.grounded_fraction]).tobytes())  # type: ignore[list-item]
+    thickness, fraction = np.frombuffer(content).reshape(2, *case.shape)
+    return dataclasses.replace(case, thickness=thickness, grounded_fraction=fraction)

@@ -1,0 +1,167 @@
+"""The deviation of sea level under an inversion's prior and posterior, and its check by draws."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hesspetsc._errors import InputError, NotConverged, counted, warn
+from hesspetsc._ice.case import Case, cut_for, piece_of
+from hesspetsc._ice.physics import CONTROLS
+from hesspetsc._inference.laplace import laplace
+from hesspetsc._inference.matern import matern_prior
+from hesspetsc._options import Default
+from hesspetsc._results.files import kind_of_result
+from hesspetsc._runtime import capacity
+from hesspetsc._runtime.collective import on_root, rest_until_all_arrive
+from hesspetsc._runtime.libraries import MPI
+from hesspetsc._runtime.memory import memory_per_rank
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._inverse_problems import restore_point, stored_inversion
+from hesspetsc.jobs._projection import IceLost, Projection
+from hesspetsc.jobs._run import Run
+from hesspetsc.jobs._sample_check import TOLERABLE_RATIO
+
+
+def inversion_behind(run: Run, case: Case, options: dict[str, Any]) -> Any:
+    """Collective. The path of the inversion that the case is, or None. `options` need one."""
+
+    def find() -> Path | None:
+        stored = (each for each in case.sources[:1] if each.is_file())
+        return next((each for each in stored if kind_of_result(each) == "invert"), None)
+
+    inversion = on_root(run.comm, find)
+    if inversion is None and (given := [name for name, value in options.items() if value]):
+        raise InputError(
+            f"--{given[0].replace('_', '-')} concerns the error bar, which needs a result of "
+            "`invert` as the case."
+        )
+    return inversion
+
+
+class ErrorBar:
+    """All is collective. It holds the posterior until `held` closes."""
+
+    def __init__(
+        self,
+        run: Run,
+        inversion: Path,
+        projected: Case,
+        hessian: str | None,
+        method: str | None,
+        modes: int | None,
+        held: ExitStack,
+    ) -> None:
+        case, settings = stored_inversion(run.comm, inversion)
+        if piece_of(case).shape != piece_of(projected).shape:
+            raise InputError(f"The case is not on the grid of {inversion}, which it names.")
+        if case.physics != projected.physics:
+            warn(f"The physics differ from those of {inversion}, so its fit no longer holds.")
+        self._run, self.controls = run, CONTROLS[settings["control"]]
+        self._places = [CONTROLS["both"].index(name) for name in self.controls]
+        problem = held.enter_context(problems.new_problem(case, settings["control"], run.comm))
+        restore_point(problem, inversion)
+        problem.set_functional("likelihood", observation_error=settings["observation_error"])
+        prior = matern_prior(problem, settings["prior_std"], settings["prior_length"])
+        held.enter_context(prior)
+        method, hessian = method or "exact", hessian or Default.HESSIAN
+        run.say(f"Finding the {method} posterior of {inversion}, with the Hessian {hessian}.")
+        pairs = 1 if method == "exact" else problems.wanted_modes(modes, case, settings["control"])
+        with warnings.catch_warnings():  # The pairs only precondition solves with the whole Hessian.
+            warnings.filterwarnings("ignore", "The spectrum was cut at")
+            posterior = laplace(problem, prior, pairs, method=method, hessian=hessian, solver="block")
+        self._problem, self._posterior = problem, held.enter_context(posterior)
+
+    def deviations(self, slopes: np.ndarray) -> np.ndarray:
+        """The prior's and the posterior's, from sea level's derivatives (time, y, x, control)."""
+        found, posterior = np.zeros((2, len(slopes))), self._posterior
+        for index, slope in enumerate(slopes[..., self._places]):
+            gradient = self._problem.patch.vec(slope / self._problem.cell_area)
+            if gradient.norm() > 0:
+                found[:, index] = posterior.quantity_std(gradient)[[0, -1]]
+                if posterior.method != "exact":
+                    found[1, index] = posterior.quantity_std_by_cg(gradient)
+            gradient.destroy()
+        return found
+
+    def check(
+        self, projection: Projection, slopes: np.ndarray, count: int, seed: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Sea level (draw, time) in the nonlinear model, and in the linear one.
+
+        Each rank runs its own draws, if it has the memory for the whole grid.
+        """
+        run, problem, central = self._run, self._problem, projection.sea_levels()
+        ranks, piece = run.comm.size, problem.piece
+        needed = capacity.bytes_per_rank(piece.cells, piece.count(problem.geometry.ice), 1, 1, 0, 0)
+        alone = count > 1 and 2 * needed < memory_per_rank(run.comm)
+        comm = MPI.COMM_SELF if alone else run.comm
+        case = cut_for(projection.ice.part, comm)
+        run.say(f"Running the model on {counted(count, 'draw')}.")
+        nonlinear, linear = np.zeros((2, count, len(central)))
+        waiting = {}
+        for index, draw in enumerate(self._posterior.samples(count, seed)):
+            change = problem.patch.owned(draw) - problem.patch.owned(problem.control)
+            linear[index] = np.tensordot(slopes[..., self._places], change, 3)
+            haloed = np.zeros((*problem.part.shape, len(self.controls)))
+            haloed[piece.inner] = change
+            change = piece_of(case).received(piece, haloed)
+            if not alone or index % ranks == run.comm.rank:
+                waiting[index] = change
+            if not alone or index % ranks == ranks - 1 or index == count - 1:
+                for own, change in waiting.items():
+                    nonlinear[own] = self._sea_levels(projection, case, change, comm)
+                waiting.clear()
+                rest_until_all_arrive(run.comm)
+                if run.was_stopped():
+                    raise NotConverged("the check of the draws was told to stop")
+        nonlinear = run.comm.allreduce(nonlinear) if alone else nonlinear
+        linear = central + run.comm.allreduce(linear)
+        self._compare(nonlinear[:, -1] - central[-1], linear[:, -1] - central[-1])
+        return nonlinear, linear
+
+    def _sea_levels(
+        self, projection: Projection, case: Case, change: np.ndarray, comm: MPI.Comm
+    ) -> np.ndarray | float:
+        logarithms: dict[str, Any] = {
+            f"log_{name}": case.fields().get(f"log_{name}", 0.0) + change[..., index]
+            for index, name in enumerate(self.controls)
+        }
+        drawn = dataclasses.replace(case, **logarithms)
+        try:
+            with Projection(drawn, projection.scenario, comm) as other:
+                while not other.is_finished:
+                    if comm.allreduce(int(self._run.wants_stop())):
+                        return np.nan
+                    other.step()
+                return other.sea_levels()
+        except (NotConverged, IceLost):
+            return np.nan
+
+    def _compare(self, nonlinear: np.ndarray, linear: np.ndarray) -> None:
+        """A spread is the rms departure from the inversion's own run, and so includes any shift."""
+        solved = np.isfinite(nonlinear)
+        if failed := int((~solved).sum()):
+            warn(
+                f"The model could not be run on {failed} of {counted(len(solved), 'draw')}, which "
+                "the comparison leaves out. The error bar does not describe those."
+            )
+        if not solved.any():
+            return
+        found, expected = (np.sqrt(np.mean(each[solved] ** 2)) for each in (nonlinear, linear))
+        self._run.say(
+            f"On {counted(solved.sum(), 'draw')}, the last sea level spreads by {found:.4g} mm in "
+            f"the nonlinear model and by {expected:.4g} in the linear one, and its mean shifts by "
+            f"{np.mean((nonlinear - linear)[solved]):+.4g}."
+        )
+        if max(found, expected) > TOLERABLE_RATIO * min(found, expected):
+            warn(
+                f"The Gaussian picture fails for sea level: on the same draws it spreads by "
+                f"{found:.3g} mm in the nonlinear model, and by {expected:.3g} in the linear one, "
+                "whose deviation is the one stated."
+            )

@@ -1,0 +1,198 @@
+"""`project`: thickness and sea level in time, with sensitivities and an error bar."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hesspetsc._errors import InputError, NotConverged, counted, warn
+from hesspetsc._ice.case import Case, piece_of
+from hesspetsc._options import Default
+from hesspetsc._results.files import read_result
+from hesspetsc._results.safe_files import require_disk_space
+from hesspetsc._results.saving import SaveClock
+from hesspetsc._results.settings import case_settings, require_same_settings
+from hesspetsc._runtime.collective import on_root
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._error_bar import ErrorBar, inversion_behind
+from hesspetsc.jobs._outputs import claimed_output, draw_beside
+from hesspetsc.jobs._projection import IceLost, Projection, Scenario
+from hesspetsc.jobs._projection_record import ProjectionFile
+from hesspetsc.jobs._room import require_room
+from hesspetsc.jobs._run import Run, Shared, Unpack, job
+
+_OUTPUT_INTERVALS, _MOST_INTERVALS = 10, 1000
+
+
+@job
+def project(
+    case: Case,
+    *,
+    years: float | None = None,
+    melt: str | None = None,
+    smb: float | None = None,
+    partial_melt: bool = False,
+    subtract_drift: bool = False,
+    time_step: float | None = None,
+    output_every: float | None = None,
+    hessian: str | None = None,
+    method: str | None = None,
+    modes: int | None = None,
+    check_samples: int = 0,
+    seed: int = Default.SEED,
+    resume: bool = False,
+    save_every: float | None = None,
+    **shared: Unpack[Shared],
+) -> Path:
+    """Collective. Thickness and sea level over some `years`; with deviations, from an inversion."""
+    run = Run("project", **shared)
+    times = _output_times(years, output_every)
+    case, law = _forced(case, melt, smb)
+    if subtract_drift and law == "field" and case.melt is None:
+        raise InputError("--subtract-drift takes away a run without melt, and needs a --melt.")
+    scenario = Scenario(times, law, bool(partial_melt), bool(subtract_drift), time_step)
+    with ExitStack() as held:
+        path = held.enter_context(claimed_output(run, case, resume))
+        problems.describe_case(run, case)
+        require_room(run.comm, case)
+        asked = {"hessian": hessian, "method": method, "modes": modes}
+        inversion = inversion_behind(run, case, asked | {"check_samples": check_samples})
+        course = {**scenario.settings(), **case_settings(case, with_forcing=True)}
+        bar_settings = {"hessian": inversion and (hessian or Default.HESSIAN), "method": method}
+        bar_settings |= {"check_samples": check_samples, "seed": seed}  # type: ignore[dict-item]
+        stored = on_root(run.comm, lambda: _stored(path, course) if resume else None)
+        if stored and stored["converged"] and all(stored.get(k) == v for k, v in bar_settings.items()):
+            run.say(f"{path} is complete, and is left as it is.")
+            return path
+        size = 16 * len(times) * piece_of(case).cells * (1 + scenario.subtract_drift)
+        on_root(run.comm, lambda: require_disk_space(path, size))
+        projection = held.enter_context(Projection(case, scenario, run.comm))
+        # Before the long run, since the inversion may turn out to have no posterior.
+        bar = inversion and ErrorBar(run, inversion, case, hessian, method, modes, held)
+        about = {"case": case.name, "inversion": inversion and str(inversion)}
+        file = ProjectionFile(path, projection, about | course | bar_settings, SaveClock(save_every))
+        _report_start(run, projection, file)
+        if stored:
+            file.restore()
+        try:
+            _run_forward(run, projection, file)
+            _add_error_bar(run, projection, file, bar, check_samples, seed)
+        except (NotConverged, IceLost) as error:
+            file.save(converged=False)
+            kind, rest = (InputError, "") if isinstance(error, IceLost) else (NotConverged, "; --resume continues")
+            raise kind(
+                f"The projection stopped at year {projection.time:.6g} of {years:g}: "
+                f"{str(error).rstrip('.')}. {path} holds what was reached{rest}."
+            ) from None
+        file.save(converged=True)
+        figures = draw_beside(run, path) if run.plots else []
+    return run.announce(path, *figures)
+
+
+def _output_times(years: float | None, every: float | None) -> np.ndarray:
+    if years is None:
+        raise InputError("project needs its span: give --years, such as --years 50.")
+    if years > _MOST_INTERVALS * (every or years):
+        raise InputError(
+            f"--output-every {every:g} makes over {_MOST_INTERVALS:,} output times, each with its "
+            "maps and its adjoint. Raise it."
+        )
+    count = _OUTPUT_INTERVALS if every is None else math.ceil(years / every - 1e-9) or 1
+    return np.append(np.arange(count) * (every or years / count), float(years))
+
+
+def _forced(case: Case, melt: str | None, smb: float | None) -> tuple[Case, str]:
+    """With what the options put in the place of its own fields, and the law of melt."""
+    changes: dict[str, Any] = {} if smb is None else {"smb": smb}
+    if melt is not None:
+        changes["melt"] = None
+    return dataclasses.replace(case, **changes), "field" if melt in (None, "none") else str(melt)
+
+
+def _stored(path: Path, course: dict[str, Any]) -> dict[str, Any] | None:
+    if not path.exists():
+        return None
+    attributes = read_result(path, "project", maps=False)["attributes"]
+    require_same_settings(path, attributes, course)
+    return attributes
+
+
+def _report_start(run: Run, projection: Projection, file: ProjectionFile) -> None:
+    ice, case, law = projection.ice, projection.ice.part, projection.scenario.melt
+    smb = "none"
+    if case.smb is not None:
+        least, most = ice.piece.span(np.where(ice.geometry.ice, case.smb, np.nan))
+        smb = f"{least:.3g}" + f" to {most:.3g}" * (most > least) + " m/yr"
+    melt = law if law != "field" else "none" if case.melt is None else "the case's field"
+    run.say(f"Surface mass balance: {smb} (--smb). Melt: {melt} (--melt).")
+    problems.report_solution(run, ice)
+    drift = projection.first_drift()
+    file.keep_start(drift)
+    squares, rise = run.comm.allreduce(
+        np.array([(drift**2).sum(), (drift * ice.sea_level_slope(ice.first_thickness)).sum()])
+    )
+    run.say(
+        f"Drift: with no melt, the thickness starts to change by "
+        f"{np.sqrt(squares / ice.piece.count(ice.geometry.ice)):.3g} m/yr rms, and sea level by "
+        f"{rise:+.3g} mm/yr." + " --subtract-drift takes that run away." * (not projection.drift)
+    )
+
+
+def _require_no_stop(run: Run) -> None:
+    if run.was_stopped():
+        raise NotConverged("the run was told to stop")
+
+
+def _run_forward(run: Run, projection: Projection, file: ProjectionFile) -> None:
+    reached, pacer = projection.reached, problems.Pacer(run)
+    while not projection.is_finished:
+        projection.step()
+        steps = counted(len(projection.main.step_ends) - 1, "step")
+        if projection.reached > reached:
+            reached, level = projection.reached, projection.sea_levels()[-1]
+            pacer.say(f"year {projection.time:8.6g}: sea level {level:+.5g} mm, {steps}")
+        pacer.say_if_due(f"year {projection.time:8.4g}: {steps}")
+        if run.comm.allreduce(int(file.clock.is_due())):
+            file.save(converged=False)
+        _require_no_stop(run)
+    lengths = np.diff(projection.main.step_ends)
+    run.say(f"The steps were of {lengths.min():.3g} to {lengths.max():.3g} years (--time-step).")
+    for doubt in projection.doubts():
+        warn(doubt)
+
+
+def _add_error_bar(
+    run: Run,
+    projection: Projection,
+    file: ProjectionFile,
+    bar: ErrorBar | None,
+    draws: int,
+    seed: int,
+) -> None:
+    pacer = problems.Pacer(run)
+
+    def watch(year: float) -> None:
+        pacer.say_if_due(f"The adjoint is back at year {year:.4g}")
+        _require_no_stop(run)
+
+    file.save(converged=False)
+    slopes = projection.sensitivities(bar is not None, watch)
+    file.keep_sensitivities(slopes[-1])
+    line = f"Sea level after {projection.time:g} years: {projection.sea_levels()[-1]:+.5g} mm"
+    if bar is None:
+        run.say(f"{line}. An error bar needs an inversion as the case.")
+        return
+    before, after = bar.deviations(slopes)
+    file.keep_series(sea_level_prior_std=before, sea_level_std=after)
+    run.say(
+        f"{line}, with a deviation of {after[-1]:.4g} mm (the prior's: {before[-1]:.4g}). That "
+        f"covers only the inverted {' and '.join(bar.controls)}, and not the melt, the bed or the "
+        "model."
+    )
+    if draws:
+        file.keep_draws(*bar.check(projection, slopes, draws, seed))

@@ -1,0 +1,117 @@
+"""A projection's file: saved as it goes, and taken up again on any ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hesspetsc._results.files import (
+    Group,
+    Variable,
+    counting_axis,
+    open_result,
+    own_map,
+    write_result,
+)
+from hesspetsc._results.maps import MAP, VELOCITY_UNITS, axis_variables
+from hesspetsc._results.saving import SaveClock, provenance
+from hesspetsc._runtime.collective import on_root
+from hesspetsc.jobs import _problems as problems
+from hesspetsc.jobs._projection import Projection
+
+if TYPE_CHECKING:
+    from hesspetsc._problems.trajectory import Trajectory
+
+_GAINS = ("edge_gain", "surface_gain", "basal_gain")
+_DRIFT = "without_melt"
+_TIME = ("time",)
+
+
+class ProjectionFile:
+    """All is collective."""
+
+    def __init__(
+        self, path: Path, projection: Projection, settings: dict[str, Any], clock: SaveClock
+    ) -> None:
+        self._path, self._projection, self._settings, self.clock = path, projection, settings, clock
+        self._ice, self._patch = projection.ice, projection.ice.patch
+        self._kept: dict[str, Variable] = {}
+
+    def keep_start(self, drift: np.ndarray) -> None:
+        self._kept |= problems.solution_variables(self._ice)
+        self._kept["initial_drift"] = Variable(MAP, self._patch.collect(drift), VELOCITY_UNITS)
+
+    def keep_sensitivities(self, slopes: np.ndarray) -> None:
+        for index, name in enumerate(("stiffness", "friction")):
+            whole = self._patch.collect(slopes[..., index])
+            self._kept[f"sensitivity_log_{name}"] = Variable(MAP, whole, "mm")
+
+    def keep_series(self, **series: np.ndarray) -> None:
+        self._kept |= {name: Variable(_TIME, values, "mm") for name, values in series.items()}
+
+    def keep_draws(self, nonlinear: np.ndarray, linear: np.ndarray) -> None:
+        self._kept |= counting_axis("check", len(linear))
+        for name, values in (("nonlinear", nonlinear), ("linear", linear)):
+            self._kept[f"sea_level_{name}"] = Variable(("check", *_TIME), values, "mm")
+
+    def _maps(self, maps: Iterable[np.ndarray], units: str) -> Variable:
+        slabs = (self._patch.collect(each[np.newaxis]) for each in maps)
+        return Variable((*_TIME, *MAP), slabs, units)
+
+    def _of_run(self, run: Trajectory) -> Group:
+        """Up to the last output time that all runs have reached, and then its latest state."""
+        ice, count = self._ice, self._projection.reached
+        records = run.records[:count]
+        # The run that is ahead has at most reached the next output time, so that is its latest.
+        gains = np.array([each.gains for each in records]).T
+        variables = {
+            **axis_variables(ice.part),
+            "time": Variable(_TIME, run.times[:count], "yr"),
+            "sea_level": Variable(_TIME, run.sea_levels()[:count], "mm"),
+            "volume_above_flotation": Variable(_TIME, run.volumes_above_flotation()[:count], "m3"),
+            "volume": Variable(_TIME, [ice.volume(each.thickness) for each in records], "m3"),
+            **{name: Variable(_TIME, each, "m3") for name, each in zip(_GAINS, gains, strict=True)},
+            "thickness": self._maps((each.thickness for each in records), "m"),
+            "grounded_fraction": self._maps([ice.grounded(each.thickness) for each in records], "1"),
+            **counting_axis("step", len(run.step_ends), first=0),
+            "step_end": Variable(("step",), np.array(run.step_ends), "yr"),
+            "latest_thickness": Variable(MAP, self._patch.collect(run.latest.thickness), "m"),
+        }
+        return Group({"latest_gains": run.latest.gains}, variables)
+
+    def save(self, converged: bool) -> None:
+        projection, comm = self._projection, self._patch.comm
+        with self.clock.saving():
+            main, *others = map(self._of_run, projection.runs)
+            variables = {**main.variables, **self._kept}
+            if others:
+                variables["sea_level"] = Variable(_TIME, projection.sea_levels(), "mm")
+                variables["sea_level_drift"] = others[0].variables["sea_level"]
+            attributes = {**provenance(comm, converged), **self._settings, **main.attributes}
+            content = Group(attributes, variables, {_DRIFT: each for each in others})
+            write_result(comm, self._path, "project", content)
+
+    def restore(self) -> None:
+        for run, group in zip(self._projection.runs, ("/", f"/{_DRIFT}/"), strict=False):
+            self._restore(run, group)
+
+    def _restore(self, run: Trajectory, group: str) -> None:
+        from hesspetsc._problems.trajectory import State
+
+        def read() -> tuple[list[float], np.ndarray, np.ndarray]:
+            with open_result(self._path, "project") as file:
+                gains = np.transpose([file[group + name][()] for name in _GAINS])
+                return file[group + "step_end"][()].tolist(), gains, file[group].attrs["latest_gains"]
+
+        run.step_ends, gains, latest_gains = on_root(self._patch.comm, read)
+        thickness, latest = (
+            own_map(self._patch.comm, self._path, group + name, self._ice.piece.owned)
+            for name in ("thickness", "latest_thickness")
+        )
+        run.records = [State(*each) for each in zip(run.times.tolist(), thickness, gains, strict=False)]
+        run.latest = State(run.step_ends[-1], latest, latest_gains)
+        if not run.is_finished and run.latest.time == run.times[len(run.records)]:
+            run.records.append(run.latest)
