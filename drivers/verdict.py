@@ -1,15 +1,17 @@
-"""What SOSA does to Newton's method and to the posterior: the tables and figure of the verdict.
+"""What SOSA does to Newton's method and to the posterior: the tables and figures of the verdict.
 
     mpiexec -n 2 python drivers/verdict.py --amundsen amundsen_4km.nc --output docs
 
 Each run has one rank to itself, so that the times compare. The ranks share the runs out. Where
-the output folder has a verdict.md already, the text above its measurements is kept.
+the output folder has a verdict.md already, the text above its measurements is kept. With
+--inversion, only the posteriors are taken anew, and the page keeps its inversions too.
 """
 
 import argparse
 import dataclasses
 import itertools
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -38,8 +40,7 @@ METHODS = {
     "L-BFGS": {"method": "lbfgs"},
 }
 CONTROL_NAMES = ("stiffness", "friction")
-SAMPLED_CELLS = 12
-HEADING = "## Measurements\n"
+HEADING, POSTERIORS = "## Measurements\n", "## Measured posteriors\n"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,11 +67,17 @@ class Run:
 
 @dataclasses.dataclass(frozen=True)
 class Spread:
-    """Posterior deviations over the prior's: at cells, as (control, cell), and of the quantity."""
+    """Posterior deviations over the prior's: of the quantity, and of each control where it acts.
 
-    eigenvalues: np.ndarray
-    at_cells: np.ndarray
-    of_quantity: float
+    `fast` marks the fastest fifth of those cells. A saddle has only its `negative` directions.
+    """
+
+    negative: int = 0
+    informed: int = 0
+    of_quantity: float = np.nan
+    eigenvalues: Any = ()
+    at_cells: Any = ()
+    fast: Any = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,45 +126,39 @@ def run_inversion(experiment: Experiment, method: str, seconds: float) -> Run:
     return Run(history, ending, problem.control.array.copy())
 
 
-def sampled_cells(problem: hesspetsc.IceProblem) -> list[tuple[int, int, int]]:
-    """(y, x, control), drawn from the fastest fifth of the ice that each control acts on."""
-    speed = np.linalg.norm(problem.to_array(problem.solve()), axis=-1)
-    acts = problem.to_array(hesspetsc.gradient(problem)) != 0
-    cells = []
-    for control, where in enumerate(np.moveaxis(acts, -1, 0)):
-        fast = np.argwhere(where & (speed >= np.quantile(speed[where], 0.8)))
-        drawn = np.random.default_rng(0).choice(fast, SAMPLED_CELLS, replace=False)
-        cells += [(row, column, control) for row, column in drawn]
-    return cells
-
-
-def run_posterior(experiment: Experiment, control: np.ndarray, name: str, modes: int) -> Spread:
-    """By CG with the whole Hessian: from a cut spectrum, all would lean towards the prior's."""
+def run_posterior(experiment: Experiment, control: Any, name: str, modes: int) -> Spread:
     problem, prior = experiment.set_up()
     problem.control.array[:] = control
     problem.set_functional(experiment.quantity)
-    slopes = [hesspetsc.gradient(problem)]
+    slope = hesspetsc.gradient(problem)
     problem.set_functional("likelihood")
-    for cell in sampled_cells(problem):
-        unit = np.zeros((*experiment.case.shape, len(experiment.prior_std)))
-        unit[cell] = 1.0
-        slopes.append(problem.to_vec(unit))
-    ratios = np.full(len(slopes), np.nan)
-    how = {"method": "low-rank", "solver": "block", **HESSIANS[name]}
-    with hesspetsc.laplace(problem, prior, modes, **how) as posterior:
-        for index, slope in enumerate(slopes):
-            try:
-                deviation = posterior.quantity_std_by_cg(slope)
-            except hesspetsc.NotConverged:  # The Hessian is indefinite.
-                continue
-            ratios[index] = deviation / posterior.quantity_std(slope)[0]
-        print(f"{experiment.name}, {name}: posterior done", flush=True)
-        return Spread(posterior.eigenvalues, ratios[1:].reshape(-1, SAMPLED_CELLS), ratios[0])
+    speed = np.linalg.norm(problem.to_array(problem.solve()), axis=-1)
+    acts = np.moveaxis(problem.to_array(hesspetsc.gradient(problem)) != 0, -1, 0)
+    try:
+        posterior = hesspetsc.laplace(problem, prior, modes, method="exact", **HESSIANS[name])
+    except hesspetsc.InputError as error:
+        if not (count := re.search(r"not a minimum\D*([\d,]+) direction", str(error))):
+            raise
+        return Spread(negative=int(count[1].replace(",", "")))
+    with posterior:
+        before, after = (
+            np.moveaxis(problem.to_array(each), -1, 0) for each in posterior.standard_deviations()
+        )
+        of_quantity = posterior.quantity_std(slope)
+    print(f"{experiment.name}, {name}: posterior done", flush=True)
+    return Spread(
+        informed=posterior.informed_directions or 0,
+        of_quantity=of_quantity[-1] / of_quantity[0],
+        eigenvalues=posterior.eigenvalues,
+        at_cells=[after[index][where] / before[index][where] for index, where in enumerate(acts)],
+        fast=[speed[where] >= np.quantile(speed[where], 0.8) for where in acts],
+    )
 
 
-def run_study(experiment: Experiment, seconds: float, modes: int) -> Study:
-    runs = shared_out(METHODS, lambda name: run_inversion(experiment, name, seconds))
-    best = min(runs.values(), key=lambda run: run.history.cost[-1]).control
+def run_study(experiment: Experiment, methods: Iterable[str], seconds: float, modes: int) -> Study:
+    """With no methods, the case's own stiffness and friction are the point."""
+    runs = shared_out(methods, lambda name: run_inversion(experiment, name, seconds))
+    best = min(runs.values(), key=lambda run: run.history.cost[-1]).control if runs else 0.0
     spreads = shared_out(HESSIANS, lambda name: run_posterior(experiment, best, name, modes))
     return Study(experiment, runs, spreads)
 
@@ -186,69 +187,76 @@ def inversion_table(study: Study) -> str:
 
 
 def posterior_table(study: Study) -> str:
-    def summary(ratios: Any) -> str:
-        known = np.extract(np.isfinite(ratios), ratios)
-        if not len(known):
-            return "indefinite"
-        span = f" ({known.min():.2f} to {known.max():.2f})" * (len(known) > 1)
-        lost = np.size(ratios) - len(known)
-        middle = format(np.median(known), ".2f" if known.max() >= 0.1 else ".2g")
-        return f"{middle}{span}" + f", indefinite at {lost}" * (lost > 0)
+    def summary(ratios: np.ndarray) -> str:
+        low, middle, high = np.quantile(ratios, [0.01, 0.5, 0.99])
+        return f"{middle:.2f} ({low:.2f} to {high:.2f})"
 
-    exact = study.spreads["AD"]
-    names = [f"log {name}" for name in CONTROL_NAMES[: len(exact.at_cells)]]
-    rows = [["AD, over the prior", "", *map(summary, [*exact.at_cells, exact.of_quantity])]]
+    exact, rows = study.spreads["AD"], []
+    controls = CONTROL_NAMES[: len(study.experiment.prior_std)]
     for name, each in study.spreads.items():
-        ratios = [*(each.at_cells / exact.at_cells), each.of_quantity / exact.of_quantity]
-        negative = str((each.eigenvalues <= -1).sum())
-        if each is exact:
-            rows[0][1] = negative
-        else:
-            rows.append([f"{name}, over AD", negative, *map(summary, ratios)])
-    return table(["deviation", "pairs at or below -1", *names, study.experiment.quantity], rows)
+        of_prior = each is exact or exact.negative > 0
+        row = [f"{name}, over {'the prior' if of_prior else 'AD'}"]
+        if each.negative:
+            blank = [""] * (2 * len(controls) + 1)
+            rows.append([*row, f"none: a saddle, with {each.negative:,} negative", *blank])
+            continue
+        row.append(f"{each.informed:,}")
+        for index, ratios in enumerate(each.at_cells):
+            ratios = ratios if of_prior else ratios / exact.at_cells[index]
+            row += [summary(ratios), summary(ratios[each.fast[index]])]
+        rows.append([*row, f"{each.of_quantity / (1 if of_prior else exact.of_quantity):#.3g}"])
+    fields = [f"log {name}{where}" for name in controls for where in ("", ", fast ice")]
+    return table(["deviation", "informed directions", *fields, study.experiment.quantity], rows)
 
 
-def draw(figure: Any, study: Study) -> None:
-    figure.suptitle(study.experiment.name)
-    costs, spectra, ratios = figure.subplots(1, 3)
-    for name, run in study.runs.items():
-        above = run.history.cost - study.lowest_cost + 0.1
-        costs.semilogy(run.history.seconds, above, ".-", markersize=3, label=name)
-    costs.set(xlabel="seconds", ylabel="cost above the lowest, plus 0.1")
-    costs.legend(fontsize="small", ncols=2, loc="upper right")
-    exact = study.spreads["AD"].at_cells
-    for name, each in study.spreads.items():
-        (line,) = spectra.semilogy(
-            np.abs(each.eigenvalues), label=name, linewidth=4 if name == "AD" else 1.5
+def draw_inversions(figure: Figure, studies: list[Study]) -> None:
+    for axes, study in zip(figure.subplots(len(studies), squeeze=False).flat, studies, strict=True):
+        for name, run in study.runs.items():
+            above = run.history.cost - study.lowest_cost + 0.1
+            axes.semilogy(run.history.seconds, above, ".-", markersize=3, label=name)
+        axes.set(xlabel="seconds", ylabel="cost above the lowest, plus 0.1")
+        axes.set_title(study.experiment.name)
+        axes.legend(fontsize="small", ncols=2, loc="upper right")
+
+
+def draw_posteriors(figure: Figure, studies: list[Study]) -> None:
+    rows = figure.subplots(len(studies), 2, squeeze=False)
+    for (spectra, ratios), study in zip(rows, studies, strict=True):
+        exact = study.spreads["AD"]
+        for name, each in study.spreads.items():
+            if each.negative:
+                continue
+            width = 4 if each is exact else 1.5
+            (line,) = spectra.semilogy(np.abs(each.eigenvalues), label=name, linewidth=width)
+            if each is not exact and not exact.negative:
+                own, reference = np.concatenate(each.at_cells), np.concatenate(exact.at_cells)
+                ratios.plot(reference, own / reference, ".", color=line.get_color(), markersize=1)
+        spectra.set(xlabel="mode", ylabel="size of the eigenvalue against the prior")
+        spectra.set_title(study.experiment.name)
+        spectra.legend()
+        ratios.axhline(1, color="0.6", zorder=0)
+        ratios.set(
+            xlabel="AD's deviation at a cell, over the prior's", ylabel="deviation over AD's"
         )
-        if name != "AD":
-            for own, reference, marker, control in zip(
-                each.at_cells, exact, "o^", CONTROL_NAMES, strict=False
-            ):
-                style = {"color": line.get_color(), "label": f"{name}, {control}"}
-                ratios.plot(reference, own / reference, marker, **style)
-    spectra.set(xlabel="mode", ylabel="size of the eigenvalue against the prior")
-    ratios.axhline(1, color="0.6", zorder=0)
-    ratios.set(xlabel="AD's deviation at a cell, over the prior's", ylabel="deviation over AD's")
-    spectra.legend()
-    ratios.legend(fontsize="small")
 
 
-def write_page(folder: Path, studies: list[Study]) -> None:
+def write_page(folder: Path, studies: list[Study], with_inversions: bool) -> None:
+    def section(tabulate: Any, draw: Any, picture: str, width: float) -> str:
+        figure = Figure(figsize=(width, 4.4 * len(studies)), layout="constrained")
+        draw(figure, studies)
+        figure.savefig(folder / picture, dpi=80)
+        tables = "".join(f"### {each.experiment.name}\n\n{tabulate(each)}\n" for each in studies)
+        print(tables)
+        return f"\n{tables}![The same as a figure]({picture})\n"
+
     page = folder / "verdict.md"
-    above = page.read_text().partition(HEADING)[0] if page.exists() else ""
-    tables = "\n".join(
-        f"### {each.experiment.name}\n\n{inversion_table(each)}\n{posterior_table(each)}"
-        for each in studies
+    text = page.read_text().partition(POSTERIORS)[0] if page.exists() else ""
+    if with_inversions:
+        inversions = section(inversion_table, draw_inversions, "verdict-inversions.png", 6)
+        text = f"{text.partition(HEADING)[0]}{HEADING}{inversions}\n"
+    page.write_text(
+        text + POSTERIORS + section(posterior_table, draw_posteriors, "verdict.png", 11)
     )
-    print(tables)
-    page.write_text(f"{above}{HEADING}\n{tables}\n![The runs and the posteriors](verdict.png)\n")
-    figure = Figure(figsize=(14, 4.4 * len(studies)), layout="constrained")
-    for part, each in zip(
-        figure.subfigures(len(studies), squeeze=False).flat, studies, strict=True
-    ):
-        draw(part, each)
-    figure.savefig(folder / "verdict.png", dpi=80)
 
 
 def main() -> None:
@@ -257,21 +265,25 @@ def main() -> None:
     )
     add = parser.add_argument
     add("--amundsen", type=Path, help="the Amundsen Sea file; without it, the twin alone")
+    add("--inversion", type=Path, help="or its inversion, by --control both and the defaults")
     add("--output", type=Path, default=Path("results/verdict"))
     add("--cells", type=int, default=90, help="of the twin experiment (90)")
-    add("--modes", type=int, default=600, help="that precondition the posteriors' solves (600)")
+    add("--modes", type=int, default=50, help="leading eigenvalues to draw (50)")
     add("--seconds", type=float, default=240, help="for a run (240); a quarter for the twin's")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", hesspetsc.InputWarning)  # The tables say as much.
     arguments.output.mkdir(parents=True, exist_ok=True)
-    experiments = [(twin_experiment(arguments.cells), arguments.seconds / 4)]
-    if arguments.amundsen is not None:
-        case = hesspetsc.load_case(arguments.amundsen)
+    whole, modes = arguments.inversion is None, arguments.modes
+    twin = twin_experiment(arguments.cells)
+    studies = [
+        run_study(twin, METHODS if whole else ["Gauss-Newton"], arguments.seconds / 4, modes)
+    ]
+    if source := arguments.inversion or arguments.amundsen:
+        case = hesspetsc.load_case(source)
         real = Experiment("Amundsen Sea", case, "both", (0.5, 1.0), "grounding-line-flux")
-        experiments.append((real, arguments.seconds))
-    studies = [run_study(each, seconds, arguments.modes) for each, seconds in experiments]
+        studies.append(run_study(real, METHODS if whole else [], arguments.seconds, modes))
     if WORLD.rank == 0:
-        write_page(arguments.output, studies)
+        write_page(arguments.output, studies, whole)
 
 
 if __name__ == "__main__":

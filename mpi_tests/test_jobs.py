@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.support import cli, launch, mpi_python, stored, succeeded
+from tests.support import cli, kill, launch, mpi_python, stored, succeeded
 
 pytestmark = pytest.mark.usefixtures("folder")
 PROGRAMS = Path(__file__).with_name("programs.py")
@@ -38,10 +38,7 @@ def test_a_killed_script_resumes_on_other_ranks_with_fewer_products(solver):
         Path("pairs.h5").exists() and len(stored("pairs.h5").eigenvalues) > 25
     ):
         time.sleep(0.01)
-    for each in reversed(psutil.Process(process.pid).children(recursive=True)):
-        with contextlib.suppress(psutil.NoSuchProcess):
-            each.kill()
-    process.communicate()
+    kill(process)
     assert stored("pairs.h5").converged == 0
     resumed = products(3)
     Path("pairs.h5").unlink()

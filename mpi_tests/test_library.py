@@ -30,6 +30,17 @@ def test_the_factor_shared_among_ranks(ranks):
     assert "8 passed" in succeeded(run).stdout
 
 
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_slices_and_the_proof(ranks):
+    # On 4 ranks, groups of two share each factor.
+    chosen = "(dense_spectrum and repeated) or (certified and repeated-block) or withheld_pair[6]"
+    chosen += " or hessian[ad] or weight or resume or prior or refused" * (ranks == 2)
+    chosen += " or groups_of_several" * (ranks == 4)
+    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", chosen]
+    run = mpi_python(ranks, "-m", "pytest", *options, ROOT / "tests/test_slices.py")
+    assert " passed" in succeeded(run).stdout
+
+
 def test_a_callers_own_model_on_several_ranks():
     chosen = "not (ice or invert or rounding or broadcasting or overwritten or beyond)"
     options = ["-q", "-x", "-p", "no:cacheprovider", "-k", chosen]
@@ -57,6 +68,7 @@ def test_the_verdict_rewrites_only_its_measurements(folder):
     page = (folder / "verdict.md").read_text()
     assert page.startswith("Advice.\n\n## Measurements\n\n### Twisty")
     assert "| SOSA, own gradient |" in page
+    assert "| SOSA, over AD |" in page
     assert (folder / "verdict.png").exists()
 
 

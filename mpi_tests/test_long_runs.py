@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.support import ROOT, cli, finish, launch, mpi_cli, stored, succeeded
+from tests.support import ROOT, cli, finish, kill, launch, mpi_cli, stored, succeeded
 
 pytestmark = pytest.mark.usefixtures("folder")
 CASE = ["spectrum", "twisty-stream", "--cells", 31, "--modes", 700]
@@ -42,11 +42,7 @@ def test_twenty_kills_lose_nothing():
         wait_for_a_save(process, pairs)
         time.sleep(rng.uniform(0, 0.08))
         assert process.poll() is None, finish(process)
-        family = psutil.Process(process.pid).children(recursive=True)
-        for each in reversed(family):
-            with contextlib.suppress(psutil.NoSuchProcess):
-                each.kill()
-        process.communicate()
+        kill(process)
         assert saved_pairs() > pairs
         pairs = saved_pairs()
     print(f"{pairs} pairs were saved after the last kill")

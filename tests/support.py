@@ -6,12 +6,13 @@ import signal
 import subprocess
 import sys
 import warnings
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
 import h5py
 import numpy as np
+import psutil
 import xarray
 
 from hesspetsc._cli.main import execute
@@ -120,6 +121,14 @@ def launch(ranks, *words, seconds=150, **environment):
         text=True,
         start_new_session=True,
     )
+
+
+def kill(process):
+    """The ranks first, so that none has the time to save."""
+    for each in reversed(psutil.Process(process.pid).children(recursive=True)):
+        with suppress(psutil.NoSuchProcess):
+            each.kill()
+    process.communicate()
 
 
 def finish(process):

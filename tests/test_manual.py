@@ -26,6 +26,8 @@ def made_small(words):
         words += ["--cells", 12]
     if words[0] in ("spectrum", "compare", "uncertainty"):
         words += ["--modes", 4]
+    if words[0] == "project":
+        words += ["--years", 1, "--output-every", 1]
     return words
 
 

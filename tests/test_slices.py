@@ -90,6 +90,13 @@ def test_slices_of_an_indefinite_hessian(kind, solved_slices):
     assert sum(solved_slices) >= 35
 
 
+def test_groups_of_several_ranks(solved_slices):
+    """Two slices' worth are left after the top, so there are two groups at most."""
+    dense = with_spectrum(SPECTRA["repeated"])
+    assert_leading(by_slices(distributed(dense), 58, size=20), dense, 58)
+    assert sum(solved_slices) >= 38
+
+
 def test_slices_against_a_prior(solved_slices):
     case = hesspetsc.load_case("ice-shelf", cells=8)
     problem = hesspetsc.IceProblem(case, "likelihood", observations="model")

@@ -16,12 +16,14 @@ from hesspetsc._linalg.blocks import (
     as_block,
     as_vec,
 )
+from hesspetsc._linalg.cholesky import LANES
 from hesspetsc._linalg.groups import Groups
 from hesspetsc._linalg.matrices import is_finite
 from hesspetsc._linalg.solver import LinearSolver
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
 from hesspetsc._runtime.lifetime import kept
 
+_BLOCK_BYTES = 2**27
 _USUAL_CAUSE = (
     "A division by zero, or the derivative of a root, a power or a length at zero, is the usual "
     "cause."
@@ -53,6 +55,9 @@ class Derivatives:
         g_q_transpose = block_map("control_jacobian", point.control_jacobian, control, state, True)
         self.gradient = as_vec(as_block(control) + g_q_transpose(adjoint), control)
         self._require_finite("The gradient, from control_jacobian,", as_block(self.gradient))
+        # A product holds several blocks of states at once.
+        fitting = _BLOCK_BYTES * self._comm.size // (8 * state.getSize() * LANES)
+        self._widest = LANES * max(fitting, groups)
         self._terms: dict[str, BlockMap] = {}
         self._ranks_alone: Groups | None = None
 
@@ -101,6 +106,9 @@ class Derivatives:
                 self._terms[symbol] = term
 
     def multiply(self, dq: Block) -> Block:
+        if len(dq) > self._widest:
+            parts = range(0, len(dq), self._widest)
+            return np.vstack([self.multiply(dq[start : start + self._widest]) for start in parts])
         product = self._product(self._terms, dq)
         if not is_finite(self._comm, product):
             self._require_finite("The vector given to the Hessian", dq)

@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hesspetsc._errors import NotConverged
-from hesspetsc._linalg.factorisation import package_options, set_solver_defaults
+from hesspetsc._linalg import multigrid
+from hesspetsc._linalg.factorisation import own_factor, package_options, set_solver_defaults
 from hesspetsc._linalg.solver import reason_name
 from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
@@ -88,6 +89,8 @@ def solve_newton(
         """A matrix that is left as it is keeps its factor."""
         norms.append(work.norm())
         if len(norms) < 2 or not convex or norms[-1] > _REUSE_BELOW * norms[-2]:
+            if (outdated := own_factor(snes.getKSP())) is not None:
+                outdated.release()  # Making the Jacobian takes much memory too.
             jacobian(point)
 
     try:
@@ -105,9 +108,10 @@ def solve_newton(
             snes.setLineSearchPreCheck(shorten)
         if is_set(options_prefix, "snes_rtol"):
             snes.setTolerances(atol=_ZERO)
-        with blame(), default_options(options_prefix, defaults):
+        with blame(), default_options(options_prefix, defaults | multigrid.tuning(snes.getKSP())):
             snes.setFromOptions()
-        with together(), blame(), default_options(options_prefix, package_options(state.getSize())):
+        tuning = package_options(snes.getKSP(), state.getSize())
+        with together(), blame(), default_options(options_prefix, tuning):
             snes.solve(None, state)
         # A short step says nothing where the linear solver is at fault.
         stalled = (

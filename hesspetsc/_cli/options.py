@@ -18,7 +18,7 @@ Parser = argparse.ArgumentParser
 PHYSICS_HELP = {
     "glen_exponent": "Glen's n",
     "rate_factor": "a uniform A, in Pa^-n yr^-1 (the file's, or 1.1045e-17)",
-    "strain_rate_floor": "in 1/yr (1e-5 for files, 1e-2 for the built-in domains)",
+    "strain_rate_floor": "in 1/yr (1e-5, or 1e-2 for twisty-stream and ice-shelf)",
     "ice_density": "in kg/m3",
     "water_density": "in kg/m3",
     "gravity": "in m/s2",

@@ -7,6 +7,7 @@ import importlib
 import math
 
 from hesspetsc._errors import warn
+from hesspetsc._linalg import multigrid
 from hesspetsc._linalg.cholesky.native import kernels
 from hesspetsc._linalg.cholesky.preconditioner import PanelCholesky
 from hesspetsc._linalg.matrices import is_plain_aij
@@ -26,8 +27,10 @@ _RANKS_IN_A_GROUP = 8
 _BORDER_BYTES = 400
 
 
-def package_options(unknowns: int) -> dict[str, object]:
-    """Defaults that the packages read from the options database as they factor."""
+def package_options(ksp: PETSc.KSP, unknowns: int) -> dict[str, object]:
+    """Defaults that the packages read from the options database as they are set up."""
+    if tuned := multigrid.tuning(ksp):
+        return tuned
     # Percent of spare workspace. On several ranks MUMPS's own 20 can fall short, and it then fails.
     options: dict[str, object] = {"mat_mumps_icntl_14": 60}
     options["mat_cholmod_factor"] = "supernodal"  # Its L D L^T would pass an indefinite matrix.
@@ -127,6 +130,11 @@ def set_solver_defaults(
     prefix = ksp.getOptionsPrefix() or ""
     if not is_set(prefix, "ksp_rtol"):
         ksp.setTolerances(rtol=ITERATIVE_TOLERANCE)
+    is_ours = definite and is_plain_aij(mat) and not given_options(prefix, "pc_type", "mat_")
+    if is_ours and multigrid.is_needed(mat):
+        ksp.setType("cg")
+        ksp.getPC().setType(multigrid.KIND)
+        return
     if definite and is_plain_aij(mat) and _suits_panels(mat, prefix):
         ksp.setType("preonly")
         ksp.getPC().setType("python")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged
+from hesspetsc._linalg import multigrid
 from hesspetsc._linalg.blocks import Block, block_multiplier, dense_view, map_columns
 from hesspetsc._linalg.factorisation import (
     has_negative_pivot,
@@ -98,8 +99,9 @@ class LinearSolver:
             self._ksp.setOperators(mat)
             with refused_options(options_prefix, "ksp_", "pc_"):
                 set_solver_defaults(self._ksp, mat, definite, single_solves)
-                self._ksp.setFromOptions()
-        tuning = {} if self._borrowed else package_options(self._rhs.getSize())
+                with default_options(options_prefix, multigrid.tuning(self._ksp)):
+                    self._ksp.setFromOptions()
+        tuning = {} if self._borrowed else package_options(self._ksp, self._rhs.getSize())
         with logged("HessFactor"), default_options(options_prefix, tuning):
             if self._groups is None:
                 self._set_up()

@@ -7,11 +7,12 @@ from typing import Any
 from hesspetsc._errors import InputError
 from hesspetsc._runtime.memory import factor_bytes, node_memory
 
-# Measured: Python with its libraries; a cell of the case, which every rank holds whole; and a
-# cell of a rank's own patch, with its stencils and its rows of K.
+# Measured: Python with its libraries; a cell of the case; a cell of a rank's own patch, with its
+# stencils and its rows of K; and a cell of ice in multigrid.
 _PROGRAM_BYTES = 0.45e9
 _CASE_BYTES = 160
 _PATCH_BYTES = 3000
+_MULTIGRID_BYTES = 500
 # A cell of the whole stencils, which a rank has if it has a factor to itself.
 _STENCIL_BYTES = 1000
 # The dense projected problem, of up to three times as many rows as modes, and its workspace.
@@ -38,9 +39,10 @@ def require_room_for_case(shape: tuple[int, int], comm: Any = None) -> None:
 def bytes_per_rank(
     cells: int, ice_cells: int, ranks: int, factors: int, vectors: int, modes: int
 ) -> float:
-    """For a Hessian on these ranks with `factors` copies of its factor, and a basis."""
-    shared = (_PATCH_BYTES + 8 * vectors) * cells + factors * factor_bytes(2 * ice_cells)
-    own = _CASE_BYTES + _STENCIL_BYTES * (factors == ranks > 1)
+    """For a Hessian on these ranks with `factors` copies of its factor, or none, and a basis."""
+    solvers = factors * factor_bytes(2 * ice_cells) or _MULTIGRID_BYTES * ice_cells
+    shared = (_CASE_BYTES + _PATCH_BYTES + 8 * vectors) * cells + solvers
+    own = _STENCIL_BYTES * (factors == ranks > 1)
     return _PROGRAM_BYTES + own * cells + shared / ranks + _PROJECTION_BYTES * modes**2
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from hesspetsc._errors import InputError
 from hesspetsc._ice.case import Case, piece_of
 from hesspetsc._ice.physics import CONTROLS
+from hesspetsc._linalg import multigrid
+from hesspetsc._runtime.options import given_options
 from hesspetsc._linalg.factorisation import default_groups, uses_factor
 from hesspetsc._runtime import capacity
 from hesspetsc._runtime.collective import on_every_rank
@@ -31,7 +33,7 @@ def groups_that_fit(
 ) -> int:
     """Collective. The groups `asked`, or their default, for one problem on `ranks` or on all.
 
-    Refuses a job that would not fit.
+    Where no factor fits it chooses multigrid, and it refuses a job that would not fit even so.
     """
     if asked is not None and asked > comm.size:
         raise InputError(
@@ -42,9 +44,14 @@ def groups_that_fit(
     ice_cells = piece_of(case).count(case.thickness > 0)
     columns = basis_vectors(modes, solver, fields * cells // ranks) if modes else 0
 
+    # Slices keep the projected problem small, and choose their own groups.
+    projected, asked = (0, 1) if solver == "slices" else (modes, asked)
+
+    def with_factors(count: int) -> float:
+        return capacity.bytes_per_rank(cells, ice_cells, ranks, count, fields * columns, projected)
+
     def needed(groups: int) -> float:
-        factors = groups if uses_factor("hessian_") else int(uses_factor(""))
-        return capacity.bytes_per_rank(cells, ice_cells, ranks, factors, fields * columns, modes)
+        return with_factors(groups if uses_factor("hessian_") else int(uses_factor("")))
 
     def choose() -> int:
         if np.dtype(PETSc.IntType).itemsize < 8:
@@ -53,6 +60,10 @@ def groups_that_fit(
         groups = min(asked or default_groups(ranks, memory, 2 * ice_cells, "hessian_"), ranks)
         if asked is None and needed(groups) > memory:
             groups = 1
+        is_steered = any(given_options(prefix, "pc_type", "mat_") for prefix in ("", "hessian_"))
+        if groups == 1 and not is_steered and with_factors(0) <= memory < with_factors(1):
+            multigrid.choose(with_factors(1), memory)
+            return 1
         capacity.require_room(needed(groups), memory, modes, groups)
         return groups
 

@@ -8,6 +8,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ParamSpec, TypeAlias, TypedDict, TypeVar
@@ -139,7 +140,8 @@ def job(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
             _shared_callback_errors(comm, options),
             fail_together(comm),
         ):
-            return function(**options)  # type: ignore[call-arg]
+            # What a job chooses for its own solvers ends with it.
+            return copy_context().run(function, **options)  # type: ignore[call-arg]
 
     checked.__signature__ = signature  # type: ignore[attr-defined]
     return checked

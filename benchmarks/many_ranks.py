@@ -1,0 +1,101 @@
+"""Answers, memory and messages on more ranks than there are cores, so nothing is timed.
+
+.venv/bin/python benchmarks/many_ranks.py ../shared/data answers network messages
+"""
+
+import argparse
+import os
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from measuring import header, hesspetsc, row
+
+RANKS = 16
+RESTING: dict[str, Any] = {"OMPI_MCA_mpi_yield_when_idle": "1"}
+# With TCP alone, on the loopback, the ranks share no memory.
+NETWORK = {
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,tcp",
+    "OMPI_MCA_btl_tcp_if_include": "lo",
+    "OMPI_MCA_coll": "^sm,han",
+    "OMPI_MCA_osc": "^sm",
+}
+
+
+def departure(one: str, other: str, names: str) -> float:
+    """The largest, of any of these datasets, relative to its own largest value."""
+    with h5py.File(one) as a, h5py.File(other) as b:
+        return max(abs(a[n][()] - b[n][()]).max() / abs(a[n][()]).max() for n in names.split())
+
+
+def compared(ranks: int, label: str, words: list[object], names: str, **variables: Any) -> None:
+    """The run on one rank leaves its result under the command's name."""
+    hesspetsc(1, *words, "--output", words[0])
+    peaks = hesspetsc(ranks, *words, "--output", "many.out", **RESTING, **variables).gigabytes
+    member = "/ad.h5" * (words[0] == "compare")
+    off = departure(f"{words[0]}{member}", f"many.out{member}", names)
+    Path("many.out").rename(tempfile.mkdtemp(dir=".") + "/old")
+    row(f"`{label}`", ranks, f"{off:.0e}", f"{np.median(peaks):.2f}", f"{max(peaks):.2f}")
+
+
+def _header() -> None:
+    header("command", "ranks", "off one rank's answer", "median GB a rank", "largest")
+
+
+def answers(data: Path) -> None:
+    """Of the 16 patches of this case, some hold no ice."""
+    case = [data / "amundsen_4km.nc", "--spacing", 24000, "--control", "both"]
+    _header()
+    pairs = ["--modes", 8, "--solver", "block"]
+    compared(RANKS, "compare", ["compare", *case, *pairs], "eigenvalues eigenvectors")
+    fit = ["--observation-error", 200, "--tolerance", 1e-6]
+    compared(RANKS, "invert", ["invert", *case, *fit], "log_stiffness log_friction")
+    words = ["uncertainty", "invert", *pairs, "--probes", 64, "--samples", 2]
+    compared(RANKS, "uncertainty", words, "eigenvalues posterior_std samples")
+
+
+def network(_data: Path) -> None:
+    _header()
+    words = ["spectrum", "twisty-stream", "--cells", 48, "--modes", 60, "--solver", "slices"]
+    compared(4, "spectrum, by TCP", [*words, "-eps_slice_size", 15], "eigenvalues", **NETWORK)
+
+
+def messages(_data: Path) -> None:
+    """All of MPI's own, by Open MPI's monitoring, less those of a run with fewer pairs."""
+    header("ranks", "groups", "messages a rank, for each pair", "kB a rank, for each pair")
+    for ranks, groups in ((4, 2), (8, 2), (16, 2)):
+        counts = [_traffic(ranks, groups, modes) for modes in (96, 160)]
+        sent, size = (counts[1] - counts[0]) / (64 * ranks)
+        row(ranks, groups, f"{sent:.0f}", f"{size / 1e3:.0f}")
+
+
+def _traffic(ranks: int, groups: int, modes: int) -> np.ndarray:
+    folder = Path(tempfile.mkdtemp(dir="."))
+    monitoring = {"enable": "1", "enable_output": "3", "filename": str(folder / "rank")}
+    variables: dict[str, Any] = {f"OMPI_MCA_pml_monitoring_{k}": v for k, v in monitoring.items()}
+    words = ["twisty-stream", "--cells", 48, "--modes", modes, "--solver", "slices"]
+    words += ["--groups", groups, "-eps_slice_size", 32, "--output", "s.h5"]
+    hesspetsc(ranks, "spectrum", *words, **RESTING, **variables)
+    text = "".join(each.read_text() for each in folder.iterdir())
+    sent = re.findall(r"^[EI]\t\d+\t\d+\t(\d+) bytes\t(\d+) msgs", text, re.MULTILINE)
+    return np.array(sent, float).sum(axis=0)[::-1]
+
+
+def main() -> None:
+    studies = {each.__name__: each for each in (answers, network, messages)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=lambda name: Path(name).absolute())
+    parser.add_argument("studies", nargs="+", choices=studies)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for name in arguments.studies:
+            studies[name](arguments.data)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,100 @@
+"""Grounding lines: MISMIP 1a against Schoof's theory, and MISMIP+ against the published models.
+
+.venv/bin/python benchmarks/mismip.py schoof plus
+"""
+
+import argparse
+import dataclasses
+import os
+import tempfile
+import time
+
+import h5py
+import numpy as np
+from measuring import header, row
+from scipy.optimize import brentq
+
+import hesspetsc
+from hesspetsc._ice.physics import YEAR, Physics
+from hesspetsc._problems.steady_state import steady_state
+
+RATE_FACTORS = (4.6416e-24, 2.1544e-24, 1e-24)
+DRAG, SNOW, LENGTH = 7.624e6, 0.3, 1800e3
+
+
+def bed(x: np.ndarray) -> np.ndarray:
+    return 720 - 778.5 * x / 750e3
+
+
+def schoofs_line(rate_factor: float) -> float:
+    """Where the boundary layer's flux carries off all the snow. In SI, with n = 3 and m = 1/3."""
+    scale = (rate_factor * (900 * 9.8) ** 4 * 0.1**3 / (4**3 * DRAG)) ** 0.75
+    return brentq(lambda x: scale * (-bed(x) / 0.9) ** 4.75 - SNOW / YEAR * x, 700e3, LENGTH)
+
+
+def flowline(spacing: float, rate_factor: float, start: hesspetsc.Case | None) -> hesspetsc.Case:
+    x = np.arange(spacing / 2, LENGTH, spacing)
+    thickness = 10.0 if start is None else np.interp(x, start.x[:-1], start.thickness[1, :-1])
+    constants = {"ice_density": 900.0, "water_density": 1000.0, "gravity": 9.8}
+    physics = Physics(rate_factor=rate_factor * YEAR, sliding="weertman", **constants)  # type: ignore[arg-type]
+    return hesspetsc.Case(
+        x=x,
+        y=spacing * np.arange(3),
+        thickness=np.tile(np.where(x < x[-1], thickness, 0.0), (3, 1)),
+        bed=np.tile(bed(x), (3, 1)),
+        friction=np.array(DRAG / YEAR ** (1 / 3)),
+        smb=np.array(SNOW),
+        physics=dataclasses.replace(physics, strain_rate_floor=1e-7),
+    )
+
+
+def line_in_km(x: np.ndarray, fractions: np.ndarray) -> float:
+    """Along the middle of a map of grounded fractions."""
+    return float(fractions[len(fractions) // 2].sum() * (x[1] - x[0]) / 1e3)
+
+
+def schoof() -> None:
+    """Each rate factor starts from the line of the one before, and each grid from the coarser."""
+    header("cells, km", *(f"line for A = {each:g}, km" for each in RATE_FACTORS))
+    case = None
+    for spacing in (12e3, 6e3, 3e3, 1.5e3, 750.0):
+        cases = []
+        for rate_factor in RATE_FACTORS:
+            cases.append(case := steady_state(flowline(spacing, rate_factor, case)))
+        case = cases[0]
+        lines = (line_in_km(each.x, each.fields()["grounded_fraction"]) for each in cases)
+        row(f"{spacing / 1e3:g}", *(f"{each:.1f}" for each in lines))
+    row("Schoof", *(f"{schoofs_line(each) / 1e3:.1f}" for each in RATE_FACTORS))
+
+
+def plus() -> None:
+    names = "line, km", "VAF, km3", "s to settle", "Ice1r: line, km", "area lost, km2", "VAF lost, km3"
+    header("cells, km", "partly grounded cells", *names)
+    for cells in (80, 160, 320):
+        started = time.perf_counter()
+        case = hesspetsc.load_case("mismip-plus", cells=cells)
+        seconds = time.perf_counter() - started
+        for partial in (False, True):
+            how = {"melt": "mismip-plus", "partial_melt": partial, "output_every": 100}
+            hesspetsc.jobs.project(case, years=100, output="p.h5", overwrite=True, plots=False, **how)  # type: ignore[arg-type]
+            with h5py.File("p.h5") as file:
+                fractions, above = file["grounded_fraction"][()], file["volume_above_flotation"][()]
+            first, last = (line_in_km(case.x, each) for each in fractions)
+            area = (fractions[0] - fractions[-1]).sum() * np.prod(case.spacing) / 1e6
+            start = f"{first:.1f}", f"{above[0] / 1e9:,.0f}", f"{seconds:.0f}"
+            end = f"{last:.1f}", f"{area:,.0f}", f"{(above[0] - above[-1]) / 1e9:,.0f}"
+            row(f"{640 / cells:g}", "melt" if partial else "do not melt", *start, *end)
+
+
+def main() -> None:
+    studies = {"schoof": schoof, "plus": plus}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=studies)
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for name in parser.parse_args().studies:
+            studies[name]()
+
+
+if __name__ == "__main__":
+    main()

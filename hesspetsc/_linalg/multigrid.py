@@ -1,0 +1,50 @@
+"""CG with algebraic multigrid, for a matrix whose factor does not fit in memory."""
+
+from __future__ import annotations
+
+from contextvars import ContextVar
+
+from hesspetsc._errors import warn
+from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.memory import factor_bytes, memory_per_rank
+
+KIND = "gamg"
+_TUNING: dict[str, dict[str, object]] = {
+    "gamg": {},
+    "hypre": {},
+}
+_ENTRIES_A_ROW = 18
+_ALWAYS_FITS = 100_000
+# A job sets this for itself, since it knows what else needs the memory.
+_chosen = ContextVar("multigrid", default=False)
+
+
+def choose(needed: float, available: float) -> None:
+    """For the rest of a job. Both are in bytes a rank."""
+    _chosen.set(True)
+    _announce(needed, available)
+
+
+def _announce(needed: float, available: float) -> None:
+    warn(
+        f"With a Cholesky factor this would need about {needed / 1e9:,.1f} GB a rank, and there is "
+        f"{available / 1e9:,.1f} GB. So it uses CG with multigrid, which is several times slower. "
+        "More nodes would avoid that."
+    )
+
+
+def is_needed(mat: PETSc.Mat) -> bool:
+    """Collective. Outside a job, only the ice's matrices have a factor of known size."""
+    if _chosen.get() or mat.getSize()[0] < _ALWAYS_FITS or not mat.getNearNullSpace().handle:
+        return _chosen.get()
+    comm = mpi_comm(mat)
+    entries = comm.allreduce(mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+    needed, available = factor_bytes(entries / _ENTRIES_A_ROW) / comm.size, memory_per_rank(comm)
+    if needed > available:
+        _announce(needed, available)
+    return needed > available
+
+
+def tuning(ksp: PETSc.KSP) -> dict[str, object]:
+    """Defaults that its preconditioner reads from the options, if that is a multigrid."""
+    return _TUNING.get(ksp.getPC().getType(), {})
