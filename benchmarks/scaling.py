@@ -1,10 +1,17 @@
 """How time and memory grow with ranks, cells and pairs, and other measured figures.
 
-.venv/bin/python benchmarks/scaling.py groups cells million pairs multigrid crop newton
+.venv/bin/python benchmarks/scaling.py groups million largest pairs multigrid crop newton
+
+ROUNDS in the environment is the number of runs behind a median (3).
 """
 
 import argparse
+import itertools
+import os
 import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 import sys
 import tempfile
 from pathlib import Path
@@ -12,64 +19,75 @@ from pathlib import Path
 import h5py
 import netCDF4
 import numpy as np
-from measuring import Pairs, Run, difference, hesspetsc, measure, read_pairs
+from measuring import Pairs, Run, difference, hesspetsc, measure, read_pairs, unpack_release
 
-MULTIGRID = ["-hessian_ksp_type", "cg", "-hessian_pc_type", "gamg", "-hessian_ksp_converged_reason"]
+ROUNDS = int(os.environ.get("ROUNDS", 3))
+PHASES = (
+    *("Forward", "Forward/HessCholesky", "Forward/HessProbe", "Linearise", "Eigensolve"),
+    *("Eigensolve/HessFactor", "Eigensolve/HessSolve", "Eigensolve/HessOrthog"),
+    *("Eigensolve/HessRitz", "Residuals", "Output"),
+)
 
 
-def spectrum(folder: Path, ranks: int, cells: int, modes: int, *words: object) -> tuple[Run, Pairs]:
+def spectrum(
+    folder: Path, ranks: int, cells: int, modes: int, *words: object, **variables: Any
+) -> tuple[Run, Pairs]:
     job = ["twisty-stream", "--cells", cells, "--modes", modes, *words]
-    run = hesspetsc(ranks, "spectrum", *job, "--output", folder / "s.h5")
+    run = hesspetsc(ranks, "spectrum", *job, "--output", folder / "s.h5", **variables)
     pairs = read_pairs(folder / "s.h5")
-    times = (
-        "Forward",
-        "Linearise/HessFactor",
-        "Eigensolve",
-        "Eigensolve/HessSolve",
-        "Eigensolve/HessOrthog",
-    )
     print(
         f"-n {ranks} {' '.join(map(str, job))}: {run.seconds:.1f} s, {sum(run.gigabytes):.2f} GB "
         f"in all, {pairs.products} products, residual {pairs.residual:.0e};",
-        ", ".join(f"{name} {run.phases[name]:.1f}" for name in times),
+        ", ".join(f"{name} {run.phases[name]:.1f}" for name in PHASES),
         flush=True,
     )
     return run, pairs
 
 
+def _medians(*runs: Callable[[], tuple[Run, Pairs]]) -> np.ndarray:
+    """Of the seconds, the runs taking turns."""
+    return np.median([[run()[0].seconds for run in runs] for _ in range(ROUNDS)], axis=0)
+
+
 def groups(folder: Path) -> None:
-    """The medians of three runs in turn."""
-    one, two = np.median([_on_one_and_two_groups(folder, 500) for _ in range(3)], axis=0)
-    print(f"Eigensolve: {one / two:.2f} times as fast.")
-
-
-def _on_one_and_two_groups(folder: Path, modes: int) -> list[float]:
-    runs = (spectrum(folder, n, 180, modes, "--solver", "block", "--groups", n)[0] for n in (1, 2))
-    return [run.phases["Eigensolve"] for run in runs]
-
-
-def cells(folder: Path) -> None:
-    small, large = (spectrum(folder, 2, n, 100, "--solver", "block")[0] for n in (180, 570))
-    memory = sum(large.gigabytes) / sum(small.gigabytes)
-    print(f"{large.seconds / small.seconds:.1f} times the time, {memory:.1f} times the memory.")
+    job = 180, 500, "--solver", "block", "--groups"
+    one, shared, apart = _medians(
+        *(partial(spectrum, folder, ranks, *job, count) for ranks, count in ((1, 1), (2, 1), (2, 2)))
+    )
+    print(f"One rank: {one:.1f} s. Two, in one group: {shared:.1f} s; in two: {apart:.1f} s.")
 
 
 def million(folder: Path) -> None:
-    spectrum(folder, 2, 1024, 50, "--solver", "block")
+    job = 1024, 50, "--solver", "block"
+    release = str(unpack_release(folder / "release"))
+    two, one, before = _medians(
+        *(partial(spectrum, folder, ranks, *job) for ranks in (2, 1)),
+        partial(spectrum, folder, 2, *job, PYTHONPATH=release),
+    )
+    print(f"2 ranks are {one / two:.2f} times as fast as 1, {before / two:.2f} as the first release.")
+
+
+def largest(folder: Path) -> None:
+    spectrum(folder, 2, 2048, 20)
 
 
 def pairs(folder: Path) -> None:
-    one, two = _on_one_and_two_groups(folder, 2000)
-    print(f"Eigensolve: {one / two:.2f} times as fast.")
+    for solver, modes in itertools.product(("slices", "block"), (2000, 6000)):
+        spectrum(folder, 2, 180, modes, "--solver", solver)
+        with h5py.File(folder / "s.h5") as file:
+            loss = file["orthogonality_residual"][-1]
+            print(f"Certified: {file.attrs['certified']}. Orthogonality residual: {loss:.0e}.")
 
 
 def multigrid(folder: Path) -> None:
     for count in (90, 360):
         direct = spectrum(folder, 2, count, 2)[1]
-        run, found = spectrum(folder, 2, count, 2, *MULTIGRID)
-        steps = [int(each) for each in re.findall(r"CONVERGED_RTOL iterations (\d+)", run.output)]
-        off = difference(found.eigenvalues, direct.eigenvalues)
-        print(f"{np.median(steps):.0f} iterations a solve, eigenvalues off by {off:.0e}.")
+        for kind in ("gamg", "hypre"):
+            options = "-hessian_pc_type", kind, "-hessian_ksp_converged_reason"
+            run, found = spectrum(folder, 2, count, 2, *options)
+            steps = list(map(int, re.findall(r"CONVERGED_RTOL iterations (\d+)", run.output)))
+            off = difference(found.eigenvalues, direct.eigenvalues)
+            print(f"{np.median(steps):.0f} iterations a solve, eigenvalues off by {off:.0e}.")
 
 
 def crop(folder: Path) -> None:
@@ -111,12 +129,13 @@ def newton(folder: Path) -> None:
 
 def main() -> None:
     studies = {
-        each.__name__: each for each in (groups, cells, million, pairs, multigrid, crop, newton)
+        each.__name__: each for each in (groups, million, largest, pairs, multigrid, crop, newton)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=studies)
     for name in parser.parse_args().studies:
         with tempfile.TemporaryDirectory() as folder:
+            os.chdir(folder)
             studies[name](Path(folder))
 
 
