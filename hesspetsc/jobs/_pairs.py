@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,7 @@ class Request:
     threshold: float | None
     solver: str
     certify: bool
+    groups: int | None
     resume: bool
     save_every: float | None
 
@@ -73,10 +75,10 @@ class Plan:
 
 
 def make_plan(
-    case: Case, question: problems.Question, kind: str, request: Request, path: Path
+    question: Mapping[str, Any], kind: str, request: Request, path: Path
 ) -> Plan:
     """Check all that can be checked before the work starts. Not collective."""
-    settings = {"hessian": kind, **question.settings(case)}
+    settings = {"hessian": kind, **question}
     stored = read_spectrum(path) if request.resume and path.exists() else None
     if stored is not None and request.certify and not stored.is_certified:
         # The proof is saved with the pairs, of which none may be lost.
@@ -89,8 +91,8 @@ def make_plan(
         require_same_settings(path, stored.attributes, settings)
         require_resumable(stored, PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE))
     if not plan.has_enough and request.threshold is None:
-        fields = len(CONTROLS[question.control])
-        require_disk_space(path, 8 * request.modes * fields * case.thickness.size)
+        size = len(CONTROLS[settings["control"]]) * settings["cells_x"] * settings["cells_y"]
+        require_disk_space(path, 8 * request.modes * size)
     return plan
 
 
@@ -101,7 +103,7 @@ def _checkpoint(run: Run, plan: Plan, problem: problems.IceProblem) -> Checkpoin
     cells = np.ix_(range(len(controls)), *(range(side.start, side.stop) for side in patch.window))
     places = np.moveaxis(np.ravel_multi_index(cells, shape), 0, -1).ravel()
     dimensions = control_dimensions(controls)
-    least = Default.BLOCK_SAVE_EVERY if request.solver == "block" else Default.SAVE_EVERY
+    least = Default.BLOCK_SAVE_EVERY if request.solver != "krylov-schur" else Default.SAVE_EVERY
     about = {"ranks": run.comm.size, "case": problem.case.name, "solver": request.solver}
     return Checkpoint(
         path=plan.path,
@@ -132,12 +134,12 @@ def compute(run: Run, plan: Plan, problem: problems.IceProblem, groups: int) -> 
     watcher = run.watcher(kind, request.modes, problem.patch.comm)
     file, failure = _checkpoint(run, plan, problem), None
     # Slices have groups of their own, each with a factor of the whole Hessian.
-    slicing, groups = (groups, 1) if request.solver == "slices" else (None, groups)
+    groups = 1 if request.solver == "slices" else groups
     with (
         problems.hessian_for_spectrum(problem, kind, request.modes, request.solver, groups) as mat,
         open_search(mat, request.modes, None, None, request.threshold, watcher) as search,
     ):
-        search.groups = slicing
+        search.groups = request.groups
         try:
             complete(search, request.solver, file, any_pairs=True, certify=request.certify)
         except NotConverged as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from hesspetsc._adjoint.shell import hessian
 from hesspetsc._errors import InputError, counted, warn
-from hesspetsc._ice.case import Case, place
+from hesspetsc._ice.case import Case, piece_of, place
 from hesspetsc._ice.observations import has_observations, is_built_in
 from hesspetsc._ice.physics import CONTROLS
 from hesspetsc._linalg.blocks import as_block
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from hesspetsc._problems.ice_problem import IceProblem
 
 IMPLAUSIBLE_SPEED = 20e3
+_SILENT_SECONDS = 15.0
 _NO_MISFITS = ("speed", "grounding-line-flux")
 
 
@@ -38,7 +40,7 @@ class Question:
     observation_error: float | None
 
     def settings(self, case: Case) -> dict[str, Any]:
-        """All that decides the problem, and so must be the same for `--resume`."""
+        """Collective. All that decides the problem, and so must be the same for `--resume`."""
         functional = self.functional
         source = self.observations or ("file" if has_observations(case) else "model")
         return {
@@ -50,8 +52,23 @@ class Question:
         }
 
 
+class Pacer:
+    """Reports a long loop: its landmarks always, and its other lines after a silence."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._last = run, time.monotonic()
+
+    def say(self, line: str) -> None:
+        self._last = time.monotonic()
+        self._run.say(line)
+
+    def say_if_due(self, line: str) -> None:
+        if time.monotonic() > self._last + _SILENT_SECONDS:
+            self.say(line)
+
+
 def describe_case(run: Run, case: Case) -> None:
-    (rows, columns), (dx, dy) = case.shape, case.spacing
+    (rows, columns), (dx, dy) = piece_of(case).shape, case.spacing
     run.say(
         f"{case.name}: {columns} x {rows} cells of {dx:.6g} x {dy:.6g} m, "
         f"on {counted(run.comm.size, 'rank')}"
@@ -60,7 +77,7 @@ def describe_case(run: Run, case: Case) -> None:
 
 def wanted_modes(asked: int | None, case: Case, control: str) -> int:
     """Those `asked`, or else `-eps_nev`, or else as many of the default as there are."""
-    dimension = len(CONTROLS[control]) * case.thickness.size
+    dimension = len(CONTROLS[control]) * piece_of(case).cells
     modes = asked or PETSc.Options().getInt("eps_nev", min(Default.MODES, dimension))
     if not 1 <= modes <= dimension:
         raise InputError(
@@ -104,7 +121,7 @@ def report_solution(run: Run, problem: IceProblem) -> None:
     row, column = np.unravel_index(speed.argmax(), speed.shape)
     where = (patch.window[0].start + row, patch.window[1].start + column)
     largest, where = patch.comm.allreduce((speed.max(), where), op=MPI.MAX)
-    mean = patch.comm.allreduce(speed.sum()) / problem.ice.sum()
+    mean = patch.comm.allreduce(speed.sum()) / problem.piece.count(problem.geometry.ice)
     run.say(
         f"Largest speed {largest:.1f} m/yr, mean over the ice {mean:.1f} m/yr "
         f"({counted(problem.newton_steps, 'step')} of the forward solver in all)"
@@ -132,7 +149,7 @@ def on_grid(problem: IceProblem, vec: PETSc.Vec) -> Any:
 def solution_variables(problem: IceProblem, state: PETSc.Vec | None = None) -> dict[str, Variable]:
     """Collective. The grid, the ice and the velocity, which every result on a grid holds."""
     return {
-        **grid_variables(problem.case, problem.geometry.cover, problem.control_names),
+        **grid_variables(problem.part, problem.geometry.cover, problem.control_names),
         **velocity_variables(on_grid(problem, problem.state if state is None else state)),
     }
 
