@@ -8,6 +8,7 @@ import dataclasses
 import os
 import tempfile
 import time
+from typing import Any
 
 import h5py
 import numpy as np
@@ -68,15 +69,28 @@ def schoof() -> None:
 
 
 def plus() -> None:
-    names = "line, km", "VAF, km3", "s to settle", "Ice1r: line, km", "area lost, km2", "VAF lost, km3"
+    names = (
+        "line, km",
+        "VAF, km3",
+        "s to settle",
+        "Ice1r: line, km",
+        "area lost, km2",
+        "VAF lost, km3",
+    )
     header("cells, km", "partly grounded cells", *names)
     for cells in (80, 160, 320):
         started = time.perf_counter()
         case = hesspetsc.load_case("mismip-plus", cells=cells)
         seconds = time.perf_counter() - started
         for partial in (False, True):
-            how = {"melt": "mismip-plus", "partial_melt": partial, "output_every": 100}
-            hesspetsc.jobs.project(case, years=100, output="p.h5", overwrite=True, plots=False, **how)  # type: ignore[arg-type]
+            how: dict[str, Any] = {
+                "melt": "mismip-plus",
+                "partial_melt": partial,
+                "output_every": 100,
+            }
+            hesspetsc.jobs.project(
+                case, years=100, output="p.h5", overwrite=True, plots=False, **how
+            )
             with h5py.File("p.h5") as file:
                 fractions, above = file["grounded_fraction"][()], file["volume_above_flotation"][()]
             first, last = (line_in_km(case.x, each) for each in fractions)

@@ -9,12 +9,12 @@ import argparse
 import itertools
 import os
 import re
-from collections.abc import Callable
-from functools import partial
-from typing import Any
 import sys
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import netCDF4
@@ -52,7 +52,10 @@ def _medians(*runs: Callable[[], tuple[Run, Pairs]]) -> np.ndarray:
 def groups(folder: Path) -> None:
     job = 180, 500, "--solver", "block", "--groups"
     one, shared, apart = _medians(
-        *(partial(spectrum, folder, ranks, *job, count) for ranks, count in ((1, 1), (2, 1), (2, 2)))
+        *(
+            partial(spectrum, folder, ranks, *job, count)
+            for ranks, count in ((1, 1), (2, 1), (2, 2))
+        )
     )
     print(f"One rank: {one:.1f} s. Two, in one group: {shared:.1f} s; in two: {apart:.1f} s.")
 
@@ -64,7 +67,9 @@ def million(folder: Path) -> None:
         *(partial(spectrum, folder, ranks, *job) for ranks in (2, 1)),
         partial(spectrum, folder, 2, *job, PYTHONPATH=release),
     )
-    print(f"2 ranks are {one / two:.2f} times as fast as 1, {before / two:.2f} as the first release.")
+    print(
+        f"2 ranks are {one / two:.2f} times as fast as 1, {before / two:.2f} as the first release."
+    )
 
 
 def largest(folder: Path) -> None:

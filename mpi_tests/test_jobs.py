@@ -1,11 +1,9 @@
 """Jobs and checkpoints on several ranks."""
 
-import contextlib
 import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 
 from tests.support import cli, kill, launch, mpi_python, stored, succeeded

@@ -1,6 +1,5 @@
 """Runs that are killed or told to stop, and then resumed."""
 
-import contextlib
 import os
 import signal
 import subprocess

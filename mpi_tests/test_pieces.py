@@ -59,7 +59,9 @@ def compare(comm, load_whole, load_part):
     piece = piece_of(part)
     assert part.thickness.size < whole.thickness.size
     for name, values in fields.items():
-        np.testing.assert_allclose(own[name][piece.inner], values[piece.owned], 1e-10, 1e-7, err_msg=name)
+        np.testing.assert_allclose(
+            own[name][piece.inner], values[piece.owned], 1e-10, 1e-7, err_msg=name
+        )
     prints = [json.loads(case_settings(each)["case_fingerprints"]) for each in (whole, part)]
     for name, values in prints[0].items():
         np.testing.assert_allclose(prints[1][name], values, atol=1e-12 * values[0])
@@ -111,7 +113,7 @@ def check_writing(comm):
     os.open, before = opener, Path("v.h5").read_bytes()
     if comm.rank == 2:
         os.pwrite = lambda *_: os.write(os.open("/dev/full", os.O_WRONLY), b"!")
-    with pytest.raises(OSError, match="could not be written: No space.* unchanged"):
+    with pytest.raises(OSError, match=r"could not be written: No space.* unchanged"):
         write_result(comm, Path("v.h5"), "checkpoint", content)
     assert (Path("v.h5").read_bytes(), list(Path().glob(".*partial"))) == (before, [])
 

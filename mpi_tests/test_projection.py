@@ -13,7 +13,9 @@ pytestmark = pytest.mark.usefixtures("folder")
 
 
 def test_a_run_killed_on_two_ranks_resumes_on_three_to_one_ranks_answer():
-    succeeded(cli("invert", written(lopsided()), "--control", "both", "--no-plots", "--output", "i.h5"))
+    succeeded(
+        cli("invert", written(lopsided()), "--control", "both", "--no-plots", "--output", "i.h5")
+    )
     job = ["project", "i.h5", "--years", 4, "--melt", "depth", "--smb", 0.5, "--no-plots"]
     job += ["--output-every", 2, "--check-samples", 2, "--resume", "--save-every", 0]
     succeeded(cli(*job, "--output", "one.h5"))

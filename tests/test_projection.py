@@ -112,7 +112,8 @@ def test_the_grounded_fraction_of_a_plane_is_its_area():
 
 
 @pytest.mark.parametrize(
-    ("control", "how"), [("stiffness", {"partial_melt": True}), ("friction", {"subtract_drift": True})]
+    ("control", "how"),
+    [("stiffness", {"partial_melt": True}), ("friction", {"subtract_drift": True})],
 )
 def test_the_taylor_remainder_has_order_two(control, how):
     how = {"years": 12, "melt": "depth", "time_step": 1, "output_every": 6, **how}
@@ -160,8 +161,13 @@ def test_the_deviation_is_the_dense_one(kind):
     for index, run in ((1, earlier), (2, found)):
         slope = np.dstack([run.sensitivity_log_stiffness, run.sensitivity_log_friction])
         slope = slope[problem.ice].ravel()
-        for precision, std in ((prior, found.sea_level_prior_std), (posterior, found.sea_level_std)):
-            assert std[index] == pytest.approx(np.sqrt(slope @ np.linalg.solve(precision, slope)), 1e-6)
+        for precision, std in (
+            (prior, found.sea_level_prior_std),
+            (posterior, found.sea_level_std),
+        ):
+            assert std[index] == pytest.approx(
+                np.sqrt(slope @ np.linalg.solve(precision, slope)), 1e-6
+            )
     by_cg = project(case, years=2, method="low-rank", modes=5, **how)
     np.testing.assert_allclose(by_cg.sea_level_std, earlier.sea_level_std, rtol=1e-4)
 
@@ -182,7 +188,7 @@ def test_with_a_narrow_prior_it_is_the_spread_of_nonlinear_draws():
 def test_a_stopped_run_resumes_to_the_same_answer(asked):
     how = {"years": 6, "melt": "depth", "subtract_drift": True, "output_every": 3, "time_step": 1}
     whole, calls = project(glacier(), output="whole.h5", **how), iter(range(999))
-    with pytest.raises(hesspetsc.NotConverged, match="told to stop.*--resume"):
+    with pytest.raises(hesspetsc.NotConverged, match=r"told to stop.*--resume"):
         project(glacier(), resume=True, stop=lambda: next(calls) >= asked - 1, **how)
     assert (stored("p.h5").converged, len(stored("p.h5").time) < 3) == (0, True)
     with pytest.raises(hesspetsc.InputError, match="differs in smb"):
@@ -204,7 +210,11 @@ def test_a_step_that_fails_is_shortened_and_then_given_up(monkeypatch):
     assert np.diff(project(glacier(), years=1, output_every=1, time_step=1).step_end).max() < 0.3
     longest[0] = 0.0
     run = cli("project", "case.nc", "--years", 1, "--output", "q.h5")
-    assert (run.returncode, "even a step of" in run.stderr, stored("q.h5").converged) == (3, True, 0)
+    assert (run.returncode, "even a step of" in run.stderr, stored("q.h5").converged) == (
+        3,
+        True,
+        0,
+    )
 
 
 def test_an_unstable_step_is_not_taken():

@@ -117,7 +117,7 @@ def test_the_proof_fails_for_a_withheld_pair(withheld, monkeypatch):
     found = hesspetsc.eigenpairs(distributed(dense), 20, start=start, certify=True)
     assert_leading(found, dense, 20)
     monkeypatch.setattr(census, "block_lanczos", lambda search, wanted: 0)
-    with pytest.raises(hesspetsc.NotConverged, match="proof failed.* 1 more eigenvalue"):
+    with pytest.raises(hesspetsc.NotConverged, match=r"proof failed.* 1 more eigenvalue"):
         hesspetsc.eigenpairs(distributed(dense), 20, start=start, certify=True)
 
 
@@ -144,5 +144,5 @@ def test_a_matrix_without_entries_is_refused():
     mat = PETSc.Mat().createPython((40, 40), Doubling())
     mat.setUp()
     for how in ({"certify": True}, {"solver": "slices"}):
-        with pytest.raises(hesspetsc.InputError, match="inertia.*only its products"):
+        with pytest.raises(hesspetsc.InputError, match=r"inertia.*only its products"):
             hesspetsc.eigenpairs(mat, 3, **how)

@@ -110,7 +110,7 @@ def solve_newton(
             snes.setTolerances(atol=_ZERO)
         with blame(), default_options(options_prefix, defaults | multigrid.tuning(snes.getKSP())):
             snes.setFromOptions()
-        tuning = package_options(snes.getKSP(), state.getSize())
+        tuning = package_options(state.getSize()) | multigrid.tuning(snes.getKSP())
         with together(), blame(), default_options(options_prefix, tuning):
             snes.solve(None, state)
         # A short step says nothing where the linear solver is at fault.

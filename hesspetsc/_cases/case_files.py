@@ -22,8 +22,8 @@ from hesspetsc._cases.roles import Assignment
 from hesspetsc._cases.sources import Source, open_sources
 from hesspetsc._errors import InputError, counted, warn
 from hesspetsc._ice.case import FIELD_UNITS, FORCING, Case, Cover, new_case, piece_of
-from hesspetsc._ice.piece import Piece, piece_for
 from hesspetsc._ice.physics import Physics
+from hesspetsc._ice.piece import Piece, piece_for, whole_of
 from hesspetsc._runtime.capacity import require_room_for_case
 
 Report = Callable[[str], object]
@@ -167,7 +167,7 @@ def _observation_area(fields: Mapping[str, Field]) -> float | None:
 def describe(
     role: str, origin: str, values: np.ndarray, ice: np.ndarray | bool, piece: Piece | None = None
 ) -> str:
-    piece = piece or piece_for(*map(np.arange, values.shape[::-1]))
+    piece = piece or whole_of(values)
     least, greatest = piece.span(values)
     if role == "mask":
         span = f"{counted(piece.count(values > Cover.ICE_FREE), 'cell')} of ice"

@@ -13,9 +13,9 @@ from hesspetsc._cases.formats.contents import text_attribute
 from hesspetsc._cases.sources import Source
 from hesspetsc._cases.units import parse_units
 from hesspetsc._errors import InputError, reading, warn
-from hesspetsc._ice.physics import YEAR, Physics
 from hesspetsc._ice.case import FORCING
-from hesspetsc._ice.piece import Piece, piece_for
+from hesspetsc._ice.physics import YEAR, Physics
+from hesspetsc._ice.piece import Piece, whole_of
 
 # A role's powers of Pa, m and yr, and a way to write them.
 _LENGTH, _VELOCITY = ((0, 1, 0), "m"), ((0, 1, -1), "m/yr")
@@ -125,7 +125,7 @@ class Field:
 
     def _require_plain_units(self, values: np.ndarray, remedy: str, piece: Piece | None) -> None:
         """With seconds for years, a friction or a rate factor is off by a factor of 3e7."""
-        piece = piece or piece_for(*map(np.arange, values.shape[::-1]))
+        piece = piece or whole_of(values)
         sizes = np.where(values != 0, np.abs(values), np.nan)
         if (largest := piece.span(sizes)[1]) < 0:
             return

@@ -54,6 +54,8 @@ def mismip_plus(cells: int | None, report: Report) -> Case:
 
         report(f"Bringing {NAME} to its steady state, which is kept for later runs.")
         steady = steady_state(case)
-        cache.write(key, content := np.array([steady.thickness, steady.grounded_fraction]).tobytes())  # type: ignore[list-item]
+        cache.write(
+            key, content := np.array([steady.thickness, steady.grounded_fraction]).tobytes()
+        )  # type: ignore[list-item]
     thickness, fraction = np.frombuffer(content).reshape(2, *case.shape)
     return dataclasses.replace(case, thickness=thickness, grounded_fraction=fraction)

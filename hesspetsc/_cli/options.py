@@ -61,7 +61,10 @@ def _assignment(text: str) -> tuple[str, str]:
 def case(parser: Parser, functional: str | None) -> None:
     """`functional` is the command's default, or None if it has no such choice."""
     parser.add_argument(
-        "case", nargs="+", metavar="CASE", help="twisty-stream, ice-shelf, mismip-plus, gridded files, or a result of invert"
+        "case",
+        nargs="+",
+        metavar="CASE",
+        help="twisty-stream, ice-shelf, mismip-plus, gridded files, or a result of invert",
     )
     add = parser.add_argument_group("the case").add_argument
     _number(add, "--cells", int, "N", "cells along x of a built-in domain")
@@ -129,7 +132,7 @@ def inversion(parser: Parser) -> None:
 
 
 def projection(parser: Parser) -> None:
-    add = parser.add_argument_group("the projection").add_argument
+    add: Callable[..., object] = parser.add_argument_group("the projection").add_argument
     _number(add, "--years", float, "T", "its span")
     _choice(add, "melt", "under floating ice (the file's, or none)")
     _number(add, "--smb", float, "RATE", "uniform, in m/yr of ice (the file's, or 0)")

@@ -8,8 +8,8 @@ import numpy as np
 
 from hesspetsc._errors import InputError
 from hesspetsc._ice.case import Case, new_case
-from hesspetsc._ice.piece import Piece, piece_for
 from hesspetsc._ice.physics import Physics
+from hesspetsc._ice.piece import Piece, piece_for
 
 FEWEST_CELLS = 4
 # Their length in x and y, and their cells along x.
@@ -42,7 +42,8 @@ def built_in_case(name: str, cells: int | None = None, comm: Any = None) -> Case
     y = (np.arange(rows) + 0.5) * width / rows
     build = _twisty_stream if name == "twisty-stream" else _ice_shelf
     piece = piece_for(x, y, comm, periodic=name == "twisty-stream")
-    own = build(piece, *np.meshgrid(x[piece.window[1]], y[piece.window[0]]), length, width)
+    east, north = np.meshgrid(x[piece.window[1]], y[piece.window[0]])
+    own = build(piece, east, north, length, width)
     return new_case(piece, name=name, physics=_PHYSICS, observation_area=_OBSERVATION_AREA, **own)
 
 

@@ -53,7 +53,9 @@ class Piece:
     def rim(self) -> np.ndarray:
         """(4, y, x): the whole grid's first and last row, and its first and last column."""
         rows, columns = np.divmod(self.numbers(), len(self.x))
-        return np.array([rows == 0, rows == len(self.y) - 1, columns == 0, columns == len(self.x) - 1])
+        return np.array(
+            [rows == 0, rows == len(self.y) - 1, columns == 0, columns == len(self.x) - 1]
+        )
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's. All the checks of a case use this one call, so any rank can abandon it."""
@@ -137,7 +139,9 @@ class Piece:
             used, places = np.unique(labels[seam], return_inverse=True)
             parts = self.gather((self.numbers()[seam], places, counts[used]))
             starts = np.cumsum([0, *(len(each) for _, _, each in parts)])
-            sets = np.concatenate([each[1] + start for each, start in zip(parts, starts, strict=False)])
+            sets = np.concatenate(
+                [each[1] + start for each, start in zip(parts, starts, strict=False)]
+            )
             _, seen = np.unique(np.concatenate([each[0] for each in parts]), return_inverse=True)
             size = starts[-1] + len(seen) + 1
             links = sparse.coo_matrix((np.ones(len(sets)), (sets, starts[-1] + seen)), (size, size))
@@ -199,3 +203,8 @@ def piece_for(x: np.ndarray, y: np.ndarray, comm: Any = None, periodic: bool = F
     down, across = (slice(each.start - MARGIN, each.stop + MARGIN) for each in (rows, columns))
     window = _overlap((down, whole[1] if periodic else across), whole)
     return Piece(x, y, (rows, columns), window, comm)
+
+
+def whole_of(values: np.ndarray) -> Piece:
+    """For an array that stands by itself."""
+    return piece_for(np.arange(values.shape[1]), np.arange(values.shape[0]))

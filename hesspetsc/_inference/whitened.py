@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from hesspetsc._adjoint.optimality import Precision
 from hesspetsc._inference.prior import Prior
 from hesspetsc._linalg.blocks import Block, BlockMap, as_block, block_multiplier, python_context
 from hesspetsc._runtime.libraries import PETSc, grid_of
@@ -27,10 +28,17 @@ class WhitenedHessian(ShellContext):
         inner: Any = python_context(hessian)
         self.group_count, self.match_tolerance = inner.group_count, inner.match_tolerance
 
-    def whitening(self) -> tuple[PETSc.Mat, float, Prior]:
+    def whitening(self) -> tuple[PETSc.Mat, float, Precision, BlockMap, BlockMap]:
         """What a factor of it is made from."""
         assert self._shift == 0
-        return self._hessian, self._scale, self._prior
+        prior = self._prior
+        return (
+            self._hessian,
+            self._scale,
+            prior._precision(),
+            prior._whiten,
+            prior._whiten_transposed,
+        )
 
     def multiply_block(self, block: Block) -> Block:
         self.products += len(block)

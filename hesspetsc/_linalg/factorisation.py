@@ -27,10 +27,8 @@ _RANKS_IN_A_GROUP = 8
 _BORDER_BYTES = 400
 
 
-def package_options(ksp: PETSc.KSP, unknowns: int) -> dict[str, object]:
-    """Defaults that the packages read from the options database as they are set up."""
-    if tuned := multigrid.tuning(ksp):
-        return tuned
+def package_options(unknowns: int) -> dict[str, object]:
+    """Defaults that the packages read from the options database as they factor."""
     # Percent of spare workspace. On several ranks MUMPS's own 20 can fall short, and it then fails.
     options: dict[str, object] = {"mat_mumps_icntl_14": 60}
     options["mat_cholmod_factor"] = "supernodal"  # Its L D L^T would pass an indefinite matrix.

@@ -101,8 +101,11 @@ class LinearSolver:
                 set_solver_defaults(self._ksp, mat, definite, single_solves)
                 with default_options(options_prefix, multigrid.tuning(self._ksp)):
                     self._ksp.setFromOptions()
-        tuning = {} if self._borrowed else package_options(self._ksp, self._rhs.getSize())
-        with logged("HessFactor"), default_options(options_prefix, tuning):
+        tuning = package_options(self._rhs.getSize()) | multigrid.tuning(self._ksp)
+        with (
+            logged("HessFactor"),
+            default_options(options_prefix, {} if self._borrowed else tuning),
+        ):
             if self._groups is None:
                 self._set_up()
             else:

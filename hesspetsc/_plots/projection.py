@@ -28,17 +28,23 @@ def sea_level_figure(result: Result) -> Figure:
     figure = new_figure(11 if bands else 6.5, 4.4, _title(result))
     left, *right = np.atleast_1d(figure.subplots(1, 1 + bool(bands)))
     for name, (label, colour) in bands.items():
-        left.fill_between(time, level - result[name], level + result[name], color=colour, label=label)
+        left.fill_between(
+            time, level - result[name], level + result[name], color=colour, label=label
+        )
         if (result[name] > 0).any():
             shade = "0.5" if colour == "0.85" else colour
-            right[0].semilogy(time[1:], result[name][1:], ".-", color=shade, label=label.split(",")[0])
+            right[0].semilogy(
+                time[1:], result[name][1:], ".-", color=shade, label=label.split(",")[0]
+            )
     for index, draw in enumerate(result.get("sea_level_nonlinear", ())):
         left.plot(time, draw, color="tab:orange", linewidth=0.5, label=None if index else "draws")
     subtracted = "sea_level_drift" in result
     label = "with melt, less the drift" if subtracted else "projection"
     left.plot(time, level, color="black", linewidth=1, label=label)
     if subtracted:
-        left.plot(time, result["sea_level_drift"], "--", color="tab:red", label="drift, with no melt")
+        left.plot(
+            time, result["sea_level_drift"], "--", color="tab:red", label="drift, with no melt"
+        )
     left.set(xlabel="year", ylabel="sea level (mm)")
     for axes in right:
         axes.set(xlabel="year", ylabel="deviation (mm)", title="From the inverted fields alone")

@@ -14,7 +14,6 @@ from hesspetsc._grid.probing import jacobian_stencil
 from hesspetsc._grid.stencil import Stencil, Term
 from hesspetsc._ice import functionals
 from hesspetsc._ice.case import Case, cut_for, piece_of
-from hesspetsc._ice.piece import patch_widths
 from hesspetsc._ice.coefficients import flow_fields
 from hesspetsc._ice.geometry import find_geometry
 from hesspetsc._ice.observations import (
@@ -27,6 +26,7 @@ from hesspetsc._ice.observations import (
     warn_of_no_observations,
 )
 from hesspetsc._ice.physics import CONTROLS
+from hesspetsc._ice.piece import patch_widths
 from hesspetsc._ice.shallow_shelf import ShallowShelf
 from hesspetsc._linalg.blocks import as_vec
 from hesspetsc._options import CHOICES, Default
@@ -80,7 +80,7 @@ class IceProblem(JaxProblem):
         da = PETSc.DMDA().create(
             sizes=piece.shape[::-1],
             proc_sizes=[len(each) for each in widths],
-            ownership_ranges=widths,
+            ownership_ranges=[each.tolist() for each in widths],
             dof=2,
             stencil_width=1,
             boundary_type=("periodic" if case.periodic_x else "ghosted", "ghosted"),

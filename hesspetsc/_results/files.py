@@ -182,8 +182,9 @@ def read_result(path: Path, *kinds: str, leading: int = 10, maps: bool = True) -
 
 
 def own_map(comm: MPI.Comm, path: Path, name: str, window: tuple[slice, slice]) -> np.ndarray:
-    """Collective. This rank's window of a dataset's last axes. Only rank 0 needs to see the file."""
-    windows, parts = comm.gather(window), []
+    """Collective. This rank's window of a dataset's last axes. Only rank 0 need see the file."""
+    windows = comm.gather(window)
+    parts: list[np.ndarray] = []
 
     def read() -> None:
         with open_result(path) as file:

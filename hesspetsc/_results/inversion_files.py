@@ -10,8 +10,8 @@ import numpy as np
 
 from hesspetsc._errors import warn
 from hesspetsc._ice.case import FIELD_UNITS, Case, new_case, piece_of
-from hesspetsc._ice.piece import Window, piece_for
 from hesspetsc._ice.physics import Physics
+from hesspetsc._ice.piece import Window, piece_for
 from hesspetsc._results.files import Group, Variable, open_result, read_attributes
 from hesspetsc._results.maps import MAP, axis_variables
 from hesspetsc._results.settings import case_settings
@@ -43,7 +43,9 @@ def stored_case(path: Path, comm: Any = None) -> Case:
 
     own = known_to(Case)
     own.update({name: bool(own[name]) for name in ("periodic_x", "friction_when_afloat")})
-    return new_case(piece, physics=Physics(**known_to(Physics)), projection=projection, **own, **arrays)
+    return new_case(
+        piece, physics=Physics(**known_to(Physics)), projection=projection, **own, **arrays
+    )
 
 
 def warn_if_unconverged(path: Path) -> None:
@@ -62,6 +64,7 @@ def inverted_case(path: Path, comm: Any = None) -> Case:
     warn_if_unconverged(path)
     case = stored_case(path, comm)
     totals: dict[str, Any] = {
-        name: values + case.fields().get(name, 0.0) for name, values in _stored_control(path, piece_of(case).window).items()
+        name: values + case.fields().get(name, 0.0)
+        for name, values in _stored_control(path, piece_of(case).window).items()
     }
     return dataclasses.replace(case, sources=(path.resolve(),), **totals)

@@ -27,13 +27,14 @@ def _fingerprints(piece: Piece, fields: Mapping[str, np.ndarray]) -> dict[str, l
         filled = np.where(known := np.isfinite(own), own, 0.0)
         size = float(np.sqrt(sum(piece.gather(filled @ filled))))
         filled[~known] = size / np.sqrt(piece.cells) or 1.0
-        found[name] = [size, *sum(piece.gather(waves @ filled)).tolist()]
+        found[name] = [size, *np.sum(piece.gather(waves @ filled), axis=0).tolist()]
     return found
 
 
 def case_settings(case: Case, with_forcing: bool = False) -> dict[str, Any]:
     """Collective on the ranks that share the case."""
-    piece, fingerprints = piece_of(case), {}
+    piece = piece_of(case)
+    fingerprints: dict[str, list[float]] = {}
     fields = {k: v for k, v in case.fields().items() if with_forcing or k not in FORCING}
     for name, axis in (("x", piece.x), ("y", piece.y)):
         fingerprints |= _fingerprints(piece_for(axis, axis[:1]), {name: axis[np.newaxis]})

@@ -77,7 +77,7 @@ class SpreadVectors:
             on_every_rank(comm, finish)
 
     def _shares(self, writers: np.ndarray) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
-        """Collective. For this rank to write: a vector's number and an index, and values from it."""
+        """Collective. For this rank to write: a vector's number and an index, and the values."""
         comm, size = self.layout.comm, self.layout.size
         bands = int(np.clip(8 * size // _BAND_BYTES, 1, len(writers)))
         lanes, edges = len(writers) // bands, np.arange(bands + 1) * size // bands
@@ -89,19 +89,19 @@ class SpreadVectors:
         own = tasks.get(comm.rank)
         ranks = [tasks.get(rank) for rank in range(comm.size)]
         arriving = comm.alltoall([task and places[cuts[task[1]]] for task in ranks])
-        sources = own and np.argsort(np.concatenate(arriving))
+        sources: Any = own and np.argsort(np.concatenate(arriving))
         for start in range(0, len(self.order), lanes * step):
             chosen = [self.order[start + lane * step :][:step] for lane in range(lanes)]
             blocks = [self.vectors[each][:, columns] * self.signs[each, None] for each in chosen]
             sent = [task and blocks[task[0]][:, cuts[task[1]]] for task in ranks]
-            parts = comm.alltoall(sent) if comm.size > 1 else sent
+            parts: Any = comm.alltoall(sent) if comm.size > 1 else sent
             if own is not None:
                 for index, values in enumerate(np.hstack(parts).take(sources, axis=1)):
                     yield (start + own[0] * step + index, int(edges[own[1]])), values
 
 
 def _write_all(descriptor: Any, values: np.ndarray, offset: int) -> None:
-    rest = memoryview(values).cast("B")
+    rest = values.data.cast("B")
     while len(rest):
         written = os.pwrite(descriptor, rest, offset)
         rest, offset = rest[written:], offset + written

@@ -24,16 +24,16 @@ from hesspetsc._runtime.profiling import logged
 from hesspetsc._spectra.block_lanczos import basis_size as block_basis_size
 from hesspetsc._spectra.block_lanczos import block_lanczos, block_width
 from hesspetsc._spectra.census import Census, prove
-from hesspetsc._spectra.replicas import group_count
-from hesspetsc._spectra.slices import find_by_slices, slice_size
 from hesspetsc._spectra.checkpoint import Checkpoint
 from hesspetsc._spectra.copies import has_missed_pair, longest_repeat
 from hesspetsc._spectra.given_pairs import are_own_pairs
 from hesspetsc._spectra.krylov_schur import Configure, KrylovSchur
 from hesspetsc._spectra.krylov_schur import basis_size as krylov_basis_size
 from hesspetsc._spectra.pencil import Pencil
+from hesspetsc._spectra.replicas import group_count
 from hesspetsc._spectra.residuals import vectors_of
 from hesspetsc._spectra.search import Search, Watcher
+from hesspetsc._spectra.slices import find_by_slices, slice_size
 from hesspetsc._spectra.spectrum import Spectrum
 from hesspetsc._spectra.steering import require_block_options, solver_options
 

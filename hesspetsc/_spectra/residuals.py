@@ -87,7 +87,7 @@ def departures_from_identity(
     for start in range(0, len(order), _GRAM_ROWS):
         known = order[: start + _GRAM_ROWS]
         band = inner(vectors[: known.max() + 1], vectors[known[start:]])[known].T
-        band = np.abs(band - np.eye(*band.shape, start))
+        band = np.abs(band - np.eye(len(band), len(known), start))
         sums[start : len(known)] = band[:, :start].sum(axis=1)
         running = sums[: len(known)] + band.cumsum(axis=0)
         norms[start : len(known)] = np.tril(running, start).max(axis=1)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +13,7 @@ from hesspetsc._adjoint.mumps import MumpsFactor, require_mumps
 from hesspetsc._adjoint.optimality import Precision
 from hesspetsc._adjoint.sparse_terms import NoFactor, diagonal_entries, entries_of
 from hesspetsc._adjoint.whole_factor import WholeFactor
-from hesspetsc._linalg.blocks import Block, python_context
+from hesspetsc._linalg.blocks import Block, BlockMap, python_context
 from hesspetsc._linalg.matrices import norms, probes
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._spectra.pencil import Pencil
@@ -34,9 +35,9 @@ class Shifted(Protocol):
 def shifted(pencil: Pencil) -> Shifted:
     context = python_context(pencil.mat)
     if hasattr(context, "derivatives") and pencil.B is None:
-        return _OfHessian(pencil)
+        return _OfHessian(pencil, _Form(pencil.mat, 1.0, _identity(pencil)))
     if hasattr(context, "whitening") and pencil.B is None:
-        return _OfHessian(pencil, context.whitening())  # type: ignore[attr-defined]
+        return _OfHessian(pencil, _Form(*context.whitening()))  # type: ignore[attr-defined]
     return _OfEntries(pencil)
 
 
@@ -78,36 +79,41 @@ class _OfEntries:
         self._mumps.destroy()
 
 
-class _OfHessian:
-    """Of a matrix from `hessian`, or of scale L^T H L, given its (H, scale, prior)."""
+@dataclass(frozen=True)
+class _Form:
+    """The matrix scale L^T H L, whose `precision` is (L L^T)^-1. The maps are L^-1 and L^-T."""
 
-    def __init__(self, pencil: Pencil, whitening: tuple[PETSc.Mat, float, Any] | None = None):
-        self._pencil = pencil
-        self._hessian, self._scale, self._prior = whitening or (pencil.mat, 1.0, None)
-        self._precision = _identity(pencil) if self._prior is None else self._prior._precision()
-        self._active = self._precision.active > 0
+    hessian: PETSc.Mat
+    scale: float
+    precision: Precision
+    whiten: BlockMap = np.asarray
+    whiten_transposed: BlockMap = np.asarray
+
+
+class _OfHessian:
+    """Of a matrix from `hessian`, as it is or in a prior's white variables."""
+
+    def __init__(self, pencil: Pencil, form: _Form) -> None:
+        self._pencil, self._form, self._active = pencil, form, form.precision.active > 0
         self._inactive = pencil.comm.allreduce(int((~self._active).sum()))
-        prefix = pencil.options_prefix
-        self._whole = WholeFactor(self._hessian, self._precision, self._scale, prefix)
+        self._whole = WholeFactor(form.hessian, form.precision, form.scale, pencil.options_prefix)
 
     def factor(self, shift: float) -> int:
         """The system is scaled by the shift, so that its pivots do not depend on units."""
-        self._shift = shift
-        self._whole.move_to(self._hessian, self._precision, self._scale / abs(shift))
+        self._shift, form = shift, self._form
+        self._whole.move_to(form.hessian, form.precision, form.scale / abs(shift))
         self._whole.factor(-math.copysign(1.0, shift))
         return self._pencil.size - self._whole.negative - self._inactive * (shift > 0)
 
     def solve(self, block: Block) -> Block:
-        prior, size = self._prior, abs(self._shift)
-        if prior is None:
-            return self._whole.solve(block) / size
-        found = prior._whiten(self._whole.solve(prior._whiten_transposed(block * self._active)))
-        return np.where(self._active, found / size, -block / self._shift)
+        found = self._whole.solve(self._form.whiten_transposed(block * self._active))
+        found = self._form.whiten(found) / abs(self._shift)
+        return np.where(self._active, found, -block / self._shift)
 
     def destroy(self) -> None:
         self._whole.destroy()
-        if self._prior is None:
-            self._precision.root.destroy()
+        if self._form.hessian is self._pencil.mat:
+            self._form.precision.root.destroy()
 
 
 def _identity(pencil: Pencil) -> Precision:

@@ -62,11 +62,15 @@ class SlicePlan:
 
     def _add(self, sizes: list[float]) -> None:
         census = self._census
-        for sign in SIGNS:  # Often a sign has no eigenvalues at all, which one count far down shows.
+        for (
+            sign
+        ) in SIGNS:  # Often a sign has no eigenvalues at all, which one count far down shows.
             if census.count(sign, self.borders[-1]) == 0 and census.count(sign, min(sizes)) is None:
                 census.measure([max(min(sizes) / 101, self._floor)], (sign,))
         census.measure(sizes)
-        known = {each for each in sizes if census.total(each) is not None and each < self.borders[0]}
+        known = {
+            each for each in sizes if census.total(each) is not None and each < self.borders[0]
+        }
         borders = sorted({*self.borders, *known}, reverse=True)
         enough = [self._total(each) >= self._search.wanted for each in borders]
         self.borders = borders[: [*enough, True].index(True) + 1]

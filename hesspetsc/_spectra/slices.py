@@ -88,7 +88,9 @@ def find_by_slices(search: Search, census: Census) -> bool:
             block_lanczos(search, min(lacking, search.missing))
             continue
         reached = _solve_all(search, census, SlicePlan(search, census, top, size).borders)
-        return reached <= search.threshold or (np.abs(search.values) > reached).sum() >= search.wanted
+        return (
+            reached <= search.threshold or (np.abs(search.values) > reached).sum() >= search.wanted
+        )
     return False
 
 

@@ -72,9 +72,13 @@ class ErrorBar:
         method, hessian = method or "exact", hessian or Default.HESSIAN
         run.say(f"Finding the {method} posterior of {inversion}, with the Hessian {hessian}.")
         pairs = 1 if method == "exact" else problems.wanted_modes(modes, case, settings["control"])
-        with warnings.catch_warnings():  # The pairs only precondition solves with the whole Hessian.
+        with (
+            warnings.catch_warnings()
+        ):  # The pairs only precondition solves with the whole Hessian.
             warnings.filterwarnings("ignore", "The spectrum was cut at")
-            posterior = laplace(problem, prior, pairs, method=method, hessian=hessian, solver="block")
+            posterior = laplace(
+                problem, prior, pairs, method=method, hessian=hessian, solver="block"
+            )
         self._problem, self._posterior = problem, held.enter_context(posterior)
 
     def deviations(self, slopes: np.ndarray) -> np.ndarray:

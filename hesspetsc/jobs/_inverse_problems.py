@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hesspetsc._cases.pieces import read_in_pieces
 from hesspetsc._errors import InputError, warn
 from hesspetsc._ice.case import Case
 from hesspetsc._ice.observations import DEFAULT_ERROR, observed_velocity, root_weights
@@ -18,7 +19,6 @@ from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._options import Default
 from hesspetsc._results.files import Variable, own_map, read_result
 from hesspetsc._results.inversion_files import stored_case
-from hesspetsc._cases.pieces import read_in_pieces
 from hesspetsc._runtime.collective import on_root
 from hesspetsc._runtime.libraries import MPI
 from hesspetsc.jobs import _problems as problems

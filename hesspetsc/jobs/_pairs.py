@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._errors import NotConverged, counted, warn
-from hesspetsc._ice.case import Case
 from hesspetsc._ice.physics import CONTROLS, DENSITY_UNITS
 from hesspetsc._options import Default
 from hesspetsc._results.maps import control_dimensions
@@ -74,9 +73,7 @@ class Plan:
         return bool(attributes["converged"]) and (len(sizes) == modes or cut_at <= threshold)
 
 
-def make_plan(
-    question: Mapping[str, Any], kind: str, request: Request, path: Path
-) -> Plan:
+def make_plan(question: Mapping[str, Any], kind: str, request: Request, path: Path) -> Plan:
     """Check all that can be checked before the work starts. Not collective."""
     settings = {"hessian": kind, **question}
     stored = read_spectrum(path) if request.resume and path.exists() else None

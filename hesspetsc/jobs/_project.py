@@ -66,7 +66,11 @@ def project(
         bar_settings = {"hessian": inversion and (hessian or Default.HESSIAN), "method": method}
         bar_settings |= {"check_samples": check_samples, "seed": seed}  # type: ignore[dict-item]
         stored = on_root(run.comm, lambda: _stored(path, course) if resume else None)
-        if stored and stored["converged"] and all(stored.get(k) == v for k, v in bar_settings.items()):
+        if (
+            stored
+            and stored["converged"]
+            and all(stored.get(k) == v for k, v in bar_settings.items())
+        ):
             run.say(f"{path} is complete, and is left as it is.")
             return path
         size = 16 * len(times) * piece_of(case).cells * (1 + scenario.subtract_drift)
@@ -75,7 +79,9 @@ def project(
         # Before the long run, since the inversion may turn out to have no posterior.
         bar = inversion and ErrorBar(run, inversion, case, hessian, method, modes, held)
         about = {"case": case.name, "inversion": inversion and str(inversion)}
-        file = ProjectionFile(path, projection, about | course | bar_settings, SaveClock(save_every))
+        file = ProjectionFile(
+            path, projection, about | course | bar_settings, SaveClock(save_every)
+        )
         _report_start(run, projection, file)
         if stored:
             file.restore()
@@ -84,7 +90,11 @@ def project(
             _add_error_bar(run, projection, file, bar, check_samples, seed)
         except (NotConverged, IceLost) as error:
             file.save(converged=False)
-            kind, rest = (InputError, "") if isinstance(error, IceLost) else (NotConverged, "; --resume continues")
+            kind, rest = (
+                (InputError, "")
+                if isinstance(error, IceLost)
+                else (NotConverged, "; --resume continues")
+            )
             raise kind(
                 f"The projection stopped at year {projection.time:.6g} of {years:g}: "
                 f"{str(error).rstrip('.')}. {path} holds what was reached{rest}."
@@ -127,7 +137,7 @@ def _report_start(run: Run, projection: Projection, file: ProjectionFile) -> Non
     smb = "none"
     if case.smb is not None:
         least, most = ice.piece.span(np.where(ice.geometry.ice, case.smb, np.nan))
-        smb = f"{least:.3g}" + f" to {most:.3g}" * (most > least) + " m/yr"
+        smb = f"{least:.3g}" + f" to {most:.3g}" * bool(most > least) + " m/yr"
     melt = law if law != "field" else "none" if case.melt is None else "the case's field"
     run.say(f"Surface mass balance: {smb} (--smb). Melt: {melt} (--melt).")
     problems.report_solution(run, ice)

@@ -75,7 +75,9 @@ class ProjectionFile:
             "volume": Variable(_TIME, [ice.volume(each.thickness) for each in records], "m3"),
             **{name: Variable(_TIME, each, "m3") for name, each in zip(_GAINS, gains, strict=True)},
             "thickness": self._maps((each.thickness for each in records), "m"),
-            "grounded_fraction": self._maps([ice.grounded(each.thickness) for each in records], "1"),
+            "grounded_fraction": self._maps(
+                [ice.grounded(each.thickness) for each in records], "1"
+            ),
             **counting_axis("step", len(run.step_ends), first=0),
             "step_end": Variable(("step",), np.array(run.step_ends), "yr"),
             "latest_thickness": Variable(MAP, self._patch.collect(run.latest.thickness), "m"),
@@ -91,7 +93,7 @@ class ProjectionFile:
                 variables["sea_level"] = Variable(_TIME, projection.sea_levels(), "mm")
                 variables["sea_level_drift"] = others[0].variables["sea_level"]
             attributes = {**provenance(comm, converged), **self._settings, **main.attributes}
-            content = Group(attributes, variables, {_DRIFT: each for each in others})
+            content = Group(attributes, variables, {_DRIFT: others[0]} if others else {})
             write_result(comm, self._path, "project", content)
 
     def restore(self) -> None:
@@ -104,14 +106,20 @@ class ProjectionFile:
         def read() -> tuple[list[float], np.ndarray, np.ndarray]:
             with open_result(self._path, "project") as file:
                 gains = np.transpose([file[group + name][()] for name in _GAINS])
-                return file[group + "step_end"][()].tolist(), gains, file[group].attrs["latest_gains"]
+                return (
+                    file[group + "step_end"][()].tolist(),
+                    gains,
+                    file[group].attrs["latest_gains"],
+                )
 
         run.step_ends, gains, latest_gains = on_root(self._patch.comm, read)
         thickness, latest = (
             own_map(self._patch.comm, self._path, group + name, self._ice.piece.owned)
             for name in ("thickness", "latest_thickness")
         )
-        run.records = [State(*each) for each in zip(run.times.tolist(), thickness, gains, strict=False)]
+        run.records = [
+            State(*each) for each in zip(run.times.tolist(), thickness, gains, strict=False)
+        ]
         run.latest = State(run.step_ends[-1], latest, latest_gains)
         if not run.is_finished and run.latest.time == run.times[len(run.records)]:
             run.records.append(run.latest)

@@ -8,12 +8,12 @@ from hesspetsc._errors import InputError
 from hesspetsc._ice.case import Case, piece_of
 from hesspetsc._ice.physics import CONTROLS
 from hesspetsc._linalg import multigrid
-from hesspetsc._runtime.options import given_options
 from hesspetsc._linalg.factorisation import default_groups, uses_factor
 from hesspetsc._runtime import capacity
 from hesspetsc._runtime.collective import on_every_rank
 from hesspetsc._runtime.libraries import MPI, PETSc
 from hesspetsc._runtime.memory import memory_per_rank
+from hesspetsc._runtime.options import given_options
 from hesspetsc._spectra.leading import basis_vectors
 
 

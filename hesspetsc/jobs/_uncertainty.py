@@ -17,8 +17,8 @@ from hesspetsc._inference.matern import matern_prior
 from hesspetsc._inference.posterior import Posterior, deviations_by_pairs
 from hesspetsc._linalg.blocks import as_block, summed
 from hesspetsc._options import Default
-from hesspetsc._results.files import Group, Variable, counting_axis, read_result, write_result
-from hesspetsc._results.inversion_files import stored_case, warn_if_unconverged
+from hesspetsc._results.files import Group, Variable, counting_axis, write_result
+from hesspetsc._results.inversion_files import warn_if_unconverged
 from hesspetsc._results.maps import control_dimensions
 from hesspetsc._results.safe_files import require_disk_space
 from hesspetsc._results.saving import provenance
@@ -31,7 +31,6 @@ from hesspetsc.jobs._outputs import claimed_output, draw_beside
 from hesspetsc.jobs._room import groups_that_fit
 from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
 from hesspetsc.jobs._sample_check import check_draws
-
 
 
 @job
