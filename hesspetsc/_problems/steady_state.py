@@ -7,8 +7,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.linalg import lapack
 
 from hesspetsc._errors import NotConverged
 from hesspetsc._grid.probing import jacobian_stencil
@@ -20,9 +19,9 @@ from hesspetsc._runtime.libraries import MPI
 
 _SETTLED = 1e-6  # In m/yr.
 _MOST_STEPS = 2000
-# A step's linearisation holds while it changes a cell by no more than a share of its thickness,
-# and either a share of its distance from flotation or some metres.
-_SHARE, _METRES = 0.4, 30.0
+_FIRST_YEARS = 10.0
+_LARGEST_SHARE = 0.8  # Of a cell's thickness, in a step.
+_CONTRACTION = 0.4
 
 
 def with_thickness(case: Case, thickness: np.ndarray) -> Case:
@@ -41,38 +40,66 @@ def _balances(model: Evolution, joint: jax.Array, fields: Fields) -> jax.Array:
 
 
 def steady_state(case: Case) -> Case:
-    """Under its surface mass balance, with no melt. One rank finds it alone.
+    """Of a case that is symmetric about its centre line, with no melt. One rank finds it alone.
 
-    Each step is a linearised one of backward Euler in thickness and velocity together.
+    Each step is one Newton iteration of backward Euler, in thickness and velocity together. The
+    size of a second iteration says how long the next may be, so cells ground one after another,
+    as they would in time, and the run ends in a state that is stable.
     """
     case = with_thickness(case, case.thickness)
     with EvolvingIce(case, comm=MPI.COMM_SELF, options_prefix="steady_") as ice:
-        thickness, velocity, years = ice.first_thickness, np.zeros((*case.shape, 2)), 1.0
-        afloat, icy = np.asarray(ice.fields["flotation"])[2:-2, 2:-2], thickness > 0
+        thickness, years = ice.first_thickness, _FIRST_YEARS
+        velocity, rate = _flow(ice, thickness, np.zeros((*case.shape, 2)))
+        jacobian = _Jacobian(ice, thickness, velocity)
         for _ in range(_MOST_STEPS):
-            velocity = ice.velocity(thickness, velocity)
-            rate = ice.advance(thickness, velocity, 1.0, np.array([1.0, 0.0]))[0] - thickness
             if np.abs(rate).max() < _SETTLED:
                 return with_thickness(case, thickness)
-            change = _implicit_change(ice, thickness, velocity, rate, years)
-            limit = np.maximum(_SHARE * np.abs(thickness - afloat), _METRES)
-            excess = np.abs(change[icy, 2] / np.minimum(limit, _SHARE * thickness)[icy]).max()
-            thickness = thickness + icy * change[..., 2] / max(excess, 1.0)
-            velocity = velocity + change[..., :2] / max(excess, 1.0)
-            years *= np.clip(0.8 / excess, 0.25, 2.0)
+            jacobian.factor(years)
+            change = jacobian.solve(rate)
+            thickening = (thickness > 0) * (change[..., 2] + change[::-1, :, 2]) / 2
+            if (np.abs(thickening) > _LARGEST_SHARE * thickness).any():
+                years /= 2
+                continue
+            following = _flow(ice, thickness + thickening, velocity + change[..., :2])
+            second = jacobian.solve(following[1] - thickening / years)[..., 2]
+            contraction = np.linalg.norm(second) / np.linalg.norm(thickening)
+            years *= np.clip(_CONTRACTION / (contraction + 1e-9), 0.3, 2.0)
+            if contraction < 1:
+                thickness, (velocity, rate) = thickness + thickening, following
+                jacobian = _Jacobian(ice, thickness, velocity)
     raise NotConverged(
         f"{case.name} has not settled: its thickness still changes by {np.abs(rate).max():.1e} "
         "m/yr. Try other --cells."
     )
 
 
-def _implicit_change(
-    ice: EvolvingIce, thickness: np.ndarray, velocity: np.ndarray, rate: np.ndarray, years: float
-) -> np.ndarray:
-    joint = ice.wide(np.dstack([velocity, thickness]))
-    arguments = _balances, ice.model, 2, joint, ice.fields
-    rows, columns, values = jacobian_stencil(ice.patch, *arguments, what="The balance").entries()
-    mass = sparse.diags(np.tile([0.0, 0.0, 1 / years], thickness.size))
-    matrix = sparse.csc_matrix((values, (rows, columns)), mass.shape) + mass
-    wanted = np.dstack([np.zeros_like(velocity), rate])
-    return splu(matrix.tocsc()).solve(wanted.ravel()).reshape(wanted.shape)
+def _flow(ice: EvolvingIce, thickness: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The velocity, and the rate of thickening."""
+    velocity = ice.velocity(thickness, guess)
+    return velocity, ice.advance(thickness, velocity, 1.0, np.array([1.0, 0.0]))[0] - thickness
+
+
+class _Jacobian:
+    """Of both balances. The grid is narrow, so column by column it is a band matrix."""
+
+    def __init__(self, ice: EvolvingIce, thickness: np.ndarray, velocity: np.ndarray) -> None:
+        joint = ice.wide(np.dstack([velocity, thickness]))
+        stencil = jacobian_stencil(ice.patch, _balances, ice.model, 2, joint, ice.fields, what="K")
+        rows, columns, self._values = stencil.entries()
+        self._numbers = np.arange(3 * thickness.size).reshape(-1, len(thickness), 3).swapaxes(0, 1)
+        rows, self._columns = self._numbers.ravel()[rows], self._numbers.ravel()[columns]
+        self._width = int(np.abs(rows - self._columns).max())
+        self._bands = 2 * self._width + rows - self._columns
+
+    def factor(self, years: float) -> None:
+        width = self._width
+        bands = np.zeros((3 * width + 1, self._numbers.size), order="F")
+        bands[self._bands, self._columns] = self._values
+        bands[2 * width, 2::3] += 1 / years
+        self._factor, self._pivots, _ = lapack.dgbtrf(bands, width, width, overwrite_ab=True)
+
+    def solve(self, rate: np.ndarray) -> np.ndarray:
+        wanted = np.zeros(self._numbers.size)
+        wanted[self._numbers[..., 2]] = rate
+        width = self._width
+        return lapack.dgbtrs(self._factor, width, width, wanted, self._pivots)[0][self._numbers]
