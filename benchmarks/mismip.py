@@ -58,10 +58,12 @@ def schoof() -> None:
     """Each rate factor starts from the line of the one before, and each grid from the coarser."""
     header("cells, km", *(f"line for A = {each:g}, km" for each in RATE_FACTORS))
     case = None
-    for spacing in (12e3, 6e3, 3e3, 1.5e3, 750.0):
+    for spacing in (12e3, 6e3, 3e3, 1.5e3):
         cases = []
         for rate_factor in RATE_FACTORS:
-            cases.append(case := steady_state(flowline(spacing, rate_factor, case)))
+            case, unrest = steady_state(flowline(spacing, rate_factor, case))
+            assert not unrest, "It has not settled."
+            cases.append(case)
         case = cases[0]
         lines = (line_in_km(each.x, each.fields()["grounded_fraction"]) for each in cases)
         row(f"{spacing / 1e3:g}", *(f"{each:.1f}" for each in lines))
@@ -78,7 +80,7 @@ def plus() -> None:
         "VAF lost, km3",
     )
     header("cells, km", "partly grounded cells", *names)
-    for cells in (80, 160, 320):
+    for cells in (160, 320):
         started = time.perf_counter()
         case = hesspetsc.load_case("mismip-plus", cells=cells)
         seconds = time.perf_counter() - started

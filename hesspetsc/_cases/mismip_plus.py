@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hesspetsc._cases.pieces import Report, require_whole
+from hesspetsc._errors import warn
 from hesspetsc._ice.case import Case
 from hesspetsc._ice.domains import EXTENTS, domain_shape
 from hesspetsc._ice.physics import Physics
@@ -16,7 +17,7 @@ from hesspetsc._runtime import cache
 NAME = "mismip-plus"
 # The experiment leaves the rate factor to be tuned, so that the line rests at x = 450 km.
 _PHYSICS = Physics(
-    rate_factor=2e-17, ice_density=918.0, gravity=9.81, sliding="weertman", sliding_exponent=3.0
+    rate_factor=1.75e-17, ice_density=918.0, gravity=9.81, sliding="weertman", sliding_exponent=3.0
 )
 _FIRST_THICKNESS = 100.0
 # The files whose code decides the steady state.
@@ -53,9 +54,15 @@ def mismip_plus(cells: int | None, report: Report) -> Case:
         from hesspetsc._problems.steady_state import steady_state
 
         report(f"Bringing {NAME} to its steady state, which is kept for later runs.")
-        steady = steady_state(case)
-        cache.write(
-            key, content := np.array([steady.thickness, steady.grounded_fraction]).tobytes()
-        )  # type: ignore[list-item]
-    thickness, fraction = np.frombuffer(content).reshape(2, *case.shape)
+        steady, unrest = steady_state(case)
+        maps = [steady.fields()[name] for name in ("thickness", "grounded_fraction")]
+        cache.write(key, content := np.append(maps, unrest).tobytes())
+    values = np.frombuffer(content)
+    if values[-1]:
+        warn(
+            f"On cells of {case.spacing[0] / 1e3:g} km the grounding line of {NAME} does not come "
+            f"to rest: the thickness still changes by {values[-1]:.2g} m/yr rms. The default "
+            "--cells settles."
+        )
+    thickness, fraction = values[:-1].reshape(2, *case.shape)
     return dataclasses.replace(case, thickness=thickness, grounded_fraction=fraction)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import lapack
 
-from hesspetsc._errors import NotConverged
 from hesspetsc._grid.probing import jacobian_stencil
 from hesspetsc._ice.case import Case
 from hesspetsc._ice.evolution import Evolution
@@ -18,7 +17,7 @@ from hesspetsc._problems.evolving_ice import EvolvingIce, fraction_of
 from hesspetsc._runtime.libraries import MPI
 
 _SETTLED = 1e-6  # In m/yr.
-_MOST_STEPS = 2000
+_STEPS_A_COLUMN = 3
 _FIRST_YEARS = 10.0
 _LARGEST_SHARE = 0.8  # Of a cell's thickness, in a step.
 _CONTRACTION = 0.4
@@ -39,21 +38,25 @@ def _balances(model: Evolution, joint: jax.Array, fields: Fields) -> jax.Array:
     return jnp.concatenate([force, thinning[..., jnp.newaxis]], axis=-1)
 
 
-def steady_state(case: Case) -> Case:
+def steady_state(case: Case) -> tuple[Case, float]:
     """Of a case that is symmetric about its centre line, with no melt. One rank finds it alone.
 
     Each step is one Newton iteration of backward Euler, in thickness and velocity together. The
     size of a second iteration says how long the next may be, so cells ground one after another,
-    as they would in time, and the run ends in a state that is stable.
+    as they would in time, and the run ends in a state that is stable. Where there is none, it
+    gives the calmest of its later states. The number is 0, or that state's rms change in m/yr.
     """
     case = with_thickness(case, case.thickness)
     with EvolvingIce(case, comm=MPI.COMM_SELF, options_prefix="steady_") as ice:
         thickness, years = ice.first_thickness, _FIRST_YEARS
         velocity, rate = _flow(ice, thickness, np.zeros((*case.shape, 2)))
         jacobian = _Jacobian(ice, thickness, velocity)
-        for _ in range(_MOST_STEPS):
+        calmest, steps = (np.inf, thickness), _STEPS_A_COLUMN * max(len(case.x), 40)
+        for step in range(steps):
             if np.abs(rate).max() < _SETTLED:
-                return with_thickness(case, thickness)
+                return with_thickness(case, thickness), 0.0
+            if step > steps / 2 and (unrest := float(np.sqrt(np.mean(rate**2)))) < calmest[0]:
+                calmest = unrest, thickness
             jacobian.factor(years)
             change = jacobian.solve(rate)
             thickening = (thickness > 0) * (change[..., 2] + change[::-1, :, 2]) / 2
@@ -67,10 +70,7 @@ def steady_state(case: Case) -> Case:
             if contraction < 1:
                 thickness, (velocity, rate) = thickness + thickening, following
                 jacobian = _Jacobian(ice, thickness, velocity)
-    raise NotConverged(
-        f"{case.name} has not settled: its thickness still changes by {np.abs(rate).max():.1e} "
-        "m/yr. Try other --cells."
-    )
+    return with_thickness(case, calmest[1]), calmest[0]
 
 
 def _flow(ice: EvolvingIce, thickness: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, ...]:
