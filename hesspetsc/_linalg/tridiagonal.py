@@ -8,21 +8,14 @@ from scipy.linalg import lapack
 
 
 class DenseEigenproblem:
-    """Reads the lower triangle. `values` ascend, in half the time of a full decomposition.
+    """Reads the lower triangle. `values` ascend, in half the time of a full decomposition."""
 
-    With `only_ends` it is faster again, and gives vectors only by `vectors_in_a_row`.
-    """
-
-    def __init__(self, matrix: np.ndarray, only_ends: bool = False) -> None:
+    def __init__(self, matrix: np.ndarray) -> None:
         reflectors, diagonal, beside, self._scales, _ = lapack.dsytrd(
             matrix, lower=1, lwork=32 * len(matrix)
         )
         self._reflectors = np.asfortranarray(reflectors[1:, :-1])
-        self._bands = diagonal, beside
-        if only_ends:
-            self.values = scipy.linalg.eigvalsh_tridiagonal(*self._bands, lapack_driver="sterf")
-        else:
-            self.values, self._axes = scipy.linalg.eigh_tridiagonal(*self._bands)
+        self.values, self._axes = scipy.linalg.eigh_tridiagonal(diagonal, beside)
 
     def _reflect(self, columns: np.ndarray, transpose: str) -> np.ndarray:
         if len(columns) > 1 and columns.size:
@@ -33,18 +26,8 @@ class DenseEigenproblem:
         return columns
 
     def vectors(self, chosen: np.ndarray) -> np.ndarray:
-        """The eigenvectors that an index array chooses, as columns."""
+        """The eigenvectors that an index array or a mask chooses, as columns."""
         return self._reflect(self._axes[:, chosen], "N")
-
-    def vectors_in_a_row(self, chosen: np.ndarray) -> np.ndarray:
-        """The same for a mask that is true on one run of values, by inverse iteration."""
-        places = np.flatnonzero(chosen)
-        if len(places) > len(chosen) // 16:
-            axes = scipy.linalg.eigh_tridiagonal(*self._bands)[1][:, places]
-        else:
-            how = {"select": "i", "select_range": places[[0, -1]], "lapack_driver": "stebz"}
-            axes = scipy.linalg.eigh_tridiagonal(*self._bands, **how)[1]
-        return self._reflect(axes, "N")
 
     def parts(self, columns: np.ndarray) -> np.ndarray:
         """Each eigenvector's inner products with these columns."""

@@ -84,14 +84,14 @@ def _angles_by_squares(gram: np.ndarray, cosines: np.ndarray, sines: np.ndarray)
 
     Those lose the angles at either end, which small SVDs on the eigenvectors there restore.
     """
-    problem = DenseEigenproblem(gram, only_ends=True)
+    problem = DenseEigenproblem(gram)
     squares = problem.values
     angles = np.arccos(np.sqrt(squares.clip(0.0, 1.0)))
     right, small = squares < _NEAR_END**2, squares > 1 - _NEAR_END**2
     if right.any():
-        angles[right] = np.arccos(_singular_values(cosines @ problem.vectors_in_a_row(right)))
+        angles[right] = np.arccos(_singular_values(cosines @ problem.vectors(right)))
     if small.any():
-        angles[small] = np.arcsin(_singular_values(sines @ problem.vectors_in_a_row(small)))
+        angles[small] = np.arcsin(_singular_values(sines @ problem.vectors(small)))
     return np.sort(angles)
 
 

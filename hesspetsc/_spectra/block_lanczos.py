@@ -47,7 +47,7 @@ class _Lanczos:
         self.search, self.pencil = search, search.pencil
         groups = getattr(python_context(self.pencil.mat), "group_count", 1)
         # A solve with the whole Hessian's factor needs a wide block to be fast.
-        usual = block_width(wanted * (8 if self.pencil.is_inverse else 1), groups)
+        usual = block_width(wanted * (1 if self.pencil.inverse_offset is None else 8), groups)
         width = search.options.getInt("eps_block_size", usual)
         if width < 1:
             raise InputError(f"-eps_block_size must be at least 1, not {width}.")
@@ -173,10 +173,10 @@ class _Lanczos:
                 rows = self.basis[:, start : start + _ROTATION_ROWS]
                 rotated = [part @ rows[: part.shape[1]] for part in parts]
                 np.concatenate(rotated, out=rows[: locked + kept])
-        if self.pencil.is_inverse:
+        if (offset := self.pencil.inverse_offset) is not None:
             # A free step of inverse iteration. It removes what the matrix itself would magnify.
             errors = rotation[:locked, self.coupled_from :] @ self.coupling.T
-            self.basis[:locked] += (errors / values[:locked, np.newaxis]) @ following
+            self.basis[:locked] += (errors / (values[:locked, np.newaxis] + offset)) @ following
         self.search.add(values[:locked], self.basis[:locked])
         for place in range(kept):
             self.basis[place] = self.basis[locked + place]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
@@ -21,7 +22,8 @@ _CURVATURE_STEPS = 50
 class Pencil:
     """A symmetric matrix and the inner product of its eigenproblem. All methods are collective."""
 
-    is_inverse = False  # Of a shifted matrix, whose own residuals are the ones that count.
+    # Set where the operator is a shifted matrix's inverse, less this multiple of the identity.
+    inverse_offset: Any = None
 
     def __init__(self, mat: PETSc.Mat, B: PETSc.Mat | None, options_prefix: str = "") -> None:
         mat, B = usable_matrix("mat", mat), None if B is None else usable_matrix("B", B)

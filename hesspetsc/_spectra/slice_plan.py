@@ -15,8 +15,8 @@ _WIDEST_RATIO = 8.0
 # Eigenvalues this near each other are a cluster, which no border parts.
 _NARROWEST_RATIO = 1 + 1e-4
 # In units of the slices' size.
-_LARGEST_SLICE, _LARGEST_CLUSTER, _MOST_SURPLUS = 1.5, 4.0, 0.15
-_MOST_ROUNDS = 200
+_LARGEST_SLICE, _LARGEST_CLUSTER, _SURPLUS = 1.5, 4.0, 0.06
+_MOST_COUNTS = 500
 
 
 def top_border(search: Search, census: Census) -> float | None:
@@ -39,84 +39,90 @@ class SlicePlan:
     """
 
     def __init__(self, search: Search, census: Census, top: float, size: int) -> None:
-        self._search, self._census, self.borders = search, census, [top]
+        self._search, self._census, self._size = search, census, size
         self._floor = max(LEAST_SIZE * search.largest, search.threshold * (1 - 1.37e-5))
-        groups, left = census.replicas.count, max(search.wanted - self._total(top), 1)
+        self._counted, self._tried = [top], {top}
+        while self._total(self._counted[-1]) < search.wanted and self._count(self._further()):
+            pass
+        first, goal = self._total(top), search.wanted + _SURPLUS * size
+        last = min(self._total(self._counted[-1]), goal)
         # Whole rounds of equal slices leave no group idle.
-        self._size = left / (groups * math.ceil(left / (groups * size)))
-        self._size = max(self._size, size / 4, 1.0)
-        tried: set[float] = set()
-        for _ in range(_MOST_ROUNDS):
-            nudged = (
-                next((t for t in (each * (1 - n / 100) for n in NUDGES) if t not in tried), None)
-                for each in self._splits() or self._extensions()
-            )
-            if not (sizes := [each for each in nudged if each is not None]):
+        groups = census.replicas.count
+        parts = groups * math.ceil((last - first) / (groups * size))
+        parts = max(min(parts, int(4 * (last - first) / size)), 1)
+        inner = self._count(self._sizes_for(np.linspace(first, last, parts + 1)[1:]))
+        while self._total(end := self._end()) > goal + 3 * _SURPLUS * size:
+            if not self._count(self._sizes_for(np.array([goal]))):
                 break
-            tried.update(sizes)
-            self._add(sizes)
-        self._tidy(size)
+        most = self._total(end) - (last - first) / (2 * parts)
+        inner = [each for each in inner if each > end and self._total(each) < most]
+        self.borders = self._mended(sorted({top, *inner, end}, reverse=True))
 
     def _total(self, size: float) -> int:
         return self._census.total(size) or 0
 
-    def _add(self, sizes: list[float]) -> None:
-        census = self._census
-        for (
-            sign
-        ) in SIGNS:  # Often a sign has no eigenvalues at all, which one count far down shows.
-            if census.count(sign, self.borders[-1]) == 0 and census.count(sign, min(sizes)) is None:
-                census.measure([max(min(sizes) / 101, self._floor)], (sign,))
-        census.measure(sizes)
-        known = {
-            each for each in sizes if census.total(each) is not None and each < self.borders[0]
-        }
-        borders = sorted({*self.borders, *known}, reverse=True)
-        enough = [self._total(each) >= self._search.wanted for each in borders]
-        self.borders = borders[: [*enough, True].index(True) + 1]
+    def _end(self) -> float:
+        enough = (each for each in self._counted if self._total(each) >= self._search.wanted)
+        return next(enough, self._counted[-1])
 
-    def _splits(self) -> list[float]:
-        """Within slices that hold too many, by a power law between their ends."""
-        sizes, wanted = [], self._search.wanted
-        for high, low in itertools.pairwise(self.borders):
+    def _count(self, sizes: list[float]) -> list[float]:
+        """Returns those that could be counted, or others beside them."""
+        census, found = self._census, []
+        for nudge in NUDGES:
+            trials = {each * (1 - nudge / 100): each for each in sizes}
+            trials = {trial: each for trial, each in trials.items() if trial not in self._tried}
+            if not trials or len(self._tried) > _MOST_COUNTS + self._search.wanted / self._size:
+                break
+            self._tried.update(trials)
+            for sign in SIGNS:  # Often a sign has no eigenvalues, which one count far down shows.
+                is_empty = census.count(sign, self._counted[-1]) == 0
+                if is_empty and census.count(sign, min(trials)) is None:
+                    census.measure([max(min(trials) / 101, self._floor)], (sign,))
+            census.measure(list(trials))
+            found += [trial for trial in trials if census.total(trial) is not None]
+            sizes = [each for trial, each in trials.items() if trial not in found]
+        found = [each for each in found if each < self._counted[0]]
+        self._counted = sorted({*self._counted, *found}, reverse=True)
+        return found
+
+    def _further(self) -> list[float]:
+        """Long steps to the goal, one for each group, by the power law of the last counts."""
+        low, count = self._counted[-1], max(self._total(self._counted[-1]), 1)
+        found = np.sort(np.abs(self._search.values))[::-1]
+        high, before = found[count // 2], count // 2 + 0.5
+        if len(self._counted) > 1:
+            high, before = self._counted[-2], max(self._total(self._counted[-2]), 1)
+        power = abs(math.log(high / low)) / max(math.log(count / before), 1e-3)
+        reach = math.log(1.3) + power * math.log(1.1 * self._search.wanted / count)
+        groups = self._census.replicas.count
+        steps = min(reach / groups, math.log(_WIDEST_RATIO)) * np.arange(1, groups + 1)
+        return list({max(low * math.exp(-each), self._floor) for each in steps if low > self._floor})
+
+    def _sizes_for(self, targets: np.ndarray) -> list[float]:
+        """Where these counts are to be expected, by a power law between the nearest known ones."""
+        sizes = []
+        for high, low in itertools.pairwise(self._counted):
             first, last = max(self._total(high), 1), self._total(low)
-            end = min(last, wanted + _MOST_SURPLUS * self._size / 3)
-            targets = []
-            if end - first > _LARGEST_SLICE * self._size:
-                targets = list(np.linspace(first, end, round((end - first) / self._size) + 1)[1:-1])
-            if last > wanted + max(_MOST_SURPLUS * self._size, 8):
-                targets.append(end)
-            if high / low > _NARROWEST_RATIO and targets:
-                shares = np.log(np.divide(targets, first)) / np.log(last / first)
-                sizes += list(high * (low / high) ** np.clip(shares, 0.1, 0.9))
+            inside = targets[(first < targets) & (targets <= last)]
+            if high / low > _NARROWEST_RATIO and len(inside):
+                shares = np.log(inside / first) / np.log(last / first)
+                sizes += list(high * (low / high) ** np.clip(shares, 0.03, 0.97))
         return sizes
 
-    def _extensions(self) -> list[float]:
-        """One more for each group, by the power law of the last counts."""
-        low, wanted = self.borders[-1], self._search.wanted
-        count, sizes = max(self._total(low), 1), [low]
-        found = np.sort(np.abs(self._search.values))[::-1]
-        place = min(2 * count // 3, len(found) - 1)
-        high, before = found[place], place + 0.5
-        if len(self.borders) > 1:
-            high, before = self.borders[-2], max(self._total(self.borders[-2]), 1)
-        power = abs(math.log(high / low)) / max(math.log(count / before), 1e-3)
-        goal = wanted + _MOST_SURPLUS * self._size / 3
-        rounds = max(round((goal - count) / self._size), 1)
-        for target in np.linspace(count, goal, rounds + 1)[1 : self._census.replicas.count + 1]:
-            if count < wanted and sizes[-1] > self._floor:
-                guess = min(low * (count / target) ** power, sizes[-1] / _NARROWEST_RATIO**2)
-                sizes.append(max(guess, sizes[-1] / _WIDEST_RATIO, self._floor))
-        return sizes[1:]
-
-    def _tidy(self, size: int) -> None:
-        """Join small slices, and leave out all from a crowd on."""
-        kept = self.borders[:1]
-        for high, low in itertools.pairwise(self.borders):
-            if self._total(low) - self._total(high) > _LARGEST_CLUSTER * size:
+    def _mended(self, borders: list[float]) -> list[float]:
+        """Split the slices that are too full or too wide, and leave out all from a crowd on."""
+        kept, waiting = borders[:1], borders[1:]
+        while waiting:
+            high, low = kept[-1], waiting[0]
+            count = self._total(low) - self._total(high)
+            if count > _LARGEST_SLICE * self._size or (count and high / low > 1.01 * _WIDEST_RATIO):
+                between = [each for each in self._counted if low < each < high]
+                if not between and high / low > _NARROWEST_RATIO:
+                    between = self._count([high * (low / high) ** 0.4871])
+                if between := [each for each in between if low < each < high]:
+                    waiting.insert(0, between[len(between) // 2])
+                    continue
+            if count > _LARGEST_CLUSTER * self._size:
                 break
-            if len(kept) > 1 and kept[-2] / low <= _WIDEST_RATIO:
-                joined = self._total(low) - self._total(kept[-2])
-                kept = kept[:-1] if joined <= (1 + _LARGEST_SLICE) / 2 * self._size else kept
-            kept.append(low)
-        self.borders = kept
+            kept.append(waiting.pop(0))
+        return kept

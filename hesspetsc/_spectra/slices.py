@@ -1,6 +1,6 @@
 """Spectrum slicing: groups of ranks each find the pairs in an interval, by shift-and-invert.
 
-The inertia says how many eigenvalues an interval holds, and they are those nearest to its middle.
+The inertia says how many eigenvalues an interval holds, so its search knows when it is done.
 SLEPc's own slicing needs the entries of A - s B, which a Hessian does not have.
 """
 
@@ -26,7 +26,7 @@ from hesspetsc._spectra.search import Search, Watcher
 from hesspetsc._spectra.shifted import Shifted
 from hesspetsc._spectra.slice_plan import SlicePlan, top_border
 
-_SLICE_SIZE = 400
+_SLICE_SIZE = 600
 # How far outside its slice rounding may put an eigenvalue, relatively.
 _SLACK = 1e-9
 _MOST_SEARCHES = 20
@@ -54,9 +54,7 @@ class _Slice:
 
 
 class _Inverse(Pencil):
-    """(A - s B)^-1 B, which is symmetric in B's inner product."""
-
-    is_inverse = True
+    """(A - s B)^-1 B, which is symmetric in B's inner product, less `inverse_offset`."""
 
     def __init__(self, pencil: Pencil, factor: Shifted, index: int) -> None:
         super().__init__(pencil.mat, pencil.B, pencil.options_prefix)
@@ -65,7 +63,7 @@ class _Inverse(Pencil):
         self._streams = itertools.count((index + 1) * 2**20)
 
     def multiply(self, block: Block) -> Block:
-        return self._factor.solve(self.weigh(block))
+        return self._factor.solve(self.weigh(block)) - self.inverse_offset * block
 
     def unweigh(self, block: Block) -> Block:
         return block
@@ -128,10 +126,13 @@ def _solve_one(
     own = Search(inverse, part.count, None, Watcher(stop=search.watcher.stop))
     values, inside = np.empty(0), np.empty(0, int)
     try:
-        shift = _factor_in_the_middle(census.factor, part)
+        shift = _factor_inside(census.factor, part)
+        # This offset makes the slice's eigenvalues the largest in size.
+        ends = part.sign * np.array([part.low, part.high])
+        inverse.inverse_offset = offset = float(np.mean(1 / (ends - shift)))
         for _ in range(_MOST_SEARCHES):
             block_lanczos(own, part.count - len(inside))
-            values = shift + 1 / own.values
+            values = shift + 1 / (own.values + offset)
             inside = np.flatnonzero(part.holds(values))
             if len(inside) >= part.count:
                 break
@@ -143,9 +144,10 @@ def _solve_one(
     return values[inside], own.vectors[inside], own.products
 
 
-def _factor_in_the_middle(factor: Shifted, part: _Slice) -> float:
+def _factor_inside(factor: Shifted, part: _Slice) -> float:
+    """Nearer to the low end, where the eigenvalues usually crowd."""
     for nudge in NUDGES:
-        shift = part.sign * (part.low + (part.high - part.low) * (0.5 + nudge))
+        shift = part.sign * part.low * (part.high / part.low) ** (0.45 + nudge)
         try:
             factor.factor(shift)
         except NoFactor:
