@@ -3,6 +3,7 @@
 import fcntl
 import os
 import pty
+import resource
 import signal
 import subprocess
 import sys
@@ -10,14 +11,16 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from hesspetsc._cli import launcher
 from hesspetsc._errors import InstallationError
+from hesspetsc._linalg import solver
 from hesspetsc._results import safe_files
-from hesspetsc._runtime import memory
+from hesspetsc._runtime import capacity, memory
 from hesspetsc._runtime.libraries import MPI
-from tests.support import ROOT
+from tests.support import ROOT, cli, stored, succeeded
 
 pytestmark = pytest.mark.usefixtures("folder")
 MB = 2**20
@@ -190,3 +193,31 @@ def test_the_slurm_script_has_srun_end_a_step_that_has_lost_a_rank(folder):
     environment = {"PATH": f"{folder}:{os.environ['PATH']}"}
     run = subprocess.run(script, env=environment, capture_output=True, text=True)
     assert (run.returncode, run.stdout) == (137, "60\n")
+
+
+def test_the_exact_posterior_fits_under_a_limit_on_address_space(monkeypatch):
+    monkeypatch.setattr(memory, "_PROC", Path("/proc/self"))
+    monkeypatch.setattr(memory, "_node_limit", lambda _: 1e12)
+    succeeded(cli("invert", "twisty-stream", "--cells", 8, "--no-plots", "--output", "i.h5"))
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**32, before[1]))
+    try:
+        succeeded(cli("uncertainty", "i.h5", "--modes", 2, "--method", "exact", "--no-plots"))
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def test_multigrid_stands_in_where_no_factor_fits(monkeypatch):
+    job = ["spectrum", "twisty-stream", "--cells", 16, "--modes", 3, "--output"]
+    assert succeeded(cli(*job, "factor.h5")).stderr == ""
+    monkeypatch.setattr(capacity, "factor_bytes", lambda _: 1e15)
+    kinds, set_up = [], solver.LinearSolver._set_up
+    monkeypatch.setattr(
+        solver.LinearSolver,
+        "_set_up",
+        lambda s: kinds.append(s._ksp.getPC().getType()) or set_up(s),
+    )
+    assert succeeded(cli(*job, "multigrid.h5")).stderr.count("uses CG with multigrid") == 1
+    assert set(kinds) == {"gamg"}
+    values = stored("multigrid.h5").eigenvalues
+    assert values == pytest.approx(stored("factor.h5").eigenvalues, rel=1e-8)

@@ -117,7 +117,7 @@ def test_the_grounded_fraction_of_a_plane_is_its_area():
     [("stiffness", {"partial_melt": True}), ("friction", {"subtract_drift": True})],
 )
 def test_the_taylor_remainder_has_order_two(control, how):
-    how = {"years": 12, "melt": "depth", "time_step": 1, "output_every": 6, **how}
+    how = {"years": 12, "melt": "depth", "smb": -12, "time_step": 1, "output_every": 6, **how}
     found = project(glacier(), **how)
     assert ((found.grounded_fraction[0] == 1) & (found.grounded_fraction[-1] == 0)).sum() > 3
     direction = np.random.default_rng(0).normal(size=found.mask.shape)

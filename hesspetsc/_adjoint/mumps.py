@@ -11,7 +11,7 @@ import scipy.sparse
 from hesspetsc._adjoint.sparse_terms import NoFactor
 from hesspetsc._linalg.blocks import Block, dense_view
 from hesspetsc._runtime.libraries import MPI, PETSc, has_solver, petsc_message
-from hesspetsc._runtime.memory import factor_bytes, memory_per_rank
+from hesspetsc._runtime.memory import factor_bytes, free_address_space, memory_per_rank
 from hesspetsc._runtime.options import default_options
 from hesspetsc._runtime.profiling import timed
 
@@ -80,10 +80,12 @@ class MumpsFactor:
             self._pc.setOperators(self._mat)
             self._pc.setType("cholesky" if self._symmetric else "lu")
             self._pc.setFactorSolverType("mumps")
+        # MUMPS reserves all that it is allowed, and touches only what it needs.
+        memory = min(memory_per_rank(self._comm), free_address_space(self._comm))
         options = {
             "mat_mumps_icntl_13": 1,  # ScaLAPACK would not count the last front's negative pivots.
             "mat_mumps_icntl_14": self._spare_room,
-            "mat_mumps_icntl_23": int(_SHARE_OF_MEMORY * memory_per_rank(self._comm) / 1e6) or 1,
+            "mat_mumps_icntl_23": int(_SHARE_OF_MEMORY * memory / 1e6) or 1,
             "mat_mumps_icntl_33": 1,  # The determinant.
             "mat_mumps_icntl_27": 64,  # Right-hand sides at a time.
         }

@@ -10,8 +10,14 @@ from hesspetsc._runtime.memory import factor_bytes, memory_per_rank
 
 KIND = "gamg"
 _TUNING: dict[str, dict[str, object]] = {
-    "gamg": {},
-    "hypre": {},
+    # Gentler coarsening halves the iterations on real ice.
+    "gamg": {"pc_gamg_aggressive_coarsening": 0},
+    "hypre": {
+        "pc_hypre_boomeramg_strong_threshold": 0.5,
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+    },
 }
 _ENTRIES_A_ROW = 18
 _ALWAYS_FITS = 100_000

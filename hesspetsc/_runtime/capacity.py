@@ -12,7 +12,7 @@ from hesspetsc._runtime.memory import factor_bytes, node_memory
 _PROGRAM_BYTES = 0.45e9
 _CASE_BYTES = 160
 _PATCH_BYTES = 3000
-_MULTIGRID_BYTES = 500
+_MULTIGRID_BYTES = 700
 # A cell of the whole stencils, which a rank has if it has a factor to itself.
 _STENCIL_BYTES = 1000
 # The dense projected problem, of up to three times as many rows as modes, and its workspace.

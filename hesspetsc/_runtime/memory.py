@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import re
+import resource
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -94,6 +95,15 @@ def memory_per_rank(comm: MPI.Comm) -> float:
         _sharers[key] = max(_sharers.get(key, 1), sum(key in each for each in neighbours))
     share = min(size / _sharers[key] for key, size in limits.items())
     return comm.allreduce(share, op=MPI.MIN)
+
+
+def free_address_space(comm: MPI.Comm) -> float:
+    """Collective. The fewest bytes that a rank may still reserve under `ulimit -v`."""
+    limit, free = resource.getrlimit(resource.RLIMIT_AS)[0], math.inf
+    if limit != resource.RLIM_INFINITY:
+        pages = sum(int(line.split()[0]) for line in _lines(_PROC / "statm"))
+        free = limit - pages * resource.getpagesize()
+    return comm.allreduce(free, op=MPI.MIN)
 
 
 def factor_entries(unknowns: float) -> float:

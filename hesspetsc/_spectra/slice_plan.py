@@ -88,15 +88,17 @@ class SlicePlan:
     def _further(self) -> list[float]:
         """Long steps to the goal, one for each group, by the power law of the last counts."""
         low, count = self._counted[-1], max(self._total(self._counted[-1]), 1)
-        found = np.sort(np.abs(self._search.values))[::-1]
-        high, before = found[count // 2], count // 2 + 0.5
         if len(self._counted) > 1:
             high, before = self._counted[-2], max(self._total(self._counted[-2]), 1)
+        else:
+            high, before = np.sort(np.abs(self._search.values))[::-1][count // 2], count // 2 + 0.5
         power = abs(math.log(high / low)) / max(math.log(count / before), 1e-3)
         reach = math.log(1.3) + power * math.log(1.1 * self._search.wanted / count)
         groups = self._census.replicas.count
         steps = min(reach / groups, math.log(_WIDEST_RATIO)) * np.arange(1, groups + 1)
-        return list({max(low * math.exp(-each), self._floor) for each in steps if low > self._floor})
+        return list(
+            {max(low * math.exp(-each), self._floor) for each in steps if low > self._floor}
+        )
 
     def _sizes_for(self, targets: np.ndarray) -> list[float]:
         """Where these counts are to be expected, by a power law between the nearest known ones."""
