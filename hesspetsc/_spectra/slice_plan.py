@@ -91,7 +91,7 @@ class SlicePlan:
         if len(self._counted) > 1:
             high, before = self._counted[-2], max(self._total(self._counted[-2]), 1)
         else:
-            high, before = np.sort(np.abs(self._search.values))[::-1][count // 2], count // 2 + 0.5
+            high, before = np.sort(np.abs(self._search.values))[::-1][count // 2], count // 2 + 1
         power = abs(math.log(high / low)) / max(math.log(count / before), 1e-3)
         reach = math.log(1.3) + power * math.log(1.1 * self._search.wanted / count)
         groups = self._census.replicas.count
