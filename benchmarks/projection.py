@@ -1,4 +1,4 @@
-"""Sea level from a stored inversion on 2 ranks: its time, a halved step, and each Hessian's bar.
+"""Sea level from a stored inversion on 2 ranks: its time, and what a halved step changes.
 
 .venv/bin/python benchmarks/projection.py ../shared/data/amundsen_inversion.h5 --output FOLDER
 """
@@ -26,14 +26,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("inversion", type=Path)
     parser.add_argument("--output", type=Path, required=True, help="for results and figures")
-    parser.add_argument("--hessians", nargs="*", default=["gauss-newton", "sosa"])
     arguments = parser.parse_args()
     inversion, folder = arguments.inversion, arguments.output
     header("run", "steps", "sea level, mm", "prior's deviation", "posterior's", "s")
     step = projected(inversion, folder / "ad.h5", "the defaults")
     projected(inversion, folder / "half.h5", "half the median step", "--time-step", step / 2)
-    for kind in arguments.hessians:
-        projected(inversion, folder / f"{kind}.h5", f"`--hessian {kind}`", "--hessian", kind)
 
 
 if __name__ == "__main__":

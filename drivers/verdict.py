@@ -20,6 +20,7 @@ from typing import Any
 for name in ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "PJRT_NPROC"):
     os.environ.setdefault(name, "1")  # One thread a rank; before NumPy and JAX load.
 
+import h5py
 import numpy as np
 from matplotlib.figure import Figure
 from mpi4py import MPI
@@ -50,6 +51,7 @@ class Experiment:
     control: str
     prior_std: tuple[float, ...]
     quantity: str
+    sea_level_slope: np.ndarray | None = None
 
     def set_up(self) -> tuple[hesspetsc.IceProblem, hesspetsc.Prior]:
         problem = hesspetsc.IceProblem(
@@ -67,14 +69,14 @@ class Run:
 
 @dataclasses.dataclass(frozen=True)
 class Spread:
-    """Posterior deviations over the prior's: of the quantity, and of each control where it acts.
+    """Posterior deviations over the prior's: of the quantities, and of each control where it acts.
 
     `fast` marks the fastest fifth of those cells. A saddle has only its `negative` directions.
     """
 
     negative: int = 0
     informed: int = 0
-    of_quantity: float = np.nan
+    of_quantities: Any = 1.0
     eigenvalues: Any = ()
     at_cells: Any = ()
     fast: Any = ()
@@ -130,7 +132,9 @@ def run_posterior(experiment: Experiment, control: Any, name: str, modes: int) -
     problem, prior = experiment.set_up()
     problem.control.array[:] = control
     problem.set_functional(experiment.quantity)
-    slope = hesspetsc.gradient(problem)
+    slopes = [hesspetsc.gradient(problem)]
+    if experiment.sea_level_slope is not None:
+        slopes.append(problem.to_vec(experiment.sea_level_slope))
     problem.set_functional("likelihood")
     speed = np.linalg.norm(problem.to_array(problem.solve()), axis=-1)
     acts = np.moveaxis(problem.to_array(hesspetsc.gradient(problem)) != 0, -1, 0)
@@ -144,11 +148,11 @@ def run_posterior(experiment: Experiment, control: Any, name: str, modes: int) -
         before, after = (
             np.moveaxis(problem.to_array(each), -1, 0) for each in posterior.standard_deviations()
         )
-        of_quantity = posterior.quantity_std(slope)
+        deviations = np.array([posterior.quantity_std(slope) for slope in slopes])
     print(f"{experiment.name}, {name}: posterior done", flush=True)
     return Spread(
         informed=posterior.informed_directions or 0,
-        of_quantity=of_quantity[-1] / of_quantity[0],
+        of_quantities=deviations[:, -1] / deviations[:, 0],
         eigenvalues=posterior.eigenvalues,
         at_cells=[after[index][where] / before[index][where] for index, where in enumerate(acts)],
         fast=[speed[where] >= np.quantile(speed[where], 0.8) for where in acts],
@@ -193,20 +197,23 @@ def posterior_table(study: Study) -> str:
 
     exact, rows = study.spreads["AD"], []
     controls = CONTROL_NAMES[: len(study.experiment.prior_std)]
+    quantities = [study.experiment.quantity]
+    quantities += ["sea level"] * (study.experiment.sea_level_slope is not None)
     for name, each in study.spreads.items():
         of_prior = each is exact or exact.negative > 0
         row = [f"{name}, over {'the prior' if of_prior else 'AD'}"]
         if each.negative:
-            blank = [""] * (2 * len(controls) + 1)
+            blank = [""] * (2 * len(controls) + len(quantities))
             rows.append([*row, f"none: a saddle, with {each.negative:,} negative", *blank])
             continue
         row.append(f"{each.informed:,}")
         for index, ratios in enumerate(each.at_cells):
             ratios = ratios if of_prior else ratios / exact.at_cells[index]
             row += [summary(ratios), summary(ratios[each.fast[index]])]
-        rows.append([*row, f"{each.of_quantity / (1 if of_prior else exact.of_quantity):#.3g}"])
+        ratios = each.of_quantities / (1 if of_prior else exact.of_quantities)
+        rows.append([*row, *(f"{ratio:#.3g}" for ratio in ratios)])
     fields = [f"log {name}{where}" for name in controls for where in ("", ", fast ice")]
-    return table(["deviation", "informed directions", *fields, study.experiment.quantity], rows)
+    return table(["deviation", "informed directions", *fields, *quantities], rows)
 
 
 def draw_inversions(figure: Figure, studies: list[Study]) -> None:
@@ -266,6 +273,7 @@ def main() -> None:
     add = parser.add_argument
     add("--amundsen", type=Path, help="the Amundsen Sea file; without it, the twin alone")
     add("--inversion", type=Path, help="or its inversion, by --control both and the defaults")
+    add("--projection", type=Path, help="a projection of that inversion, for sea level's deviation")
     add("--output", type=Path, default=Path("results/verdict"))
     add("--cells", type=int, default=90, help="of the twin experiment (90)")
     add("--modes", type=int, default=50, help="leading eigenvalues to draw (50)")
@@ -281,6 +289,10 @@ def main() -> None:
     if source := arguments.inversion or arguments.amundsen:
         case = hesspetsc.load_case(source)
         real = Experiment("Amundsen Sea", case, "both", (0.5, 1.0), "grounding-line-flux")
+        if arguments.projection:
+            with h5py.File(arguments.projection) as file:
+                slope = np.dstack([file[f"sensitivity_log_{name}"] for name in CONTROL_NAMES])
+            real = dataclasses.replace(real, sea_level_slope=slope)
         studies.append(run_study(real, METHODS if whole else [], arguments.seconds, modes))
     if WORLD.rank == 0:
         write_page(arguments.output, studies, whole)
