@@ -174,4 +174,6 @@ def jacobian_stencil(
                 too_far = _overreaching(respond, probes[1], responses[0], planes_at, reach)
             if patch.comm.allreduce(too_far, op=MPI.LOR):
                 raise not_local(model.name, patch.width, "its derivatives couple distant cells")
-        return Stencil(patch, responses.shape[-1], point.shape[-1], coefficients)
+        rows = responses.shape[-1]
+        del responses  # The stencil is about to take as much again.
+        return Stencil(patch, rows, point.shape[-1], coefficients)

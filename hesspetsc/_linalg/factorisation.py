@@ -12,15 +12,13 @@ from hesspetsc._linalg.cholesky.native import kernels
 from hesspetsc._linalg.cholesky.preconditioner import PanelCholesky
 from hesspetsc._linalg.matrices import is_plain_aij
 from hesspetsc._runtime.libraries import PETSc, has_solver, mpi_comm
-from hesspetsc._runtime.memory import factor_bytes, memory_per_rank
+from hesspetsc._runtime.memory import MOST_RANKS_FOR_PANELS, factor_bytes, memory_per_rank
 from hesspetsc._runtime.options import given_options, is_set
 
 ITERATIVE_TOLERANCE = 1e-11
 _NESTED_DISSECTION_PAYS = 300_000
 # A smaller job would not win back the seconds that the kernels take to compile on a first run.
 _FEWEST_FOR_PANELS = 4000
-# One rank factors each border between sets of ranks. Past this many, MUMPS shares that work better.
-_MOST_RANKS_FOR_PANELS = 64
 # Up to here a rank's own rows are most of its work, and beyond, more groups gain more.
 _RANKS_IN_A_GROUP = 8
 # Of the dense matrices on the borders of four or more ranks, for each unknown of a square grid.
@@ -97,7 +95,7 @@ def _may_be_panels(unknowns: int, prefix: str) -> bool:
 def _suits_panels(mat: PETSc.Mat, prefix: str) -> bool:
     """Collective. Whether the package's own factor serves, where no option chooses PETSc's."""
     comm, unknowns = mpi_comm(mat), mat.getSize()[0]
-    if not _may_be_panels(unknowns, prefix) or comm.size > _MOST_RANKS_FOR_PANELS:
+    if not _may_be_panels(unknowns, prefix) or comm.size > MOST_RANKS_FOR_PANELS:
         return False
     if comm.size > 2 and _BORDER_BYTES * unknowns > memory_per_rank(comm) / 4:
         return False

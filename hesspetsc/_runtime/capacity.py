@@ -5,18 +5,20 @@ from __future__ import annotations
 from typing import Any
 
 from hesspetsc._errors import InputError
-from hesspetsc._runtime.memory import factor_bytes, node_memory
+from hesspetsc._runtime.memory import MOST_RANKS_FOR_PANELS, factor_bytes, node_memory
 
 # Measured: Python with its libraries; a cell of the case; a cell of a rank's own patch, with its
 # stencils and its rows of K; and a cell of ice in multigrid.
 _PROGRAM_BYTES = 0.45e9
 _CASE_BYTES = 160
-_PATCH_BYTES = 3000
-_MULTIGRID_BYTES = 700
+_PATCH_BYTES = 1850
+_MULTIGRID_BYTES = 1450
 # A cell of the whole stencils, which a rank has if it has a factor to itself.
 _STENCIL_BYTES = 1000
 # The dense projected problem, of up to three times as many rows as modes, and its workspace.
 _PROJECTION_BYTES = 200
+# The package's own factor takes little more than its entries.
+_SHARE_IN_PANELS = 2 / 3
 _INDEX_LIMIT = 2**31 - 1
 _SMALLER = "Use a smaller grid (--cells; for files, --bounds or --spacing, in m)"
 
@@ -41,6 +43,8 @@ def bytes_per_rank(
 ) -> float:
     """For a Hessian on these ranks with `factors` copies of its factor, or none, and a basis."""
     solvers = factors * factor_bytes(2 * ice_cells) or _MULTIGRID_BYTES * ice_cells
+    if factors > 0 and ranks <= MOST_RANKS_FOR_PANELS * factors:
+        solvers *= _SHARE_IN_PANELS
     shared = (_CASE_BYTES + _PATCH_BYTES + 8 * vectors) * cells + solvers
     own = _STENCIL_BYTES * (factors == ranks > 1)
     return _PROGRAM_BYTES + own * cells + shared / ranks + _PROJECTION_BYTES * modes**2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 import re
@@ -12,12 +13,16 @@ from pathlib import Path, PurePosixPath
 
 from hesspetsc._runtime.libraries import MPI
 
+# One rank factors each border between sets of ranks. Past this many, MUMPS shares that work better.
+MOST_RANKS_FOR_PANELS = 64
 _PROC = Path("/proc/self")
 # By a hierarchy's controller, which is empty in version 2: its usual place, and a limit's file.
 _CGROUPS = {
     "": ("/sys/fs/cgroup", "memory.max"),
     "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
 }
+# Unknowns of a rank. With fewer, mapping the pages again costs more than they are worth.
+_TRIMMING_PAYS = 250_000
 # The most ranks seen under each limit: a part of a job's ranks must still allow for the rest.
 _sharers: dict[Hashable, int] = {}
 
@@ -104,6 +109,13 @@ def free_address_space(comm: MPI.Comm) -> float:
         pages = sum(int(line.split()[0]) for line in _lines(_PROC / "statm"))
         free = limit - pages * resource.getpagesize()
     return comm.allreduce(free, op=MPI.MIN)
+
+
+def return_freed_memory(local_unknowns: int) -> None:
+    """glibc keeps freed arrays of up to 32 MB, which on a large grid add up to a third of a job."""
+    if local_unknowns >= _TRIMMING_PAYS:
+        with suppress(AttributeError):  # Another C library.
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def factor_entries(unknowns: float) -> float:

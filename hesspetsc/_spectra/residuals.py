@@ -11,10 +11,12 @@ from hesspetsc._linalg.blocks import Block, basis_block, summed
 from hesspetsc._linalg.matrices import usable_matrix
 from hesspetsc._runtime.collective import fail_together
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.memory import return_freed_memory
 from hesspetsc._spectra.pencil import Pencil
 from hesspetsc._spectra.spectrum import ROUNDING, Spectrum
 
 BLOCK_WIDTH = 48
+_BLOCK_BYTES = 2**27
 _GRAM_ROWS = 192
 
 
@@ -23,8 +25,10 @@ def relative_residuals(
 ) -> np.ndarray:
     """Collective. The residuals of the pairs at these places."""
     norms = np.empty((2, len(places)))
-    for start in range(0, len(places), BLOCK_WIDTH):
-        batch = slice(start, start + BLOCK_WIDTH)
+    width = int(np.clip(_BLOCK_BYTES * pencil.comm.size // (64 * pencil.size) * 8, 8, BLOCK_WIDTH))
+    return_freed_memory(len(pencil.rows))
+    for start in range(0, len(places), width):
+        batch = slice(start, start + width)
         block = vectors[places[batch]]
         weighted = pencil.weigh(block)
         error = pencil.multiply(block) - values[places[batch], np.newaxis] * weighted

@@ -13,6 +13,7 @@ from hesspetsc._linalg.blocks import Block, basis_block, new_basis, summed
 from hesspetsc._linalg.noise import gaussian_noise
 from hesspetsc._results.saving import SaveClock
 from hesspetsc._runtime.libraries import PETSc
+from hesspetsc._runtime.memory import return_freed_memory
 from hesspetsc._runtime.profiling import logged
 from hesspetsc._spectra.pencil import Pencil
 from hesspetsc._spectra.residuals import departures_from_identity, relative_residuals
@@ -58,6 +59,7 @@ class Search:
         self.stop_requested = self.save_requested = False
         self.values = np.empty(0)
         self._residuals = np.empty(0)
+        return_freed_memory(len(pencil.rows))
         self._vectors = np.empty((wanted + SPARE_PAIRS, len(pencil.rows)))
 
     @property

@@ -8,6 +8,7 @@ from hesspetsc._linalg.cholesky.borders import Borders, local_rows
 from hesspetsc._linalg.cholesky.factor import NOT_DEFINITE, Cholesky
 from hesspetsc._runtime.collective import on_every_rank
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
+from hesspetsc._runtime.memory import return_freed_memory
 from hesspetsc._runtime.profiling import logged
 
 
@@ -22,8 +23,8 @@ class PanelCholesky:
         comm, size = mpi_comm(mat), mat.getBlockSize()
         self.release()  # Before its successor takes as much memory.
         with logged("HessCholesky"):
-            starts, columns, entries = mat.getValuesCSR()
-            rows = local_rows(comm, starts, columns, entries, size)
+            rows = local_rows(comm, *mat.getValuesCSR(), size)
+            return_freed_memory(len(rows.starts))
             factor = on_every_rank(
                 comm, lambda: Cholesky(rows.starts, rows.columns, rows.entries, size, rows.border)
             )
