@@ -119,3 +119,11 @@ def test_a_case_after_the_option_is_not_its_value():
     for words, what in (("ice-shelf", "errors"), ("a.nc", "errors"), ("both a.nc", "both")):
         options, _ = parse(["invert", "--calibrate", *words.split()])
         assert (options["calibrate"], options["case"]) == (what, words.split()[-1:])
+
+
+def test_a_few_stations_have_no_error_to_find():
+    data = lopsided()
+    stations = np.isin(np.arange(154).reshape(11, 14), [31, 118])
+    data["vx"], data["vy"] = data.vx.where(stations), data.vy.where(stations)
+    run = cli("invert", written(data), "--edge", "wall", "--control", "both", "--calibrate")
+    refused(run, "too few of the 4", "--observation-error")

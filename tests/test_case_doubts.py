@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray
 
 from hesspetsc import IceProblem, InputError, InputWarning, jobs, load_case
 from hesspetsc._ice.geometry import find_geometry
@@ -247,3 +248,97 @@ def test_inspect_takes_a_case():
     case = dataclasses.replace(load_case(written(lopsided())), friction=None)
     with pytest.warns(InputWarning, match="would be refused: The case has no friction"):
         jobs.inspect(case, plots=False)
+
+
+@pytest.mark.parametrize(("first", "step"), [(1000, 2000), (0, 1000), (250, 500), (300, 1300)])
+def test_a_surface_on_another_grid_is_not_blended_with_the_sea(first, step):
+    def shelf(x, **fields):
+        y, on_ice = 1000.0 * np.arange(-1, 6), np.tile(x < 8000, (7, 1))
+        data = {k: (("y", "x"), np.where(on_ice, *v), {"units": "m"}) for k, v in fields.items()}
+        axes = {"x": ("x", x, {"units": "m"}), "y": ("y", y, {"units": "m"})}
+        return written(xarray.Dataset(data, axes), f"{len(fields)}.nc")
+
+    geometry = shelf(500 + 1000.0 * np.arange(12), thickness=(400.0, 0), bed=(-900.0, -900))
+    case = load_case(geometry, shelf(np.arange(first, 13e3, step), surface=(43.2, 0)))
+    heights = case.surface[case.thickness > 0]
+    np.testing.assert_allclose(heights[np.isfinite(heights)], 43.2)
+    assert np.isfinite(case.surface[:, 1:7]).all()
+
+
+@pytest.mark.parametrize("word", ["background", "bare_ground", "non-ice", "off_glacier"])
+def test_more_words_for_no_ice(word):
+    flags = {"flag_values": [0, 1], "flag_meanings": f"{word} glacier"}
+    data = lopsided().assign(mask=(("y", "x"), np.tile(1 * (np.arange(14) < 9), (11, 1)), flags))
+    assert (load_case(written(data)).mask > 0).sum() == 99
+
+
+def test_a_depth_is_turned_into_a_height():
+    data = lopsided()
+    data["bed"] = (-data.bed).assign_attrs(units="m", positive="down")
+    np.testing.assert_array_equal(load_case(written(data)).bed, lopsided().bed)
+
+
+def with_value(name, value):
+    data = lopsided()
+    data[name][4, 3] = value
+    return data
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (with_value("thickness", -1), "thickness is negative in 1 cell"),
+        (with_value("bed", -10000), "bed is beyond any"),
+        (with_value("vx", -8888), "holds -8888"),
+        (with_value("vy", 1e6), "vy is over 20 km/yr"),
+        (lopsided().assign(mask=with_value("vx", np.nan).vx * 0 + 1), "only ones and gaps"),
+        (lopsided(y=1.4e7 + 3e3 * np.arange(11)).assign_attrs(crs="EPSG:3857"), "takes 4.5"),
+        (
+            lopsided()
+            .assign(vx=lopsided().vx.assign_attrs(standard_name="eastward_land_ice_velocity"))
+            .assign_attrs(crs="EPSG:3031"),
+            "degrees from east",
+        ),
+    ],
+)
+def test_what_no_glacier_has_is_warned_of(data, words):
+    assert words in doubts(written(data))
+    assert words not in doubts(written(lopsided().assign_attrs(crs="EPSG:3031"), "plain.nc"))
+
+
+def test_units_that_replace_an_axes_own_are_named():
+    assert "holds for every file" in doubts(written(lopsided()), units={"x": "ft", "y": "ft"})
+    assert "holds for every file" not in doubts("case.nc", units={"x": "metres"})
+
+
+def test_ice_against_higher_rock_is_warned_of_unless_it_is_held():
+    data = lopsided()
+    data["thickness"][4, 3], data["bed"][4, 3] = 0.0, 2000.0
+    assert "higher than its surface in 4 cells" in doubts(written(data))
+    held = data.assign(vx_fixed=data.vx * 0, vy_fixed=data.vy * 0)
+    units = {"vx_fixed": "m/yr", "vy_fixed": "m/yr"}
+    assert "higher than" not in doubts(written(held), units=units)
+
+
+def test_a_coarser_cell_says_as_much_as_the_mean_of_its_observations():
+    data = lopsided(x=100e3 + 1e3 * np.arange(12), y=-1500e3 + 1e3 * np.arange(12))
+    errors = np.tile([[10.0, 10.0], [10.0, 70.0]], (6, 6))
+    for name in ("vx", "vy"):
+        data[f"{name}_error"] = ("y", "x"), errors, {"units": "m/yr"}
+    assert load_case(written(data), spacing=2000).weight is None
+    data["vx"][4, 4] = np.nan
+    case = load_case(written(data), spacing=2000)
+    np.testing.assert_allclose(case.vx_error, np.sqrt((3 * 10**2 + 70**2) / 4))
+    assert (case.weight[2, 2], case.weight.sum()) == (0.75, 35.75)
+
+
+def test_a_basal_mass_balance_is_melt_with_the_other_sign():
+    def loaded(name, value, **attributes):
+        field = ("y", "x"), np.full((11, 14), value), {"units": "t m-2 yr-1", **attributes}
+        return load_case(written(lopsided().assign({name: field})))
+
+    balance = "land_ice_basal_specific_mass_balance_flux"
+    np.testing.assert_allclose(loaded("melt", -9.17, standard_name=balance).melt, 10)
+    np.testing.assert_allclose(loaded("libmassbffl", -9.17).melt, 10)
+    np.testing.assert_allclose(loaded("acabf", 0.917).smb, 1)
+    assert np.isnan(loaded("melt", 1.0, standard_name="surface_snow_melt_flux").melt).all()

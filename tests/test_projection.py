@@ -277,3 +277,9 @@ def test_mismip_plus_is_kept_and_says_when_it_has_not_settled(monkeypatch):
     monkeypatch.setattr(evolving_ice.EvolvingIce, "velocity", None)
     run = succeeded(cli("spectrum", "mismip-plus", "--cells", 40, "--modes", 2))
     assert "does not come to rest" in run.stderr
+
+
+def test_thin_ice_is_not_lost_and_a_margin_on_land_is_named():
+    case = glacier(bed=100.0).with_physics(min_thickness=500.0)
+    with pytest.warns(hesspetsc.InputWarning, match="ends on land"):
+        assert project(case, years=0.01, output_every=0.01).converged

@@ -93,7 +93,13 @@ def find_axes(
         )
         for home, key, variable in options:
             label = f"The axis {key} of {home.path}"
-            given = units.get(letter) or text_attribute(variable.attributes, "units")
+            own = text_attribute(variable.attributes, "units")
+            given = units.get(letter) or own
+            if (stated := parse_units(own) if own else None) and stated != parse_units(given):
+                warn(
+                    f"{letter} in {source.path} has units {own!r}, and is taken as in {given!r}, "
+                    f"since --units {letter} holds for every file."
+                )
             if not (places := list(_places(variable, field))):
                 continue
             if _is_angle(key, variable, given):

@@ -17,17 +17,19 @@ from hesspetsc._cases.forcing import with_forcing
 from hesspetsc._cases.geometry_fields import GeometryFields, leading_field
 from hesspetsc._cases.names import GEOMETRY, ROLES
 from hesspetsc._cases.projection import shared_projection
-from hesspetsc._cases.resampling import Grid, part_of, resample, same_cells, target_grid
+from hesspetsc._cases.resampling import Grid, Reader, part_of, resample, same_cells, target_grid
 from hesspetsc._cases.roles import Assignment
 from hesspetsc._cases.sources import Source, open_sources
 from hesspetsc._errors import InputError, counted, warn
 from hesspetsc._ice.case import FIELD_UNITS, FORCING, Case, Cover, new_case, piece_of
+from hesspetsc._ice.consistency import warn_of_cells
 from hesspetsc._ice.physics import Physics
 from hesspetsc._ice.piece import Piece, piece_for, whole_of
 from hesspetsc._runtime.capacity import require_room_for_case
 
 Report = Callable[[str], object]
 _OBSERVED = ("vx", "vy", "speed")
+_DEEPEST, _HIGHEST, _FASTEST = -6000.0, 8900.0, 20e3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +102,7 @@ def read_case(files: OpenFiles, report: Report, comm: Any = None) -> Case:
         )
     )
     case = _with_other_fields(case, fields, geometry, window, choices)
+    _warn_of_the_impossible(case)
     case = with_forcing(case, files, window, report)
     for role in ROLES:
         if role in FORCING:
@@ -125,7 +128,7 @@ def _with_other_fields(
     drop_zeros = not choices.keep_zeros and "weight" not in fields
     piece, zeroed = piece_of(case), set()
 
-    def read(field: Field) -> np.ndarray:
+    def reader(field: Field) -> Reader:
         partner = fields.get({"vx": "vy", "vy": "vx"}.get(field.role, ""))
         own = geometry.on_ice_only(field) if field.role == "rate_factor" else field.read
 
@@ -141,7 +144,15 @@ def _with_other_fields(
                 zeroed.update([field.role] if zero.any() else [])
             return values
 
-        return field.converted(resample(window, field.grid, grid), case.physics, piece)
+        return window
+
+    def read(field: Field) -> np.ndarray:
+        window = reader(field)
+        if field.role.endswith("_error") and _is_finer(field.grid, grid):  # Variances add.
+            values = np.sqrt(resample(lambda *at: window(*at) ** 2, field.grid, grid))
+        else:
+            values = resample(window, field.grid, grid)
+        return field.converted(values, case.physics, piece)
 
     own_way = (*GEOMETRY, "mask", "fixed_mask")
     values = {role: read(field) for role, field in fields.items() if role not in own_way}
@@ -156,7 +167,30 @@ def _with_other_fields(
     for role in _OBSERVED:
         if role in values and piece.count(ice) and not piece.count(ice & np.isfinite(values[role])):
             warn(f"{fields[role].candidate} has no value on the ice. Check its axes and its gaps.")
+    first = next((fields[role] for role in _OBSERVED if role in fields), None)
+    if first and "weight" not in fields and _is_finer(first.grid, grid):
+        # A mean of fewer observations says less.
+        window, seen = reader(first), np.isfinite(values[first.role])
+        share = resample(lambda *at: 1.0 * np.isfinite(window(*at)), first.grid, grid)
+        if piece.count(ice & seen & (share < 1 - 1e-9)):
+            values["weight"] = np.where(seen, share, 1.0)
     return dataclasses.replace(case, **values)  # type: ignore[arg-type]
+
+
+def _is_finer(source: Grid, target: Grid) -> bool:
+    return 1.01 * source[0].step * source[1].step < target[0].step * target[1].step
+
+
+def _warn_of_the_impossible(case: Case) -> None:
+    ice, remedy = case.thickness > 0, "If that marks a gap, declare it as the _FillValue."
+    negative = (case.thickness < -0.5) & (case.thickness >= -case.physics.min_thickness)
+    warn_of_cells(case, negative, "thickness is negative in {cell}, taken as ice-free", remedy)
+    beyond = ice & ((case.bed < _DEEPEST) | (case.bed > _HIGHEST))
+    warn_of_cells(case, beyond, "bed is beyond any under Earth's ice in {cell}", remedy)
+    for role in _OBSERVED:
+        if (values := getattr(case, role)) is not None:
+            what = f"{role} is over {_FASTEST / 1e3:g} km/yr in {{cell}} of ice"
+            warn_of_cells(case, ice & (np.abs(values) > _FASTEST), what, remedy)
 
 
 def _observation_area(fields: Mapping[str, Field]) -> float | None:

@@ -43,6 +43,8 @@ class Field:
         self.units = units.get(role) or text_attribute(candidate.variable.attributes, "units")
         self._selection = self._select_time(time)
         self._said: set[str] = set()
+        positive = text_attribute(candidate.variable.attributes, "positive").lower()
+        self._is_depth = role in ("bed", "base", "surface") and positive == "down"
 
     def _warn_once(self, message: str) -> None:
         """A field is read in many strips."""
@@ -81,6 +83,9 @@ class Field:
         with reading(self.candidate.source.path):
             key = tuple(parts[name] for name in variable.dimensions)
             values = decoded(variable, key, self.role, self._found_mark)
+        if self._is_depth:
+            self._warn_once(f"{self.candidate} is positive down: its sign is turned for a height.")
+            values = -values
         if [name for name in variable.dimensions if name in window] != list(window):
             values = values.T
         return np.flip(values, tuple(index for index in (0, 1) if self.grid[index].descending))
@@ -101,6 +106,8 @@ class Field:
             return values
         powers, example = _DIMENSIONS.get(self.role, _VELOCITY)
         remedy = f"--units {self.role}={example}"
+        if self.role in FORCING:
+            remedy += " (of ice; a metre of water a year is 't m-2 yr-1')"
         if not self.units:
             self._require_plain_units(values, remedy, piece)
             return values

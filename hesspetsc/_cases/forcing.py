@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hesspetsc._cases.fields import Field
+from hesspetsc._cases.formats.contents import text_attribute
 from hesspetsc._cases.geometry_fields import leading_field
 from hesspetsc._cases.names import GEOMETRY
 from hesspetsc._cases.pieces import NeedsWhole
@@ -49,4 +52,14 @@ def _read(role: str, case: Case, files: OpenFiles, window: Grid) -> np.ndarray:
         geometry = {each: files.field(each) for each in GEOMETRY if each in files.assignment.roles}
         compare = not files.choices.ignore_projection
         shared_projection([leading_field(geometry), field], files.sources, window, compare)
-        return field.converted(resample(field.read, field.grid, window), case.physics)
+        values = field.converted(resample(field.read, field.grid, window), case.physics)
+        return _sign(field) * values
+
+
+def _sign(field: Field) -> int:
+    """Melt is a loss, and a mass balance a gain."""
+    name = text_attribute(field.candidate.variable.attributes, "standard_name").lower()
+    if re.search("surface|snow" if field.role == "melt" else "basal|melt|ablation", name):
+        raise InputError(f"{field.candidate} is a {name}, which is not the {field.role}.")
+    is_balance = "mass_balance" in name or field.candidate.key == "libmassbffl"
+    return -1 if field.role == "melt" and is_balance else 1

@@ -70,7 +70,20 @@ class GeometryFields:
         def read(rows: slice, columns: slice) -> np.ndarray:
             return np.where(self._thickness(rows, columns) > 0, field.read(rows, columns), np.nan)
 
-        return read if same_cells(field.grid, self._source) else field.read
+        def read_other_cells(rows: slice, columns: slice) -> np.ndarray:
+            bare = resample(self._bare, self._source, part_of(field.grid, rows, columns))
+            is_finer = all(
+                a.step < 0.75 * b.step for a, b in zip(field.grid, self._source, strict=True)
+            )
+            return np.where(bare > (0.5 if is_finer else 1e-9), np.nan, field.read(rows, columns))
+
+        if same_cells(field.grid, self._source):
+            return read
+        # A height can be derived where this leaves a gap, and a rate factor cannot.
+        return field.read if field.role == "rate_factor" else read_other_cells
+
+    def _bare(self, rows: slice, columns: slice) -> np.ndarray:
+        return 1.0 * ~(self._thickness(rows, columns) > 0)
 
     def _over_ice(self, role: str) -> np.ndarray:
         """The mean, or the commonest category, of the part of each new cell that has ice."""
@@ -109,7 +122,7 @@ class GeometryFields:
         """Of each new cell that has ice, the share of its old cells that have none."""
         if not self._resampled:
             return np.zeros(thickness.shape)
-        bare = resample(lambda *at: 1.0 * ~(self._thickness(*at) > 0), self._source, self._grid)
+        bare = resample(self._bare, self._source, self._grid)
         return np.where((thickness > 0) & (bare > 1e-9), bare, 0.0)
 
     def _bed_under_ice(
@@ -171,9 +184,10 @@ class GeometryFields:
     def _read_on_ice(self, role: str, partial: np.ndarray) -> np.ndarray | None:
         if role not in self._fields:
             return None
+        field = self._fields[role]
         values = self._whole(role, ice_only=True)
-        if partial.any() and not same_cells(self._fields[role].grid, self._source):
-            return np.where(partial, self._over_ice(role), values)
+        if partial.any() and not same_cells(field.grid, self._source):
+            return np.where(partial & np.isnan(values), self._over_ice(role), values)
         return values
 
     def _read_mask(self, case: Case, partial: np.ndarray) -> np.ndarray | None:

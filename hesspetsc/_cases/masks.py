@@ -11,11 +11,12 @@ from hesspetsc._cases.fields import Field
 from hesspetsc._cases.formats.contents import text_attribute
 from hesspetsc._errors import InputError, warn
 from hesspetsc._ice.case import Case, Cover, piece_of, refuse_cells
+from hesspetsc._ice.consistency import warn_of_cells
 
 # Codes of a mask that has no flag_meanings run from 0 to 4, and any other is counted as this.
 CATEGORIES = 6
 _UNSURE = CATEGORIES - 1
-_NO_ICE = "free|no[nt]?_?ice"
+_NO_ICE = "free|(no[nt]?|off)[_-]?(ice|glaci)|(un|de)glaci|background|bare[_-]?(ground|earth|soil)"
 _MEANINGS = (
     (_NO_ICE, Cover.ICE_FREE),
     ("transient|partial|periph", _UNSURE),
@@ -100,6 +101,13 @@ def cover(mask: Mask, categories: np.ndarray, case: Case) -> np.ndarray:
         return np.where(categories <= Cover.FLOATING, categories, by_thickness)
     count = piece_of(case).count
     has_codes = count(categories > 1) > 0
+    if not has_codes and not count(categories == 0):
+        warn_of_cells(
+            case,
+            thick & np.isnan(categories),
+            f"{mask.label} has only ones and gaps, and a gap in {{cell}} with a thickness",
+            "They are kept as ice. If 0 is its nodata and means no ice, take that mark away.",
+        )
     if not has_codes and not count(np.isnan(categories) & ~thick):
         return np.where(np.isnan(categories), by_thickness, categories * Cover.ICE)
     refuse_cells(

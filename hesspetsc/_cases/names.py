@@ -90,8 +90,8 @@ _NAMES = {
     "weight": _ranked("weight umodc uc"),
     **_components("v{x}_fixed", "v{x}_fixed", "spcv{x}"),
     "fixed_mask": {},
-    "smb": _ranked("smb", "acab climatic_mass_balance"),
-    "melt": _ranked("melt", "basal_melt"),
+    "smb": _ranked("smb", "acab acabf climatic_mass_balance"),
+    "melt": _ranked("melt", "basal_melt libmassbffl"),
 }
 ROLES = tuple(_NAMES)
 GEOMETRY = ("thickness", "bed", "surface", "base")

@@ -31,6 +31,8 @@ _LEADS_ELSEWHERE = re.compile(
 )
 # Another ellipsoid moves a place by less than this, in m, and another projection by more.
 _SAME_PLACE = 250.0
+# Polar stereographic maps of whole ice sheets stay within this. The turn is in degrees.
+_MOST_SCALE, _MOST_TURN = 1.15, 5.0
 _REMEDY = "Reproject one file or, if their x and y do agree, give --ignore-projection."
 
 
@@ -48,6 +50,7 @@ def shared_projection(
 ) -> dict[str, Any]:
     """The first whole projection of any field, or else the first part of one."""
     places: dict[tuple[int, ...], tuple[Field, list[Attributes]]] = {}
+    fields = list(fields)
     for field in fields:
         holders = _holders(field, sources)
         places.setdefault(tuple(map(id, holders)), (field, holders))
@@ -61,7 +64,37 @@ def shared_projection(
                 )
     # With --ignore-projection the others may be another, so only the first counts.
     found = sorted(found, key=lambda each: each.crs is None) if compare else found
+    if found and found[0].crs is not None:
+        _warn_of_distortion(found[0], fields, grid)
     return found[0].mapping if found else {}
+
+
+def _warn_of_distortion(projection: Projection, fields: list[Field], grid: Grid) -> None:
+    """The model takes the map's metres for the ground's, and velocities as along its axes."""
+    from pyproj import Proj
+    from pyproj.exceptions import ProjError
+
+    x, y = np.meshgrid(grid[1].edges, grid[0].edges)
+    try:
+        proj = Proj(projection.crs)
+        factors = proj.get_factors(*proj(x.ravel(), y.ravel(), inverse=True))
+    except ProjError:
+        return
+    scales = np.array([factors.meridional_scale, factors.parallel_scale])
+    if np.isfinite(scales).all() and np.abs(np.log(scales)).max() > math.log(_MOST_SCALE):
+        warn(
+            f"In the projection of {projection.field.candidate}, a metre of ground takes "
+            f"{scales.min():.2f} to {scales.max():.2f} m of the map, whose metres the model uses. "
+            "Reproject it to one that suits the place, such as a polar stereographic or UTM."
+        )
+    turn = np.abs(factors.meridian_convergence).max()
+    for field in fields:
+        name = text_attribute(field.candidate.variable.attributes, "standard_name")
+        if field.role == "vx" and "eastward" in name and _MOST_TURN < turn < math.inf:
+            warn(
+                f"{field.candidate} is said to be eastward, and is taken as along x, which is up "
+                f"to {turn:.0f} degrees from east. If it is truly eastward, rotate it first."
+            )
 
 
 def _holders(field: Field, sources: list[Source]) -> list[Attributes]:

@@ -169,7 +169,7 @@ def output(parser: Parser, what: str | None, resumable: bool = False) -> None:
         add("--output", metavar="PATH", help=f"a {what} (a new name under results/)")
         add("--overwrite", action="store_true", help="replace an existing result")
     if resumable:
-        add("--resume", action="store_true", help="continue or extend an existing result")
+        add("--resume", action="store_true", help="continue a result, or add pairs to it")
         text = f"between saves: more if they are slow, {Default.BLOCK_SAVE_EVERY:g} for block"
         _number(add, "--save-every", float, "SECONDS", text)
     add("--no-plots", dest="plots", action="store_false", help="draw no figures")

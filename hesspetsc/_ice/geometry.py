@@ -8,7 +8,7 @@ import numpy as np
 
 from hesspetsc._errors import InputError, counted, warn
 from hesspetsc._ice.case import Case, Cover, piece_of, refuse_cells
-from hesspetsc._ice.consistency import warn_of_contradictions
+from hesspetsc._ice.consistency import warn_of_cells, warn_of_contradictions
 
 _FILL = "Fill them, or crop them out with --bounds."
 
@@ -65,6 +65,13 @@ def find_geometry(case: Case) -> Geometry:
     friction = rubbing * _find_friction(case, (rubbing > 0) & ~fixed.all(axis=-1))
     ice = _drop_loose_ice(case, ice, anchored=(friction > 0) | fixed.any(axis=-1))
     fixed &= ice[..., np.newaxis]
+    warn_of_cells(
+        case,
+        beside_ground(case, ice, fixed, surface),
+        "Ice lies against rock that is higher than its surface in {cell}",
+        "The model takes that for a free cliff, which ice flows over. To hold it, prescribe zero "
+        "there in vx_fixed and vy_fixed.",
+    )
     return Geometry(
         ice=ice,
         floating=floating & ice,
@@ -77,6 +84,18 @@ def find_geometry(case: Case) -> Geometry:
         fixed=fixed | ~ice[..., np.newaxis],
         fixed_velocity=np.where(fixed, given, 0.0),
     )
+
+
+def beside_ground(
+    case: Case, ice: np.ndarray, fixed: np.ndarray, height: np.ndarray | float
+) -> np.ndarray:
+    """The ice that is free to flow onto bare ground that lies above its `height`."""
+    found = np.zeros(ice.shape, bool)
+    for axis in (0, 1):
+        bare, beds = (neighbours(each, axis, case.periodic_x) for each in (~ice, case.bed))
+        for is_bare, bed in zip(bare, beds, strict=True):
+            found |= ice & ~fixed[..., axis] & is_bare & (bed > height)
+    return found
 
 
 def _find_ice(case: Case) -> np.ndarray:

@@ -10,6 +10,7 @@ import dataclasses
 
 import numpy as np
 
+from hesspetsc._errors import InputError
 from hesspetsc._ice.case import Case, piece_of, refuse_cells
 from hesspetsc._ice.coefficients import flow_fields, front_shares, fronts_and_walls, surface_rises
 from hesspetsc._ice.geometry import Geometry, neighbours
@@ -75,6 +76,11 @@ def _balances(case: Case, geometry: Geometry) -> dict[str, np.ndarray]:
         ("melt", geometry.floating, "under floating ice", "a law with --melt"),
     ):
         values = case.fields().get(role, np.zeros(case.shape))
+        if piece_of(case).count(cells) and not piece_of(case).count(np.isfinite(values)):
+            raise InputError(
+                f"{role} has no value that could be read, and `inspect` says why. Mend that, or "
+                f"give {instead}."
+            )
         refuse_cells(
             case,
             cells & ~np.isfinite(values),

@@ -35,6 +35,10 @@ _LONGEST_CHANGE = np.log(2.0)
 _PULL = 1 / np.log(10.0) ** 2
 # In observations. With no cap, a first guess explains itself as one large error, and stays.
 _LARGEST_AREA = 10.0
+# Observed values that the fit does not use up. With fewer, the error runs away to zero.
+_FEWEST_SPARE = 3.0
+# So few could all be used up, before the fit is near.
+_FEW_VALUES = 100
 
 
 def calibration_settings(
@@ -62,6 +66,7 @@ class Calibration:
         self._of_prior = self._settings["calibrate"] != "errors"
         self._first_step, self._fitted_values = recorder.steps, 0.0
         self._can_factor, self._is_near = True, not self._of_errors
+        self._last_step, self._longest = np.zeros(len(self._logarithms())), _LONGEST_CHANGE
 
     def run(self) -> None:
         if self._of_errors:
@@ -82,8 +87,8 @@ class Calibration:
             self._report("Trying")
         self._settings |= kept
         raise NotConverged(
-            f"The calibration still moved by {np.expm1(change):.0%} after {_MOST_ROUNDS} rounds. "
-            "Observations with no noise have no error to find.",
+            f"The calibration still moved by {np.expm1(change):.0%} after {_MOST_ROUNDS} rounds."
+            + " Observations with no noise have no error to find." * self._of_errors,
             history,
         )
 
@@ -142,7 +147,7 @@ class Calibration:
         """Better values, and the largest change of their logarithms."""
         found: dict[str, Any] = {}
         self._is_near = self._is_near or self._change({"observation_error": self._error()}) < _NEAR
-        if self._is_near and self._can_factor:
+        if self._can_factor and (self._is_near or self._recorder.fit.values < _FEW_VALUES):
             try:
                 found = self._from_evidence(prior)
             except NoFactor as error:
@@ -177,9 +182,14 @@ class Calibration:
                     "The model fits the observations exactly, so --calibrate has no error to "
                     "find. Give --observation-error instead."
                 )
+            if fit.values - self._fitted_values < _FEWEST_SPARE:
+                raise InputError(
+                    f"The fit leaves too few of the {fit.values:,} observed values spare for "
+                    "--calibrate to find their error. Give --observation-error instead."
+                )
             area = correlation_area(np.moveaxis(residuals, 0, -1), fit.values)
             area = min(area, _LARGEST_AREA / min(in_a_cell, 1.0))
-            variance = (residuals**2).sum() / max(fit.values - self._fitted_values, 1.0)
+            variance = (residuals**2).sum() / (fit.values - self._fitted_values)
             return float(np.sqrt(variance * area * in_a_cell))
 
         return on_root(self._run.comm, estimate)
@@ -196,14 +206,19 @@ class Calibration:
                 raise NoFactor("The factor of the Gauss-Newton Hessian has the wrong inertia.")
             evidence, now = Evidence(factor, prior), self._logarithms()
             self._fitted_values = evidence.fitted_values
-            if not self._of_prior:
+            if not (self._of_prior and self._is_near):
                 return {}
             point = problem.control.array_r, problem.cell_area * mat.gradient.array_r
             gradient, information = evidence.derivatives(self._prior_of, now, *point)
         gradient -= _PULL * (now - self._logarithms("given_"))
         step = np.linalg.solve(information + _PULL * np.eye(len(now)), gradient)
-        step *= _LONGEST_CHANGE / max(abs(step).max(), _LONGEST_CHANGE)
-        values = self._run.comm.bcast(np.exp(now + step))
+        if step @ self._last_step < -0.7 * self._last_step @ self._last_step:  # It swings.
+            self._longest = abs(self._last_step).max() / 2
+        else:
+            self._longest = min(1.5 * self._longest, _LONGEST_CHANGE)
+        step *= self._longest / max(abs(step).max(), self._longest)
+        self._last_step = step = self._run.comm.bcast(step)
+        values = np.exp(now + step)
         return dict(zip(_PRIOR, values.reshape(2, -1), strict=True))
 
     def _report(self, verb: str) -> None:

@@ -163,7 +163,7 @@ class ErrorBar:
             f"the nonlinear model and by {expected:.4g} in the linear one, and its mean shifts by "
             f"{np.mean((nonlinear - linear)[solved]):+.4g}."
         )
-        if max(found, expected) > TOLERABLE_RATIO * min(found, expected):
+        if solved.sum() > 1 and max(found, expected) > TOLERABLE_RATIO * min(found, expected):
             warn(
                 f"The Gaussian picture fails for sea level: on the same draws it spreads by "
                 f"{found:.3g} mm in the nonlinear model, and by {expected:.3g} in the linear one, "

@@ -10,6 +10,7 @@ import numpy as np
 
 from hesspetsc._errors import counted
 from hesspetsc._ice.case import Case
+from hesspetsc._ice.geometry import beside_ground
 from hesspetsc._runtime.libraries import MPI
 from hesspetsc._runtime.lifetime import Destroyable
 
@@ -68,7 +69,8 @@ class Projection(Destroyable):
         behind = min(self.runs, key=lambda each: (len(each.records), each is self.drift))
         behind.step()
         least = self.ice.case.physics.min_thickness
-        if not self.ice.volume(behind.latest.thickness > 2 * least):
+        halfway = (least + self.ice.first_thickness) / 2
+        if not self.ice.volume(behind.latest.thickness > np.minimum(2 * least, halfway)):
             raise IceLost(
                 f"all the ice is lost, but for the {least:g} m that keep its front in place. Check "
                 "the signs and units of --smb and the melt, or give fewer --years"
@@ -86,6 +88,12 @@ class Projection(Destroyable):
         ice, found = self.ice, []
         if any(each.was_limited for each in self.runs):
             found.append("--time-step would not be stable, so some steps are shorter.")
+        on_land = beside_ground(ice.part, ice.geometry.ice, ice.geometry.fixed, 0.0)
+        if count := ice.piece.count(on_land):
+            found.append(
+                f"The ice ends on land in {counted(count, 'cell')}. What flows past that margin is "
+                "taken to melt there, and counts as sea level."
+            )
         if ice.part.melt is not None:
             unknown = ~np.isfinite(ice.part.melt[ice.piece.inner]) & (ice.first_thickness > 0)
             afloat = unknown & (ice.grounded(self.main.latest.thickness) < 0.5)

@@ -65,7 +65,7 @@ def uncertainty(
         on_root(comm, lambda: require_disk_space(path, 8 * samples * piece_of(case).cells))
         problem = held.enter_context(problems.new_problem(case, control, comm))
         restore_point(problem, source)
-        run.say(f"As given to invert for {source}:")
+        run.say(f"The assumptions of {source}:")
         announce_assumptions(run, problem, settings)
         has_line = problem.piece.count(flux_weights(problem.part, problem.geometry))
         quantity = quantity or ("grounding-line-flux" if has_line else "speed")
@@ -139,14 +139,16 @@ def _posterior_variables(
         )
     if posterior.method == "exact":
         run.say(
-            "The exact posterior: the point's curvature is that of a minimum, the data inform "
+            "The exact posterior: this Hessian's curvature is that of a minimum, the data inform "
             f"{counted(posterior.informed_directions, 'direction')}, and the log evidence is "
             f"{posterior.log_evidence:.2f}"
         )
     before, after = posterior.standard_deviations(probes)
-    sums = np.array([problem.patch.owned(vec).sum(axis=(0, 1)) for vec in (before, after)])
-    sums = summed(run.comm, sums).T / problem.piece.count(problem.geometry.ice)
-    for name, means in zip(controls, sums, strict=True):
+    for index, name in enumerate(controls):
+        acts = problem.geometry.friction > 0 if name == "friction" else problem.geometry.ice
+        own = acts[problem.piece.inner]
+        sums = [problem.patch.owned(vec)[..., index][own].sum() for vec in (before, after)]
+        means = summed(run.comm, np.array(sums)) / max(problem.piece.count(acts), 1)
         run.say(f"Mean deviation of log {name}: prior {means[0]:.3f}, posterior {means[1]:.3f}")
     dimensions = control_dimensions(controls)
     draws = posterior.samples(samples, seed)

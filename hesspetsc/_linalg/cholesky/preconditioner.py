@@ -23,7 +23,8 @@ class PanelCholesky:
         comm, size = mpi_comm(mat), mat.getBlockSize()
         self.release()  # Before its successor takes as much memory.
         with logged("HessCholesky"):
-            rows = local_rows(comm, *mat.getValuesCSR(), size)
+            starts, columns, entries = mat.getValuesCSR()
+            rows = local_rows(comm, starts, columns, entries, size)
             return_freed_memory(len(rows.starts))
             factor = on_every_rank(
                 comm, lambda: Cholesky(rows.starts, rows.columns, rows.entries, size, rows.border)
