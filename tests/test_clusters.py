@@ -207,17 +207,21 @@ def test_the_exact_posterior_fits_under_a_limit_on_address_space(monkeypatch):
         resource.setrlimit(resource.RLIMIT_AS, before)
 
 
-def test_multigrid_stands_in_where_no_factor_fits(monkeypatch):
-    job = ["spectrum", "twisty-stream", "--cells", 16, "--modes", 3, "--output"]
+@pytest.mark.parametrize(
+    ("share", "kind", "words"), [(1.5, "python", "single precision"), (9, "gamg", "multigrid")]
+)
+def test_a_leaner_solver_stands_in_where_no_factor_fits(monkeypatch, share, kind, words):
+    job = ["spectrum", "twisty-stream", "--cells", 47, "--modes", 3, "--output"]
     assert succeeded(cli(*job, "factor.h5")).stderr == ""
-    monkeypatch.setattr(capacity, "factor_bytes", lambda _: 1e15)
-    kinds, set_up = [], solver.LinearSolver._set_up
-    monkeypatch.setattr(
-        solver.LinearSolver,
-        "_set_up",
-        lambda s: kinds.append(s._ksp.getPC().getType()) or set_up(s),
-    )
-    assert succeeded(cli(*job, "multigrid.h5")).stderr.count("uses CG with multigrid") == 1
-    assert set(kinds) == {"gamg"}
-    values = stored("multigrid.h5").eigenvalues
-    assert values == pytest.approx(stored("factor.h5").eigenvalues, rel=1e-8)
+    monkeypatch.setattr(capacity, "factor_bytes", lambda _: share * memory.node_memory())
+    used, iterate = set(), solver.LinearSolver._iterate
+
+    def watched(self, *arguments):
+        result = iterate(self, *arguments)
+        used.add((self._ksp.getPC().getType(), self._ksp.getIterationNumber() < 5))
+        return result
+
+    monkeypatch.setattr(solver.LinearSolver, "_iterate", watched)
+    assert succeeded(cli(*job, "lean.h5")).stderr.count(words) == 1
+    assert ((kind, kind == "python") in used, {each for each, _ in used}) == (True, {kind})
+    assert stored("lean.h5").eigenvalues == pytest.approx(stored("factor.h5").eigenvalues, rel=1e-8)

@@ -7,6 +7,7 @@ import scipy.linalg
 import hesspetsc
 from hesspetsc._runtime.libraries import MPI, PETSc
 from hesspetsc._spectra import census, leading, slices
+from hesspetsc._spectra.search import Watcher
 from tests.support import (
     by_size,
     dense_matrix,
@@ -146,3 +147,20 @@ def test_a_matrix_without_entries_is_refused():
     for how in ({"certify": True}, {"solver": "slices"}):
         with pytest.raises(hesspetsc.InputError, match=r"inertia.*only its products"):
             hesspetsc.eigenpairs(mat, 3, **how)
+
+
+def test_the_proof_when_an_eigenvalue_lies_on_its_floor():
+    dense = np.diag(np.arange(1.0, 121) ** -9)
+    found = hesspetsc.eigenpairs(distributed(dense), 30, solver="block", certify=True)
+    assert_leading(found, dense, 30)
+
+
+def test_pairs_that_are_mixed_with_larger_ones_are_parted():
+    values, turn = np.array([1.0, 1e-5]), 1e-9
+    with leading.open_search(
+        distributed(np.diag(values)), 2, None, None, None, Watcher()
+    ) as search:
+        search.add(values, np.array([[1, turn], [-turn, 1]])[:, search.pencil.rows])
+        assert search.residuals()[1] == pytest.approx(1e-4, rel=1e-3)
+        slices.unmix(search)
+        assert search.residuals().max() < 1e-10

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hesspetsc._errors import NotConverged
-from hesspetsc._linalg import multigrid
+from hesspetsc._linalg import lean
 from hesspetsc._linalg.factorisation import own_factor, package_options, set_solver_defaults
 from hesspetsc._linalg.solver import reason_name
 from hesspetsc._runtime.collective import fail_together
@@ -108,9 +108,9 @@ def solve_newton(
             snes.setLineSearchPreCheck(shorten)
         if is_set(options_prefix, "snes_rtol"):
             snes.setTolerances(atol=_ZERO)
-        with blame(), default_options(options_prefix, defaults | multigrid.tuning(snes.getKSP())):
+        with blame(), default_options(options_prefix, defaults | lean.tuning(snes.getKSP())):
             snes.setFromOptions()
-        tuning = package_options(state.getSize()) | multigrid.tuning(snes.getKSP())
+        tuning = package_options(state.getSize()) | lean.tuning(snes.getKSP())
         with together(), blame(), default_options(options_prefix, tuning):
             snes.solve(None, state)
         # A short step says nothing where the linear solver is at fault.

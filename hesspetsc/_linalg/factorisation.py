@@ -7,7 +7,7 @@ import importlib
 import math
 
 from hesspetsc._errors import warn
-from hesspetsc._linalg import multigrid
+from hesspetsc._linalg import lean
 from hesspetsc._linalg.cholesky.native import kernels
 from hesspetsc._linalg.cholesky.preconditioner import PanelCholesky
 from hesspetsc._linalg.matrices import is_plain_aij
@@ -127,14 +127,16 @@ def set_solver_defaults(
     if not is_set(prefix, "ksp_rtol"):
         ksp.setTolerances(rtol=ITERATIVE_TOLERANCE)
     is_ours = definite and is_plain_aij(mat) and not given_options(prefix, "pc_type", "mat_")
-    if is_ours and multigrid.is_needed(mat):
-        ksp.setType("cg")
-        ksp.getPC().setType(multigrid.KIND)
-        return
-    if definite and is_plain_aij(mat) and _suits_panels(mat, prefix):
-        ksp.setType("preonly")
+    stand_in = lean.kind_for(mat) if is_ours else None
+    suits_panels = definite and is_plain_aij(mat) and _suits_panels(mat, prefix)
+    if suits_panels and stand_in != lean.MULTIGRID:
+        ksp.setType("cg" if stand_in else "preonly")
         ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(PanelCholesky())
+        ksp.getPC().setPythonContext(PanelCholesky(single=bool(stand_in)))
+        return
+    if stand_in:
+        ksp.setType("cg")
+        ksp.getPC().setType(lean.MULTIGRID)
         return
     kind, package = "none", None
     if is_plain_aij(mat):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._errors import InputError, NotConverged
-from hesspetsc._linalg import multigrid
+from hesspetsc._linalg import lean
 from hesspetsc._linalg.blocks import Block, block_multiplier, dense_view, map_columns
 from hesspetsc._linalg.factorisation import (
     has_negative_pivot,
@@ -99,9 +99,9 @@ class LinearSolver:
             self._ksp.setOperators(mat)
             with refused_options(options_prefix, "ksp_", "pc_"):
                 set_solver_defaults(self._ksp, mat, definite, single_solves)
-                with default_options(options_prefix, multigrid.tuning(self._ksp)):
+                with default_options(options_prefix, lean.tuning(self._ksp)):
                     self._ksp.setFromOptions()
-        tuning = package_options(self._rhs.getSize()) | multigrid.tuning(self._ksp)
+        tuning = package_options(self._rhs.getSize()) | lean.tuning(self._ksp)
         with (
             logged("HessFactor"),
             default_options(options_prefix, {} if self._borrowed else tuning),

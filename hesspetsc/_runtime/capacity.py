@@ -17,8 +17,8 @@ _MULTIGRID_BYTES = 1450
 _STENCIL_BYTES = 1000
 # The dense projected problem, of up to three times as many rows as modes, and its workspace.
 _PROJECTION_BYTES = 200
-# The package's own factor takes little more than its entries.
-_SHARE_IN_PANELS = 2 / 3
+# The package's own factor needs less workspace, and in single precision less for its entries.
+_SHARE_IN_PANELS, _SHARE_IN_SINGLE = 5 / 6, 1 / 2
 _INDEX_LIMIT = 2**31 - 1
 _SMALLER = "Use a smaller grid (--cells; for files, --bounds or --spacing, in m)"
 
@@ -39,12 +39,18 @@ def require_room_for_case(shape: tuple[int, int], comm: Any = None) -> None:
 
 
 def bytes_per_rank(
-    cells: int, ice_cells: int, ranks: int, factors: int, vectors: int, modes: int
+    cells: int,
+    ice_cells: int,
+    ranks: int,
+    factors: int,
+    vectors: int,
+    modes: int,
+    single: bool = False,
 ) -> float:
     """For a Hessian on these ranks with `factors` copies of its factor, or none, and a basis."""
     solvers = factors * factor_bytes(2 * ice_cells) or _MULTIGRID_BYTES * ice_cells
     if factors > 0 and ranks <= MOST_RANKS_FOR_PANELS * factors:
-        solvers *= _SHARE_IN_PANELS
+        solvers *= _SHARE_IN_SINGLE if single else _SHARE_IN_PANELS
     shared = (_CASE_BYTES + _PATCH_BYTES + 8 * vectors) * cells + solvers
     own = _STENCIL_BYTES * (factors == ranks > 1)
     return _PROGRAM_BYTES + own * cells + shared / ranks + _PROJECTION_BYTES * modes**2

@@ -94,7 +94,7 @@ def _borders(search: Search) -> list[float]:
     last = leading[-1] if len(leading) == search.wanted else search.threshold
     least = LEAST_SIZE * max(search.largest, search.pencil.scale)
     if last < least:
-        return [least * 10**step for step in (0.0, 0.3, 1.0)]
+        return [least * 10**step for step in (0.0137, 0.3, 1.0137)]
     recent = leading[-10:]
     gap = np.clip((recent.max(initial=last) / last - 1) / 20, 100 * _EQUAL, 0.01)
     under = max(sizes[sizes < last * (1 - 10 * _EQUAL)].max(initial=0.0), last * (1 - gap))

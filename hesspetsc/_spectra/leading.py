@@ -33,7 +33,7 @@ from hesspetsc._spectra.pencil import Pencil
 from hesspetsc._spectra.replicas import group_count
 from hesspetsc._spectra.residuals import vectors_of
 from hesspetsc._spectra.search import Search, Watcher
-from hesspetsc._spectra.slices import find_by_slices, slice_size
+from hesspetsc._spectra.slices import find_by_slices, slice_size, unmix
 from hesspetsc._spectra.spectrum import Spectrum
 from hesspetsc._spectra.steering import require_block_options, solver_options
 
@@ -251,6 +251,8 @@ def _find_with_proof(
         if search.missing:
             block_lanczos(search, search.missing)
         prove(search, census)
+        if by_slices:
+            unmix(search)
         _confirm(search)
     search.is_certified = True
 

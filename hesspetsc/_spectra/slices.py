@@ -14,14 +14,14 @@ import scipy.linalg
 
 from hesspetsc._adjoint.sparse_terms import NoFactor
 from hesspetsc._errors import InputError, NotConverged
-from hesspetsc._linalg.blocks import Block
+from hesspetsc._linalg.blocks import Block, summed
 from hesspetsc._runtime.collective import rest_until_all_arrive
 from hesspetsc._runtime.libraries import PETSc
 from hesspetsc._runtime.profiling import logged
 from hesspetsc._spectra.block_lanczos import block_lanczos
 from hesspetsc._spectra.census import NUDGES, SIGNS, Census
 from hesspetsc._spectra.pencil import Pencil
-from hesspetsc._spectra.residuals import relative_residuals
+from hesspetsc._spectra.residuals import BLOCK_WIDTH, relative_residuals
 from hesspetsc._spectra.search import Search, Watcher
 from hesspetsc._spectra.shifted import Shifted
 from hesspetsc._spectra.slice_plan import SlicePlan, top_border
@@ -90,6 +90,18 @@ def find_by_slices(search: Search, census: Census) -> bool:
             reached <= search.threshold or (np.abs(search.values) > reached).sum() >= search.wanted
         )
     return False
+
+
+def unmix(search: Search) -> None:
+    """Collective. Small pairs found after slices inherit their errors; Rayleigh-Ritz parts them."""
+    if not (search.residuals() > 100 * search.tolerance).any():
+        return
+    pencil, vectors = search.pencil, search.vectors
+    parts = np.array_split(vectors, len(vectors) // BLOCK_WIDTH + 1)
+    projection = np.vstack([summed(pencil.comm, search.multiply(p) @ vectors.T) for p in parts])
+    values, axes = pencil.comm.bcast(scipy.linalg.eigh((projection + projection.T) / 2))
+    search.forget()
+    search.add(values, axes.T @ vectors)
 
 
 def _solve_all(search: Search, census: Census, borders: list[float]) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from hesspetsc._errors import InputError
 from hesspetsc._ice.case import Case, piece_of
 from hesspetsc._ice.physics import CONTROLS
-from hesspetsc._linalg import multigrid
+from hesspetsc._linalg import lean
 from hesspetsc._linalg.factorisation import default_groups, uses_factor
 from hesspetsc._runtime import capacity
 from hesspetsc._runtime.collective import on_every_rank
@@ -33,7 +33,7 @@ def groups_that_fit(
 ) -> int:
     """Collective. The groups `asked`, or their default, for one problem on `ranks` or on all.
 
-    Where no factor fits it chooses multigrid, and it refuses a job that would not fit even so.
+    Where no factor fits it chooses a leaner solver, and refuses a job that would not fit even so.
     """
     if asked is not None and asked > comm.size:
         raise InputError(
@@ -47,8 +47,9 @@ def groups_that_fit(
     # Slices keep the projected problem small, and choose their own groups.
     projected, asked = (0, 1) if solver == "slices" else (modes, asked)
 
-    def with_factors(count: int) -> float:
-        return capacity.bytes_per_rank(cells, ice_cells, ranks, count, fields * columns, projected)
+    def with_factors(count: int, single: bool = False) -> float:
+        basis = fields * columns, projected
+        return capacity.bytes_per_rank(cells, ice_cells, ranks, count, *basis, single)
 
     def needed(groups: int) -> float:
         return with_factors(groups if uses_factor("hessian_") else int(uses_factor("")))
@@ -62,7 +63,8 @@ def groups_that_fit(
             groups = 1
         is_steered = any(given_options(prefix, "pc_type", "mat_") for prefix in ("", "hessian_"))
         if groups == 1 and not is_steered and with_factors(0) <= memory < with_factors(1):
-            multigrid.choose(with_factors(1), memory)
+            kind = lean.SINGLE if with_factors(1, single=True) <= memory else lean.MULTIGRID
+            lean.choose(kind, with_factors(1), memory)
             return 1
         capacity.require_room(needed(groups), memory, modes, groups)
         return groups

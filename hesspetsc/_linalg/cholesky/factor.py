@@ -31,13 +31,15 @@ class Cholesky:
         entries: np.ndarray,
         block_size: int,
         border: np.ndarray,
+        single: bool,
     ) -> None:
         starts, columns = np.asarray(starts, np.int64), np.asarray(columns, np.int32)
         self.structure = of = structure_of(starts, columns, block_size, border)
-        self._panels = np.empty(of.entries)
+        stored = "float32" if single else "float64"
+        self._panels, self._kernels = np.empty(of.entries, stored), kernels(stored)
         self._slots = aligned_zeros((_PLANES, len(of.unknown_in), LANES))
         front = np.empty(of.tallest**2)
-        indefinite = kernels().factorise(
+        indefinite = self._kernels.factorise(
             *(of.count, of.eliminated, of.first, of.parent, of.row_starts, of.rows),
             *(of.slot_of, of.unknown_in, starts, columns, entries, self._panels),
             *(front, np.empty(of.stack_size)),
@@ -58,7 +60,7 @@ class Cholesky:
 
     def solve(self, block: Block, on_border: Callable[[np.ndarray], np.ndarray]) -> Block:
         """`on_border` solves with the remainder, for an array (unknowns, vectors)."""
-        compiled, slot_of = kernels(), self._slot_of
+        compiled, slot_of = self._kernels, self._slot_of
         block, result = np.ascontiguousarray(block, float), np.empty(block.shape)
         if block.shape[1:] != slot_of.shape:
             raise ValueError(f"A block of shape {block.shape} does not fit the factor.")
@@ -81,12 +83,12 @@ class Cholesky:
     def _sweep(self, planes: np.ndarray, on_border: Callable[[np.ndarray], np.ndarray]) -> None:
         of, (count, slots, lanes) = self.structure, planes.shape
         forward, backward = (
-            getattr(kernels(), f"{way}_{lanes}") for way in ("forward", "backward")
+            getattr(self._kernels, f"{way}_{lanes}") for way in ("forward", "backward")
         )
         panels = len(of.panel_tops), of.panel_tops, of.panel_ends, of.rows
         forward(*panels, self._panels, count, slots, planes)
         border = planes[:, self._border].swapaxes(0, 1)
         border[...] = on_border(border.reshape(-1, count * lanes)).reshape(border.shape)
         # One past the end, which an empty slice of NumPy's does not keep.
-        end: np.ndarray = np.ndarray(0, buffer=self._panels, offset=self._panels.nbytes)
+        end: np.ndarray = np.ndarray(0, self._panels.dtype, self._panels, self._panels.nbytes)
         backward(*panels, end, count, slots, planes)

@@ -24,6 +24,7 @@ from hesspetsc._runtime import cache
 Indices: TypeAlias = Any
 Longs: TypeAlias = Any
 Doubles: TypeAlias = Any
+Panels: TypeAlias = Any  # Of the type in which the factor is stored.
 _ARRAYS = {"Indices": "int32", "Longs": "int64", "Doubles": "float64"}
 
 SYMBOL_PREFIX = "hesspetsc_"
@@ -44,12 +45,12 @@ def _machine() -> Any:
     )
 
 
-def _compile() -> bytes:
+def _compile(arrays: dict[str, str]) -> bytes:
     """A line of JSON with each kernel's symbol and arguments, and then the object code."""
     import numba
     from llvmlite import binding
 
-    kinds = {name: numba.types.CPointer(getattr(numba, item)) for name, item in _ARRAYS.items()}
+    kinds = {name: numba.types.CPointer(getattr(numba, item)) for name, item in arrays.items()}
     module, table = None, {}
     for source in ("symbolic_kernels", "numeric_kernels"):
         for kernel in importlib.import_module(f"{__package__}.{source}").KERNELS:
@@ -80,31 +81,36 @@ def _lend_blas() -> None:
         binding.add_symbol(SYMBOL_PREFIX + name, address)
 
 
-def _callable(address: int, arguments: list[str]) -> Callable[..., int]:
+def _callable(address: int, arguments: list[str], arrays: dict[str, str]) -> Callable[..., int]:
     """ctypes checks each array's type and layout."""
     kinds = [
-        np.ctypeslib.ndpointer(_ARRAYS[name], flags="C") if name in _ARRAYS else ctypes.c_int64
+        np.ctypeslib.ndpointer(arrays[name], flags="C") if name in arrays else ctypes.c_int64
         for name in arguments
     ]
     return ctypes.CFUNCTYPE(ctypes.c_int64, *kinds)(address)
 
 
-@functools.cache
-def kernels() -> SimpleNamespace:
+def kernels(stored: str = "float64") -> SimpleNamespace:
     """By name. Raises ImportError where they cannot be had."""
+    return _loaded(stored)
+
+
+@functools.cache
+def _loaded(stored: str) -> SimpleNamespace:
     from llvmlite import binding
 
     _lend_blas()
+    arrays = _ARRAYS | {"Panels": stored}
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    key = cache.key_of([*sources, *map(metadata.version, ("numba", "llvmlite"))])
+    key = cache.key_of([stored, *sources, *map(metadata.version, ("numba", "llvmlite"))])
     if (content := cache.read(key)) is None:
-        cache.write(key, content := _compile())
+        cache.write(key, content := _compile(arrays))
     table, _, code = content.partition(b"\n")
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
     functions = {
-        name: _callable(engine.get_function_address(symbol), arguments)
+        name: _callable(engine.get_function_address(symbol), arguments, arrays)
         for name, (symbol, arguments) in json.loads(table).items()
     }
     return SimpleNamespace(**functions, engine=engine)  # The code lives as long as its engine.

@@ -12,7 +12,7 @@ from numba import types
 
 from hesspetsc._linalg.cholesky import LANES, PANEL
 from hesspetsc._linalg.cholesky.lanes import add_times, loader, offset, prefetch, store, times
-from hesspetsc._linalg.cholesky.native import SYMBOL_PREFIX, Doubles, Indices, Longs
+from hesspetsc._linalg.cholesky.native import SYMBOL_PREFIX, Doubles, Indices, Longs, Panels
 
 _AHEAD = 512  # Entries. The processor's own prefetching rests while a panel is used again.
 
@@ -40,7 +40,7 @@ def factorise(
     starts: Longs,
     columns: Indices,
     entries: Doubles,
-    panels: Doubles,
+    panels: Panels,
     front: Doubles,
     stack: Doubles,
     children: Longs,
@@ -126,7 +126,7 @@ def _sweeps(lanes: int) -> tuple[Callable[..., int], ...]:
         tops: Longs,
         ends: Longs,
         rows: Indices,
-        v: Doubles,
+        v: Panels,
         planes: int,
         slots: int,
         all_x: Doubles,
@@ -157,7 +157,7 @@ def _sweeps(lanes: int) -> tuple[Callable[..., int], ...]:
         tops: Longs,
         ends: Longs,
         rows: Indices,
-        v: Doubles,
+        v: Panels,
         planes: int,
         slots: int,
         all_x: Doubles,

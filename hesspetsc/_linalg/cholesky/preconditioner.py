@@ -13,10 +13,16 @@ from hesspetsc._runtime.profiling import logged
 
 
 class PanelCholesky:
-    """The context of a Python PC. PETSc calls `setUp` whenever the matrix has changed."""
+    """The context of a Python PC. PETSc calls `setUp` whenever the matrix has changed.
+
+    A factor that is stored in `single` precision takes half the memory, and only preconditions.
+    """
 
     _factor: Cholesky
     _borders: Borders
+
+    def __init__(self, single: bool = False) -> None:
+        self._single = single
 
     def setUp(self, pc: PETSc.PC) -> None:
         mat = pc.getOperators()[1]
@@ -26,9 +32,8 @@ class PanelCholesky:
             starts, columns, entries = mat.getValuesCSR()
             rows = local_rows(comm, starts, columns, entries, size)
             return_freed_memory(len(rows.starts))
-            factor = on_every_rank(
-                comm, lambda: Cholesky(rows.starts, rows.columns, rows.entries, size, rows.border)
-            )
+            matrix = rows.starts, rows.columns, rows.entries
+            factor = on_every_rank(comm, lambda: Cholesky(*matrix, size, rows.border, self._single))
             factor.keep_first(mat.getLocalSize()[0])
             borders = Borders(comm, rows.keys, vars(factor).pop("remainder"))
         if not borders.is_definite:
@@ -36,7 +41,8 @@ class PanelCholesky:
         self._factor, self._borders = factor, borders
 
     def release(self) -> None:
-        vars(self).clear()
+        for name in ("_factor", "_borders"):
+            vars(self).pop(name, None)
 
     def solve(self, block: Block) -> Block:
         """Collective."""

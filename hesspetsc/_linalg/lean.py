@@ -1,4 +1,4 @@
-"""CG with algebraic multigrid, for a matrix whose factor does not fit in memory."""
+"""Preconditioners for CG, where a factor does not fit in memory."""
 
 from __future__ import annotations
 
@@ -8,7 +8,11 @@ from hesspetsc._errors import warn
 from hesspetsc._runtime.libraries import PETSc, mpi_comm
 from hesspetsc._runtime.memory import factor_bytes, memory_per_rank
 
-KIND = "gamg"
+SINGLE, MULTIGRID = "single", "gamg"
+_DESCRIPTIONS = {
+    SINGLE: "a factor in single precision, whose solves are a few times slower",
+    MULTIGRID: "multigrid, whose solves are tens of times slower",
+}
 _TUNING: dict[str, dict[str, object]] = {
     # Gentler coarsening halves the iterations on real ice.
     "gamg": {"pc_gamg_aggressive_coarsening": 0},
@@ -22,33 +26,34 @@ _TUNING: dict[str, dict[str, object]] = {
 _ENTRIES_A_ROW = 18
 _ALWAYS_FITS = 100_000
 # A job sets this for itself, since it knows what else needs the memory.
-_chosen = ContextVar("multigrid", default=False)
+_chosen: ContextVar[str | None] = ContextVar("lean", default=None)
 
 
-def choose(needed: float, available: float) -> None:
+def choose(kind: str, needed: float, available: float) -> None:
     """For the rest of a job. Both are in bytes a rank."""
-    _chosen.set(True)
-    _announce(needed, available)
+    _chosen.set(kind)
+    _announce(kind, needed, available)
 
 
-def _announce(needed: float, available: float) -> None:
+def _announce(kind: str, needed: float, available: float) -> None:
     warn(
         f"With a Cholesky factor this would need about {needed / 1e9:,.1f} GB a rank, and there is "
-        f"{available / 1e9:,.1f} GB. So it uses CG with multigrid, which is several times slower. "
-        "More nodes would avoid that."
+        f"{available / 1e9:,.1f} GB. So it uses CG with {_DESCRIPTIONS[kind]}. More nodes would "
+        "avoid that."
     )
 
 
-def is_needed(mat: PETSc.Mat) -> bool:
+def kind_for(mat: PETSc.Mat) -> str | None:
     """Collective. Outside a job, only the ice's matrices have a factor of known size."""
     if _chosen.get() or mat.getSize()[0] < _ALWAYS_FITS or not mat.getNearNullSpace().handle:
         return _chosen.get()
     comm = mpi_comm(mat)
     entries = comm.allreduce(mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
     needed, available = factor_bytes(entries / _ENTRIES_A_ROW) / comm.size, memory_per_rank(comm)
-    if needed > available:
-        _announce(needed, available)
-    return needed > available
+    if needed <= available:
+        return None
+    _announce(MULTIGRID, needed, available)
+    return MULTIGRID
 
 
 def tuning(ksp: PETSc.KSP) -> dict[str, object]:
