@@ -1,6 +1,6 @@
 """Answers, memory and messages on more ranks than there are cores, so nothing is timed.
 
-.venv/bin/python benchmarks/many_ranks.py ../shared/data answers network messages
+.venv/bin/python benchmarks/many_ranks.py ../shared/data answers memory network messages
 """
 
 import argparse
@@ -47,8 +47,9 @@ def _header() -> None:
 
 
 def answers(data: Path) -> None:
-    """Of the 16 patches of this case, some hold no ice."""
-    case = [data / "amundsen_4km.nc", "--spacing", 24000, "--control", "both"]
+    """Of the 16 patches of this case, two hold no ice."""
+    case = [data / "amundsen_4km.nc", "--spacing", 16000, "--bounds", 0, 480e3, 0, 600e3]
+    case += ["--control", "both"]
     _header()
     pairs = ["--modes", 8, "--solver", "block"]
     compared(RANKS, "compare", ["compare", *case, *pairs], "eigenvalues eigenvectors")
@@ -56,6 +57,18 @@ def answers(data: Path) -> None:
     compared(RANKS, "invert", ["invert", *case, *fit], "log_stiffness log_friction")
     words = ["uncertainty", "invert", *pairs, "--probes", 64, "--samples", 2]
     compared(RANKS, "uncertainty", words, "eigenvalues posterior_std samples")
+
+
+def memory(_data: Path) -> None:
+    """A tiny case gives the fixed amount."""
+    job = ["spectrum", "twisty-stream", "--modes", 8, "--solver", "block", "--output", "s.h5"]
+    tiny, large = (
+        np.array(hesspetsc(RANKS, *job, "--cells", cells, **RESTING).gigabytes)
+        for cells in (64, 640)
+    )
+    own = large - np.median(tiny)
+    header("fixed GB a rank", "median beyond that", "largest")
+    row(f"{np.median(tiny):.2f}", f"{np.median(own):.3f}", f"{own.max():.3f}")
 
 
 def network(_data: Path) -> None:
@@ -86,7 +99,7 @@ def _traffic(ranks: int, groups: int, modes: int) -> np.ndarray:
 
 
 def main() -> None:
-    studies = {each.__name__: each for each in (answers, network, messages)}
+    studies = {each.__name__: each for each in (answers, memory, network, messages)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=lambda name: Path(name).absolute())
     parser.add_argument("studies", nargs="+", choices=studies)

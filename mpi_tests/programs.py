@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 import hesspetsc
+from hesspetsc._linalg.solver import LinearSolver
 from hesspetsc._linalg.blocks import block_multiplier
 from hesspetsc._runtime.libraries import MPI, PETSc
 
@@ -91,6 +92,18 @@ def build_and_drop():
         sizes.append(psutil.Process().memory_info().rss)
     print(f"memory grew by {sizes[-1] / sizes[19] - 1:.2%}")
     assert sizes[-1] < 1.05 * sizes[19]
+
+
+def iterative_solves():
+    """Each would leave two vectors of 2 MB behind, if they were only dropped."""
+    PETSc.Options().setValue("pc_type", "jacobi")
+    rows = np.arange(2**18 + 1, dtype=PETSc.IntType)
+    csr = rows, rows[:-1] + WORLD.rank * 2**18, np.full(2**18, 2.0)
+    solver, sizes = LinearSolver(PETSc.Mat().createAIJ(((2**18, None),) * 2, csr=csr), ""), []
+    for _ in range(40):
+        np.testing.assert_allclose(solver.solve(np.ones((1, 2**18))), 0.5)
+        sizes.append(psutil.Process().memory_info().rss)
+    assert sizes[-1] - sizes[9] < 2e7
 
 
 def fail_on_one_rank(where):

@@ -103,10 +103,18 @@ def block_multiplier(mat: PETSc.Mat, transpose: bool = False) -> BlockMap:
     whole = getattr(python_context(mat), "multiply_block", None)
     if whole is not None:
         return whole
-    right, left = mat.createVecs()
-    if transpose:
-        return lambda block: map_columns(mat.multTranspose, left, right, block)
-    return lambda block: map_columns(mat.mult, right, left, block)
+
+    def multiply(block: Block) -> Block:
+        right, left = mat.createVecs()
+        try:
+            if transpose:
+                return map_columns(mat.multTranspose, left, right, block)
+            return map_columns(mat.mult, right, left, block)
+        finally:  # On several ranks, petsc4py would keep dropped vectors until a collective sweep.
+            right.destroy()
+            left.destroy()
+
+    return multiply
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
