@@ -58,7 +58,7 @@ def schoof() -> None:
     """Each rate factor starts from the line of the one before, and each grid from the coarser."""
     header("cells, km", *(f"line for A = {each:g}, km" for each in RATE_FACTORS))
     case = None
-    for spacing in (12e3, 6e3, 3e3, 1.5e3):
+    for spacing in (24e3, 12e3, 6e3):
         cases = []
         for rate_factor in RATE_FACTORS:
             case, unrest = steady_state(flowline(spacing, rate_factor, case))
