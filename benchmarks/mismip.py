@@ -1,6 +1,8 @@
 """Grounding lines: MISMIP 1a against Schoof's theory, and MISMIP+ against the published models.
 
 .venv/bin/python benchmarks/mismip.py schoof plus
+
+CELLS in the environment lists the grids of MISMIP+, by their cells along x (160).
 """
 
 import argparse
@@ -80,7 +82,7 @@ def plus() -> None:
         "VAF lost, km3",
     )
     header("cells, km", "partly grounded cells", *names)
-    for cells in (160, 320):
+    for cells in map(int, os.environ.get("CELLS", "160").split()):
         started = time.perf_counter()
         case = hesspetsc.load_case("mismip-plus", cells=cells)
         seconds = time.perf_counter() - started

@@ -74,7 +74,12 @@ def test_the_verdict_rewrites_only_its_measurements(folder):
 
 @pytest.mark.parametrize(
     ("program", "ranks"),
-    [("two_halves", 2), ("build_and_drop", 2), ("iterative_solves", 2), ("a_factor_on_each_rank", 4)],
+    [
+        ("two_halves", 2),
+        ("build_and_drop", 2),
+        ("iterative_solves", 2),
+        ("a_factor_on_each_rank", 4),
+    ],
 )
 def test_programs(program, ranks):
     succeeded(mpi_python(ranks, PROGRAMS, program, seconds=300))
