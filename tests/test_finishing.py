@@ -87,10 +87,11 @@ def test_taos_monitors_and_limit_cover_the_last_steps():
     costs = hesspetsc.invert(problem, line.prior, tolerance=1e-10, configure=configure).cost
     np.testing.assert_allclose(seen, list(enumerate(costs)))
     problem, line = unreachable()
-    with petsc_options(f"-tao_max_it {len(costs) - 2}"), pytest.raises(NotConverged, match="limit"):
+    # Two steps short, since the very last one is taken after convergence.
+    with petsc_options(f"-tao_max_it {len(costs) - 3}"), pytest.raises(NotConverged, match="limit"):
         hesspetsc.invert(problem, line.prior, tolerance=1e-10)
     assert "ad" in problem.kinds
-    assert problem.value() + line.prior.cost(problem.control) == pytest.approx(costs[-2], rel=1e-13)
+    assert problem.value() + line.prior.cost(problem.control) == pytest.approx(costs[-3], rel=1e-13)
 
 
 def test_a_problem_that_knows_only_gauss_newton_is_still_inverted():
