@@ -50,7 +50,6 @@ class _CoarseProblem(JaxProblem):
         self.state.array[:] = fields["fixed_velocity"].ravel()
 
     def _state_jacobian(self, state: np.ndarray, control: np.ndarray) -> Stencil:
-        self._latest.factor = None
         return stiffness_stencil(self.patch, self._ssa, state, control, self._fields)
 
 

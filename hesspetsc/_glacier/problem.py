@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, NotConverged, require_choice, require_positive
+from hesspetsc._engine.errors import InputError, require_choice, require_positive
 from hesspetsc._engine.linalg.blocks import as_vec
-from hesspetsc._engine.linalg.factorisation import make_own_factor
 from hesspetsc._engine.models.jax import model
 from hesspetsc._engine.models.jax.model import Point
 from hesspetsc._engine.models.jax.probing import jacobian_stencil
@@ -276,36 +275,19 @@ class IceProblem(JaxProblem):
             each.destroy()
         return mat
 
-    def _solve(self) -> None:
-        """Solve the SSA. A large grid's first solve starts from a coarser grid's solution."""
-        if self._cold_state is None and can_coarsen(self.patch) and not self._is_tuned():
-            cold = self._cold_state = self.state.array_r.copy()
-            given = self.geometry.fixed_velocity[self.subdomain.inner].ravel()
-            if not self.patch.comm.allreduce(int((cold != given).any())):  # No caller's guess.
-                try:
-                    return self._solve_from_coarse_grid()
-                except NotConverged:
-                    self.state.array[:], self._latest.factor = cold, None
-        return super()._solve()
-
-    def _solve_from_coarse_grid(self) -> None:
-        """Solve by BFGS on one factor of K at the coarse solution, or if that is slow by Newton."""
+    def _first_guess(self) -> np.ndarray | None:
+        """A coarser grid's solution, if the grid is large and the caller has given no guess."""
+        given = self.geometry.fixed_velocity[self.subdomain.inner].ravel()
+        has_guess = self.patch.comm.allreduce(int((self.state.array_r != given).any()))
+        if has_guess or not can_coarsen(self.patch):
+            return None
         control = self._haloed(self.control)
-        self.state.array[:] = coarse_solution(self.patch, self.ssa, control, self._fields).ravel()
-        stencil = self._state_jacobian(self._haloed(self.state), control)
-        matrix = self._fill_matrix(self._new_matrix(), stencil)
-        del stencil  # The factor needs the memory.
-        try:
-            make_own_factor(matrix, self.options_prefix)
-        finally:
-            matrix.destroy()
-        super()._solve()
+        return coarse_solution(self.patch, self.ssa, control, self._fields).ravel()
 
     def _state_jacobian(
         self, state: np.ndarray, control: np.ndarray, picard: bool = False
     ) -> Stencil:
         """K = dG/du, or with `picard` SOSA's K."""
-        self._latest.factor = None  # Making the stencil takes much memory too.
         return stiffness_stencil(self.patch, self.ssa, state, control, self._fields, picard)
 
     def _sosa_forcing(self, carrier: np.ndarray, point: Point) -> Stencil:

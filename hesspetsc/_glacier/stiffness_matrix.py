@@ -40,13 +40,19 @@ class _Tangent(NamedTuple):
     friction_by_velocity: Array
 
 
-class _Derivative(NamedTuple):
-    """A velocity derivative in a quadrant: `factor` times a component's jump between two cells."""
+class _Jump(NamedTuple):
+    """The difference of a velocity component between two of the cells around a corner."""
 
     component: int
+    cells: tuple[tuple[int, int], tuple[int, int]]
+
+
+class _Derivative(NamedTuple):
+    """A velocity derivative in a quadrant, which is `factor` times a jump."""
+
+    jump: _Jump
     part_of_strain: int
     factor: np.ndarray
-    cells: tuple[tuple[int, int], tuple[int, int]]
 
 
 @kernel("ssa")
@@ -69,10 +75,10 @@ def _derivatives(faces: stress.Faces, row: int, column: int) -> list[_Derivative
     rows, columns = stress.SIDES[row], stress.SIDES[column]
     along_x, along_y = ((row, 0), (row, 1)), ((0, column), (1, column))
     return [
-        _Derivative(0, 0, u_x[rows], along_x),
-        _Derivative(1, 2, v_x[rows], along_x),
-        _Derivative(0, 2, u_y[:, columns], along_y),
-        _Derivative(1, 1, v_y[:, columns], along_y),
+        _Derivative(_Jump(0, along_x), 0, u_x[rows]),
+        _Derivative(_Jump(1, along_x), 2, v_x[rows]),
+        _Derivative(_Jump(0, along_y), 2, u_y[:, columns]),
+        _Derivative(_Jump(1, along_y), 1, v_y[:, columns]),
     ]
 
 
@@ -96,19 +102,33 @@ def stiffness_stencil(
         return Stencil(patch, 2, 2, terms)
 
 
-def _terms(tangent: _Tangent, is_free: np.ndarray, picard: bool) -> dict[Term, np.ndarray]:
-    """The coefficients of K on the owned cells."""
-    terms: dict[Term, np.ndarray] = defaultdict(lambda: np.zeros(tangent.friction[OWNED].shape))
+def _couplings(tangent: _Tangent, picard: bool) -> dict[tuple[_Jump, _Jump], np.ndarray]:
+    """The energy's second derivatives by each pair of jumps, at the corners. One order is given."""
+    couplings: dict[tuple[_Jump, _Jump], np.ndarray] = {}
     for quadrant, place in enumerate(stress.QUADRANTS):
         viscosity, slopes = tangent.viscosity[quadrant], tangent.viscosity_by_strain[quadrant]
         unit_stress = stress.resistive_stress(tangent.strain[quadrant], 1.0)
-        for test, trial in itertools.product(_derivatives(tangent.faces, *place), repeat=2):
+        pairs = itertools.combinations_with_replacement(_derivatives(tangent.faces, *place), 2)
+        for test, trial in pairs:
             modulus = viscosity * _UNIT_MODULI[test.part_of_strain, trial.part_of_strain]
             if not picard:
                 modulus += unit_stress[test.part_of_strain] * slopes[trial.part_of_strain]
             modulus *= test.factor
             modulus *= trial.factor
-            _add_couplings(terms, modulus, test, trial)
+            if (test.jump, trial.jump) in couplings:  # Two quadrants share each face.
+                modulus += couplings[test.jump, trial.jump]
+            couplings[test.jump, trial.jump] = modulus
+    return couplings
+
+
+def _terms(tangent: _Tangent, is_free: np.ndarray, picard: bool) -> dict[Term, np.ndarray]:
+    """The coefficients of K on the owned cells."""
+    terms: dict[Term, np.ndarray] = defaultdict(lambda: np.zeros(tangent.friction[OWNED].shape))
+    for pair, modulus in _couplings(tangent, picard).items():
+        for test, trial in dict.fromkeys([pair, pair[::-1]]):
+            _add_coupling(terms, modulus, test, trial)
+    for term, plane in list(terms.items()):  # A uniform velocity causes no membrane stress.
+        terms[term._replace(offset=(0, 0))] -= plane
     for row, column in itertools.product((0, 1), repeat=2):
         drag = tangent.friction * (row == column)
         if not picard:
@@ -117,17 +137,19 @@ def _terms(tangent: _Tangent, is_free: np.ndarray, picard: bool) -> dict[Term, n
     free = [is_free[..., component] > 0 for component in (0, 1)]
     for term, plane in terms.items():
         is_coupled = free[term.row][OWNED] & shifted(free[term.column], 1, term.offset)
-        plane[~is_coupled] = 0.0
+        np.copyto(plane, 0.0, where=~is_coupled)
     for component in (0, 1):
         terms[Term(component, (0, 0), component)] += ~free[component][OWNED]
     return terms
 
 
-def _add_couplings(
-    terms: dict[Term, np.ndarray], modulus: np.ndarray, test: _Derivative, trial: _Derivative
+def _add_coupling(
+    terms: dict[Term, np.ndarray], modulus: np.ndarray, test: _Jump, trial: _Jump
 ) -> None:
-    """Add a modulus, given at the corners, to the entries between the cells of two jumps."""
+    """Add a modulus, given at the corners, to the entries between different cells of two jumps."""
     for (i, own), (j, other) in itertools.product(enumerate(test.cells), enumerate(trial.cells)):
-        plane = terms[Term(test.component, (other[0] - own[0], other[1] - own[1]), trial.component)]
-        at_cells = modulus[stress.SIDES[1 - own[0]], stress.SIDES[1 - own[1]]]
-        (np.add if i == j else np.subtract)(plane, at_cells, out=plane)
+        if own != other:
+            offset = other[0] - own[0], other[1] - own[1]
+            plane = terms[Term(test.component, offset, trial.component)]
+            at_cells = modulus[stress.SIDES[1 - own[0]], stress.SIDES[1 - own[1]]]
+            (np.add if i == j else np.subtract)(plane, at_cells, out=plane)

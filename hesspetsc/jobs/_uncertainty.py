@@ -100,10 +100,21 @@ def uncertainty(
         set_likelihood(problem, settings)
         prior = ice_prior(problem, settings)
         held.enter_context(prior)
-        how = (method, hessian, hessian_scale, groups, solver, min_eigenvalue, None)
         watcher, failure = run.watcher(hessian, modes, comm), None
         try:
-            posterior = find_posterior(problem, prior, modes, *how, watcher, certify)
+            posterior = find_posterior(
+                problem,
+                prior,
+                modes,
+                watcher,
+                method=method,
+                hessian=hessian,
+                solver=solver,
+                hessian_scale=hessian_scale,
+                groups=groups,
+                min_eigenvalue=min_eigenvalue,
+                certify=certify,
+            )
         except NotConverged as error:
             if not isinstance(error.partial, Posterior):
                 raise

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from hesspetsc._engine.hessian.kkt_matrix import KKTMatrix, Precision
 from hesspetsc._engine.hessian.mumps import MumpsFactor, require_mumps
 from hesspetsc._engine.hessian.sparse_terms import NoFactor as NoFactor
+from hesspetsc._engine.hessian.unpivoted import UnpivotedFactor, can_do_without_pivoting
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, block_multiplier, summed
 from hesspetsc._engine.linalg.matrices import norms, probes
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
@@ -28,7 +30,8 @@ class KKTFactor(Destroyable):
 
     H must stay alive and at its linearisation point. Failures raise NoFactor, and a later `factor`
     may still succeed. MUMPS reads `-<prefix>whole_mat_mumps_*`. All methods are collective.
-    With None for H, it factorises the prior's precision alone.
+    With None for H, it factorises the prior's precision alone. One that is `for_solves` tries the
+    package's own factor first, and factorises again by MUMPS if more than solves is asked of it.
     """
 
     def __init__(
@@ -37,10 +40,15 @@ class KKTFactor(Destroyable):
         precision: Precision,
         scale: float,
         options_prefix: str = "",
+        for_solves: bool = False,
     ) -> None:
         self._comm, self._prefix = mpi_comm(precision.root), options_prefix + "whole_"
         self._mumps = MumpsFactor(self._comm, self._prefix, symmetric=True, paired=True)
         self.move_to(hessian, precision, scale)
+        self._direct: MumpsFactor | UnpivotedFactor = self._mumps
+        unknowns = 2 * (self._kkt.state_count + self._kkt.control_count)
+        if for_solves and can_do_without_pivoting(self._comm, unknowns, self._prefix):
+            self._direct = UnpivotedFactor(self._comm)
 
     def move_to(self, hessian: PETSc.Mat | None, precision: Precision, scale: float) -> None:
         """Assemble the KKT matrix for another Hessian or prior. `factor` must follow."""
@@ -64,9 +72,16 @@ class KKTFactor(Destroyable):
         """
         kkt = self._kkt
         self._free = kkt.active if free is None else kkt.active & free
-        self.weight = math.nan
-        self._mumps.factor(kkt.rows(weight, self._free))
-        self.negative = self._mumps.negative_pivots() - kkt.extra_negative_eigenvalues(weight)
+        if self._direct is not self._mumps:
+            with suppress(NoFactor):
+                return self._factor_and_check(weight)
+            self._direct = self._mumps
+        return self._factor_and_check(weight)
+
+    def _factor_and_check(self, weight: float) -> None:
+        kkt, self.weight = self._kkt, math.nan
+        self._direct.factor(kkt.rows(weight, self._free))
+        self.negative = self._direct.negative_pivots() - kkt.extra_negative_eigenvalues(weight)
         self.weight, wanted = weight, self._noise[:1] * kkt.units * self._free
         try:
             given = np.vstack([self.multiply(wanted), self._noise[1:] / kkt.units * self._free])
@@ -91,7 +106,7 @@ class KKTFactor(Destroyable):
 
     def _unchecked(self, block: Block) -> Block:
         """Solve once with the factors, checking only that the solutions are finite."""
-        solutions = self._kkt.controls(self._mumps.solve(self._kkt.right_hand_sides(block)))
+        solutions = self._kkt.controls(self._direct.solve(self._kkt.right_hand_sides(block)))
         if not np.isfinite(self._scaled_norms(solutions)).all():
             raise _inaccurate(math.inf)
         return solutions
@@ -128,13 +143,19 @@ class KKTFactor(Destroyable):
             solutions = solutions + self._unchecked(block - self.multiply(solutions))
         raise _inaccurate(error)
 
+    def _require_mumps_factor(self) -> None:
+        assert not math.isnan(self.weight), "There is no factor."
+        if self._direct is not self._mumps:
+            self._direct = self._mumps
+            self._factor_and_check(self.weight)
+
     def inverse_diagonal(self) -> tuple[np.ndarray, np.ndarray]:
         """Return A^-1's local diagonal by selected inversion, and a bound on each entry's error.
 
         It has the error E of unrefined solves. With d the diagonal's root, one step of refinement
         gives E (z / d) for Gaussian z, whose entry i has a deviation of at least |E_ii| / d_i.
         """
-        assert not math.isnan(self.weight), "There is no factor."
+        self._require_mumps_factor()
         kkt, diagonal = self._kkt, np.zeros(len(self._free))
         try:
             diagonal[kkt.active] = self._mumps.inverse_diagonal(kkt.control_rows())
@@ -151,7 +172,7 @@ class KKTFactor(Destroyable):
 
     def log_determinant(self) -> float:
         """Return log |det(I + (weight P)^-1 scale H)|. All entries must be free."""
-        assert not math.isnan(self.weight), "There is no factor."
+        self._require_mumps_factor()
         if self._log_divisor is None:
             total, part = 0.0, MumpsFactor(self._comm, self._prefix, symmetric=False)
             try:
@@ -166,7 +187,7 @@ class KKTFactor(Destroyable):
 
     def destroy(self) -> None:
         self.weight = math.nan
-        self._mumps.destroy()
+        self._direct.destroy()
 
 
 def _inaccurate(error: float) -> NoFactor:

@@ -34,6 +34,11 @@ def require_mumps(comm: MPI.Comm, unknowns: int) -> None:
         raise NoFactor(_OUT_OF_MEMORY)
 
 
+def memory_for_factor(comm: MPI.Comm) -> float:
+    """Return the bytes that a rank's part of a KKT factorisation may take. Collective."""
+    return _SHARE_OF_MEMORY * min(memory_per_rank(comm), free_address_space(comm))
+
+
 class MumpsFactor:
     """An LDL^T or LU factorisation by MUMPS, whose solves are not checked. Collective.
 
@@ -81,12 +86,11 @@ class MumpsFactor:
             self._pc.setOperators(self._mat)
             self._pc.setType("cholesky" if self._symmetric else "lu")
             self._pc.setFactorSolverType("mumps")
-        # MUMPS reserves all that it is allowed, and touches only what it needs.
-        memory = min(memory_per_rank(self._comm), free_address_space(self._comm))
         options = {
             "mat_mumps_icntl_13": 1,  # ScaLAPACK would not count the last front's negative pivots.
             "mat_mumps_icntl_14": self._extra_workspace,
-            "mat_mumps_icntl_23": int(_SHARE_OF_MEMORY * memory / 1e6) or 1,
+            # MUMPS reserves all that it is allowed, and touches only what it needs.
+            "mat_mumps_icntl_23": int(memory_for_factor(self._comm) / 1e6) or 1,
             "mat_mumps_icntl_33": 1,  # The determinant.
             "mat_mumps_icntl_27": 64,  # Right-hand sides at a time.
         }

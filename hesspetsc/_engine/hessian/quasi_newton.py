@@ -21,14 +21,15 @@ _MOST_STEPS = 40
 def solve_quasi_newton(
     comm: MPI.Comm,
     state: np.ndarray,
+    force: np.ndarray,
     residual: Callable[[np.ndarray], np.ndarray],
     precondition: BlockMap,
     scale: float,
 ) -> tuple[np.ndarray, int, bool]:
     """Lower a convex energy, whose gradient is the residual, for as long as that goes fast.
 
-    Collective. `scale` is the residual's norm at a cold start. It returns this rank's part of the
-    last iterate, the number of steps, and whether they converged.
+    Collective. `force` is the residual at `state`, and `scale` its norm at a cold start. It returns
+    this rank's part of the last iterate, the number of steps, and whether they converged.
     """
 
     def dots(*pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -46,7 +47,7 @@ def solve_quasi_newton(
         return vector
 
     secants: list[tuple[np.ndarray, np.ndarray, float]] = []
-    force, first = residual(state), 0.0
+    first = 0.0
     for count in range(_MOST_STEPS):
         step = -inverse_jacobian(force)
         length, size, imbalance = np.sqrt(dots((step, step), (state, state), (force, force)))

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from hesspetsc._engine.linalg.cholesky import LANES
+from hesspetsc._engine.linalg.compiled import LANES
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, SLEPc, python_errors
 from hesspetsc._engine.runtime.lifetime import guarded, kept
 

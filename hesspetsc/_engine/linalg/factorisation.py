@@ -12,8 +12,8 @@ from types import ModuleType
 
 from hesspetsc._engine.errors import warn
 from hesspetsc._engine.linalg import low_memory
-from hesspetsc._engine.linalg.cholesky.native import kernels
 from hesspetsc._engine.linalg.cholesky.preconditioner import PanelCholesky
+from hesspetsc._engine.linalg.compiled.native import kernels
 from hesspetsc._engine.linalg.matrices import is_plain_aij
 from hesspetsc._engine.runtime.libraries import PETSc, has_solver, mpi_comm
 from hesspetsc._engine.runtime.memory import MOST_RANKS_FOR_PANELS, factor_bytes, memory_per_rank
@@ -115,7 +115,7 @@ def can_use_own_factor(unknowns: int, ranks: int, memory: float, options_prefix:
         _size_and_options_allow_own_factor(unknowns, options_prefix)
         and ranks <= MOST_RANKS_FOR_PANELS
         and separators_fit
-        and _has_kernels()
+        and has_kernels()
     )
 
 
@@ -144,7 +144,7 @@ def _import_pymetis() -> ModuleType:
 
 
 @functools.cache
-def _has_kernels() -> bool:
+def has_kernels() -> bool:
     """Return whether the Numba kernels and PyMetis load, and warn once if they do not."""
     try:
         kernels(), _import_pymetis()

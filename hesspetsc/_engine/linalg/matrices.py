@@ -68,7 +68,9 @@ def asymmetry(comm: MPI.Comm, apply: BlockMap, layout: PETSc.Mat | PETSc.Vec) ->
 @timed("HessCheck")
 def is_symmetric(mat: PETSc.Mat) -> bool:
     """Return whether a random probe finds the matrix symmetric to rounding. Collective."""
-    return not asymmetry(mpi_comm(mat), lambda block: multiply_once(mat, block), mat) > 1e-10
+    pair = probes(mat, 2)
+    images = multiply_once(mat, pair)
+    return not _transpose_error(mpi_comm(mat), pair[:1], images[:1], pair[1:], images[1:]) > 1e-10
 
 
 def is_plain_aij(mat: PETSc.Mat) -> bool:

@@ -13,7 +13,7 @@ from hesspetsc._engine.linalg.blocks import (
     map_columns,
     multiply_once,
 )
-from hesspetsc._engine.linalg.cholesky import lanes_for
+from hesspetsc._engine.linalg.compiled import lanes_for
 from hesspetsc._engine.linalg.factorisation import (
     has_negative_pivot,
     own_factor,
@@ -127,6 +127,10 @@ class LinearSolver:
         """The KSP, which another solver of the same matrix may borrow."""
         return self._ksp
 
+    @property
+    def is_direct(self) -> bool:
+        return self._ksp.getType() == "preonly"
+
     def _set_up(self) -> None:
         """Set up the KSP, and check a direct solver by trial solves and by its pivots."""
         what = "met a matrix that is singular" + " or not positive definite" * self._definite
@@ -140,10 +144,10 @@ class LinearSolver:
                 if error.ierr not in _PETSC_SOLVER_ERRORS:
                     raise
                 raise self._failure(what) from None
-        self._own_factor = own_factor(self._ksp) if self._ksp.getType() == "preonly" else None
-        if self._ksp.getType() == "preonly" and not self._passes_trial("forward"):
+        self._own_factor = own_factor(self._ksp) if self.is_direct else None
+        if self.is_direct and not self._passes_trial("forward"):
             raise self._failure(f"{what}, or is not an exact solver: its trial solve was wrong")
-        if self._ksp.getType() == "preonly" and not self._is_stable_under_refinement():
+        if self.is_direct and not self._is_stable_under_refinement():
             raise self._failure("met a matrix that is singular to rounding")
         self._takes_blocks = solves_blocks(self._ksp)
         if self._definite and not self._borrowed and has_negative_pivot(self._ksp):
@@ -204,7 +208,7 @@ class LinearSolver:
         comm = mpi_comm(self._mat)
         mode = "transposed" if transpose and not self._definite else "forward"
         with logged("HessSolve"):
-            if self._ksp.getType() != "preonly":
+            if not self.is_direct:
                 return self._iterate(mode, block) if is_finite(comm, block) else block * np.nan
             if not self._passes_trial(mode):
                 return self._solver_of_transpose().solve(block)

@@ -27,7 +27,7 @@ class FactoredNewton(Destroyable):
 
     def __init__(self, objective: Objective, prior: Prior, options_prefix: str) -> None:
         self._objective, self._prior = objective, prior
-        self._factor = WhitenedFactor(objective.cell_area, options_prefix)
+        self._factor = WhitenedFactor(objective.cell_area, options_prefix, for_solves=True)
         unknowns = prior.whitened.comm.allreduce(int(prior.whitened.active.sum()))
         self.most_products = max(_FEWEST_PRODUCTS, int(np.sqrt(unknowns)))
         self.is_started = False

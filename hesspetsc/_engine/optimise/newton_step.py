@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
+from hesspetsc._engine.priors.lanczos import norm
 from hesspetsc._engine.runtime.libraries import MPI
 
 MOST_VECTORS = 800
@@ -37,7 +38,7 @@ def newton_step(
     affordable = _BASIS_BYTES // (8 * comm.allreduce(starts.shape[1], op=MPI.MAX))
     basis = np.empty((max(min(most, MOST_VECTORS, affordable), 60), starts.shape[1]))
     projection = np.zeros((len(basis), len(basis)))
-    block = _orthonormal(comm, starts, 1e-6 * sizes)
+    block = orthonormal(comm, starts.copy(), 1e-6 * sizes)
     earlier, count, reductions = 0, 0, [0.0]
     while len(block) and count + len(block) <= len(basis):
         newest = slice(count, count + len(block))
@@ -53,19 +54,21 @@ def newton_step(
         reductions.append(sizes[0] * weights[0] / 2)
         if reductions[-1] >= enough or _has_settled(reductions, tolerance):
             break
-        block, earlier = _orthonormal(comm, image, [1e-13 * largest] * len(image)), newest.start
+        block, earlier = orthonormal(comm, image, [1e-13 * largest] * len(image)), newest.start
     return weights @ basis[:count], reductions[-1]
 
 
-def _orthonormal(comm: MPI.Comm, block: Block, floors: Iterable[float]) -> Block:
-    """Gram-Schmidt. A vector of which no more than its floor is left is dropped."""
-    kept = block[:0]
-    for vector, floor in zip(block, floors, strict=True):
+def orthonormal(comm: MPI.Comm, block: Block, floors: Iterable[float], known: int = 0) -> Block:
+    """Gram-Schmidt, in place, of all but the first `known` vectors, which are orthonormal.
+
+    A vector of which no more than its floor is left is dropped.
+    """
+    for vector, floor in zip(block[known:], floors, strict=True):
         for _ in range(2):
-            vector = vector - summed(comm, kept @ vector) @ kept
-        if (size := np.sqrt(comm.allreduce(float(vector @ vector)))) > floor:
-            kept = np.vstack([kept, vector / size])
-    return kept
+            vector = vector - summed(comm, block[:known] @ vector) @ block[:known]
+        if (size := norm(comm, vector)) > floor:
+            block[known], known = vector / size, known + 1
+    return block[:known]
 
 
 def _has_settled(reductions: list[float], tolerance: float) -> bool:

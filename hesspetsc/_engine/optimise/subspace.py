@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hesspetsc._engine.linalg.blocks import BlockMap, summed
+from hesspetsc._engine.optimise.newton_step import orthonormal
 from hesspetsc._engine.priors.lanczos import norm
 from hesspetsc._engine.runtime.libraries import MPI
 
@@ -37,15 +38,9 @@ class Subspace:
 
     def add(self, *directions: np.ndarray) -> bool:
         """Add directions to the basis, and return whether any was independent of it."""
-        comm, count = self._comm, len(self._basis)
-        basis = np.vstack([self._basis, *directions])
-        for direction in directions:
-            before, known = norm(comm, direction), basis[:count]
-            for _ in range(2):
-                direction = direction - summed(comm, known @ direction) @ known
-            if (size := norm(comm, direction)) > 1e-10 * before:
-                basis[count], count = direction / size, count + 1
-        self._basis, new = basis[:count], basis[len(self._basis) : count]
+        known, floors = len(self._basis), [1e-10 * norm(self._comm, each) for each in directions]
+        self._basis = orthonormal(self._comm, np.vstack([self._basis, *directions]), floors, known)
+        new = self._basis[known:]
         if len(new):
             self._images = np.vstack([self._images, self._multiply(new)])
         return len(new) > 0

@@ -20,10 +20,10 @@ from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.lifetime import Destroyable
 
-# An old factorisation that needs more solves for a step is replaced, at the cost of about twenty.
-_SOLVES_A_STEP = 12
+# An old factorisation that needs more solves for a step is replaced, at the cost of about forty.
+_SOLVES_A_STEP = 20
 _SOLVES_A_CORRECTION = 6
-# A new model starts with this many of the latest directions: a product costs a tenth of a solve.
+# A new model starts with this many of the latest directions: in a block, products are cheap.
 _RECYCLED = 32
 _CORRECTIONS = 3
 _TRIALS = 25
@@ -48,7 +48,7 @@ class TrustRegionPhase(Destroyable):
 
     def __init__(self, objective: Objective, prior: Prior, options_prefix: str) -> None:
         self._objective, self._prior, self._comm = objective, prior, objective.prior.comm
-        self._factor = WhitenedFactor(objective.cell_area, options_prefix)
+        self._factor = WhitenedFactor(objective.cell_area, options_prefix, for_solves=True)
         self._curvature = WhitenedHessian(objective.prior)
         # The Hessian at the accepted point, and whether the factorisation is of that point.
         self._hessian: PETSc.Mat | None = None
@@ -219,7 +219,7 @@ class TrustRegionPhase(Destroyable):
         """Take the prepared step, shrinking the radius as needed. Return whether one succeeded."""
         start, step = self._objective.accepted, self._step
         if self.is_final_step:  # Its gain may be lost in rounding, so it gets a single trial.
-            if self._try(step.change) < start.cost:
+            if self._corrected(step, self._try(step.change)) < start.cost:
                 self._leave_point()
                 return True
             self._require_hessian()

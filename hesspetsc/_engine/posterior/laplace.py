@@ -67,22 +67,34 @@ def laplace(
         options = {"method": method, "hessian_scale": hessian_scale, "solver": solver}
         check_options(options, "uncertainty")
         entries("The problem's control", control_of(problem), prior.whitened.root)
-    how = (method, hessian, hessian_scale, groups, solver, min_eigenvalue, options_prefix)
-    return find_posterior(problem, prior, k, *how, Watcher())
+    return find_posterior(
+        problem,
+        prior,
+        k,
+        Watcher(),
+        method=method,
+        hessian=hessian,
+        hessian_scale=hessian_scale,
+        groups=groups,
+        solver=solver,
+        min_eigenvalue=min_eigenvalue,
+        options_prefix=options_prefix,
+    )
 
 
 def find_posterior(
     problem: Problem,
     prior: Prior,
     k: int,
+    watcher: Watcher,
+    *,
     method: str | None,
     hessian: str,
-    hessian_scale: float,
-    groups: int,
     solver: str,
-    min_eigenvalue: float | None,
-    options_prefix: str | None,
-    watcher: Watcher,
+    hessian_scale: float = Default.HESSIAN_SCALE,
+    groups: int = 1,
+    min_eigenvalue: float | None = None,
+    options_prefix: str | None = None,
     certify: bool = False,
     summarised: bool = True,
 ) -> Posterior:
@@ -93,7 +105,7 @@ def find_posterior(
     prefix = getattr(problem, "options_prefix", "") if options_prefix is None else options_prefix
     # The Hessian is made last, since any call of a caller's model may refill its matrices.
     cost = None
-    if method != "low-rank" and hasattr(problem, "value"):
+    if summarised and method != "low-rank" and hasattr(problem, "value"):
         with fail_together(prior.whitened.comm):
             cost = problem.value() + prior.cost(problem.control)
     products = expected_products(k, solver)

@@ -10,6 +10,7 @@ import functools
 import hashlib
 import os
 import platform
+import sys
 import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
@@ -19,6 +20,8 @@ import hesspetsc
 from hesspetsc._engine.errors import InstallationError
 
 _MOST_BYTES = 2**28
+# Entries that were compiled at installation, as scripts/setup does for the Numba kernels.
+INSTALLED = Path(sys.prefix, "lib", "hesspetsc")
 # What /proc/cpuinfo says of the instructions that a processor takes, on x86 and on Arm.
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU ")
 
@@ -67,13 +70,12 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 def read(key: str) -> bytes | None:
     """Return an entry, or None unless it is intact and belongs to this user or to root."""
-    if (directory := folder()) is not None:
+    own = folder()
+    for directory in () if own is None else (own, INSTALLED):
         with suppress(OSError), open(directory / key, "rb") as stream:
             checksum, content = stream.read(32), stream.read()
-            if checksum == _checksum(key, content) and os.fstat(stream.fileno()).st_uid in (
-                0,
-                os.getuid(),
-            ):
+            is_trusted = os.fstat(stream.fileno()).st_uid in (0, os.getuid())
+            if is_trusted and checksum == _checksum(key, content):
                 return content
     return None
 

@@ -12,8 +12,6 @@ from hesspetsc._engine.runtime.libraries import MPI, SLEPc, mpi_comm
 
 # A squared cosine gives an angle to 1e-12, except this close to 0 or pi/2.
 _NEAR_END = 3e-3
-# Sines under this come from the vectors themselves, and the others from their cosines.
-_SMALL_SINE = 1e-2
 _MANY = 32
 
 
@@ -68,7 +66,7 @@ def _coordinates(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
     overlap = correction_a @ summed(comm, a @ b.T) @ correction_b.T
     # One rank's answer, since the ranks must agree to the last bit.
     squares, axes = comm.bcast(np.linalg.eigh(overlap.T @ overlap) if comm.rank == 0 else None)
-    small = squares > 1 - _SMALL_SINE**2
+    small = squares > 1 - _NEAR_END**2  # These sines come from the vectors themselves.
     outside = np.sqrt(1 - squares[~small, np.newaxis]) * axes[:, ~small].T
     if small.any():
         near = axes[:, small].T

@@ -8,7 +8,7 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.linalg.blocks import Block, python_context
-from hesspetsc._engine.linalg.cholesky import LANES
+from hesspetsc._engine.linalg.compiled import LANES
 from hesspetsc._engine.linalg.tridiagonal import DenseEigenproblem
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.memory import memory_per_rank

@@ -12,6 +12,7 @@ from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, block_multiplier, summed
 from hesspetsc._engine.linalg.matrices import asymmetry, is_finite, norms, usable_matrix
 from hesspetsc._engine.linalg.noise import gaussian_noise, natural_rows
+from hesspetsc._engine.linalg.overlaps import overlaps
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
@@ -74,7 +75,7 @@ class Pencil:
 
     def inner(self, left: Block, right: Block) -> np.ndarray:
         """Return the matrix of B inner products of two blocks."""
-        return summed(self.comm, self.multiply_b(right) @ left.T).T
+        return summed(self.comm, overlaps(self.multiply_b(right), left)).T
 
     def project_out(self, block: Block, basis: Block) -> np.ndarray:
         """B-orthogonalise a block against an orthonormal basis in place; return coefficients."""

@@ -73,9 +73,17 @@ class ErrorBar:
         pairs = 1 if method == "exact" else wanted_modes(modes, case, settings["control"])
         with warnings.catch_warnings():  # The pairs only precondition CG on the full Hessian.
             warnings.filterwarnings("ignore", "The spectrum was cut at")
-            how = (method, hessian, 1.0, 1, "block", None, None, Watcher())
             self._posterior = held.enter_context(
-                find_posterior(problem, prior, pairs, *how, summarised=False)
+                find_posterior(
+                    problem,
+                    prior,
+                    pairs,
+                    Watcher(),
+                    method=method,
+                    hessian=hessian,
+                    solver="block",
+                    summarised=False,
+                )
             )
 
     def through_conversion(self, slopes: np.ndarray) -> np.ndarray:

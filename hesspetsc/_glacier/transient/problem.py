@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import jax
 import numpy as np
 
+from hesspetsc._engine.linalg.blocks import BlockMap
+from hesspetsc._engine.linalg.lagged import LaggedSolver
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.models.jax.kernels import constant, kernel
 from hesspetsc._engine.runtime.libraries import MPI
@@ -19,7 +22,7 @@ from hesspetsc._glacier.geometry import Geometry
 from hesspetsc._glacier.physics import flotation, mass_budget
 from hesspetsc._glacier.physics.constants import OWNED
 from hesspetsc._glacier.physics.melt import StepForcing
-from hesspetsc._glacier.physics.ssa import Fields
+from hesspetsc._glacier.physics.ssa import SSA, Fields
 from hesspetsc._glacier.physics.ssa_fields import control_exponents, material_fields
 from hesspetsc._glacier.physics.transport import EulerStep, TransientModel, outflow_rates
 from hesspetsc._glacier.problem import IceProblem
@@ -37,6 +40,7 @@ AdjointStep = Callable[
 grounded_fraction = kernel()(flotation.grounded_fraction)
 _grounded = kernel("self")(TransientModel.grounded)
 _floored = kernel("self")(TransientModel.floored)
+_load = kernel("self")(SSA.load)
 _discharge = kernel("self")(TransientModel.discharge)
 
 
@@ -101,6 +105,7 @@ class TransientProblem(IceProblem):
             **{name: constant(each) for name, each in fields.items()},
             "initial_grounded": self._fields["grounded"],
         }
+        self._latest_thickness: tuple[np.ndarray, np.ndarray, dict[str, Any]] | None = None
 
     def with_two_halos(self, values: np.ndarray) -> np.ndarray:
         """The owned values with a halo two cells wide."""
@@ -141,8 +146,8 @@ class TransientProblem(IceProblem):
 
     def grounded(self, thickness: np.ndarray) -> np.ndarray:
         """Each cell's grounded fraction at this thickness."""
-        fraction = _grounded(self.model, self.with_two_halos(thickness), self.fields)
-        return fraction[OWNED] * self.regions.remaining(thickness)
+        fields = self._at(thickness)[1]
+        return fields["grounded"][OWNED] * fields["remaining"]
 
     def loose(self, thickness: np.ndarray) -> np.ndarray:
         """The cells that calve: ice that nothing holds at this thickness, or has calved before."""
@@ -162,33 +167,46 @@ class TransientProblem(IceProblem):
         own = _discharge(self.model, *self._kernel_arguments(thickness, velocity))
         return self.patch.comm.allreduce(float(own))
 
+    def _at(self, thickness: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        """The thickness with two halos, and the fields that go with it. The latest are kept."""
+        latest = self._latest_thickness
+        is_known = latest is not None and np.array_equal(latest[0], thickness)
+        if not self.patch.comm.allreduce(is_known, op=MPI.LAND) or latest is None:
+            wide = self.with_two_halos(thickness)
+            changed = {
+                "remaining": self.regions.remaining(thickness),
+                "grounded": _grounded(self.model, wide, self.fields),
+            }
+            latest = self._latest_thickness = thickness.copy(), wide, {**self.fields, **changed}
+        return latest[1:]
+
     def _kernel_arguments(
         self, thickness: np.ndarray, velocity: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
         """The thickness and the velocity with their halos, and the fields that go with them."""
-        wide = self.with_two_halos(thickness)
-        changed = {
-            "remaining": self.regions.remaining(thickness),
-            "grounded": _grounded(self.model, wide, self.fields),
-        }
-        return wide, self.patch.with_halo(velocity), {**self.fields, **changed}
+        wide, fields = self._at(thickness)
+        return wide, self.patch.with_halo(velocity), fields
 
     def _set_thickness(self, thickness: np.ndarray) -> None:
         """Give the SSA this thickness. Where ice has calved, its velocity is prescribed."""
-        wide = self.with_two_halos(thickness)
-        remaining = self.patch.with_halo(self.regions.remaining(thickness))
+        wide, fields = self._at(thickness)
+        if fields["grounded"] is self._fields["grounded"]:  # It has it, and its solution may stand.
+            return
+        remaining = self.patch.with_halo(fields["remaining"])
         changed = {
             "thickness": _floored(self.model, wide, self.fields),
-            "grounded": _grounded(self.model, wide, self.fields),
+            "grounded": fields["grounded"],
             "free": np.asarray(self.fields["free"]) * remaining[..., np.newaxis],
         }
+        # The driving stress is the same in all of a solve's residuals.
+        changed["given_load"] = self.patch.with_halo(_load(self.ssa, {**self.fields, **changed}))
         self._fields, self._solved_at = {**self._fields, **changed}, None
 
     def velocity(self, thickness: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Solve the SSA at this thickness, with Newton's method started from a guess."""
         self._set_thickness(thickness)
-        if self._cold_state is None:  # It sets the scale of the tolerance.
-            self._cold_state = self.state.array_r.copy()
+        if self._forward.cold_state is None:  # It sets the scale of the tolerance.
+            self._forward.cold_state = self.state.array_r.copy()
         self.state.array[:] = guess.ravel()
         return self.patch.owned(self.solve()).copy()
 
@@ -213,18 +231,27 @@ class TransientProblem(IceProblem):
         return _euler_step(self.model, *point, np.array(years, float), scales, forcing)
 
     @contextmanager
-    def linearised(self, thickness: np.ndarray, velocity: np.ndarray) -> Iterator[AdjointStep]:
+    def linearised(
+        self, thickness: np.ndarray, velocity: np.ndarray, lagged: LaggedSolver | None = None
+    ) -> Iterator[AdjointStep]:
         """A context with the adjoint of an Euler step from this solution of the SSA.
 
-        All the adjoint vectors go through one factorisation of K, as one block.
+        All the adjoint vectors are solved for as one block: by `lagged`, or else by a factor of K.
         """
         patch = self.patch
         point = self._kernel_arguments(thickness, velocity)
         with logged("Linearise"):
             self._set_thickness(thickness)
+            self._forward.latest.factor = None  # Making the stencil takes much memory too.
             stencil = self._state_jacobian(point[1], self._haloed(self.control))
-            matrix = self._fill_matrix(self._new_matrix(), stencil)
-            solver = LinearSolver(matrix, self.options_prefix + "hessian_")
+
+        def new_solver() -> LinearSolver:
+            with logged("Linearise"):
+                matrix = self._fill_matrix(self._new_matrix(), stencil)
+                try:
+                    return LinearSolver(matrix, self.options_prefix + "hessian_")
+                finally:
+                    matrix.destroy()
 
         def adjoint_step(
             adjoints: np.ndarray, years: float, scales: np.ndarray, forcing: StepForcing
@@ -232,7 +259,7 @@ class TransientProblem(IceProblem):
             step = np.array(years, float), scales, forcing
             direct = [adjoint.euler_step_vjp(self.model, each, *point, *step) for each in adjoints]
             forces = np.array([patch.add_halo(each[1]).ravel() for each in direct])
-            responses = -solver.solve(forces).reshape(len(forces), *velocity.shape)
+            responses = -solve(forces).reshape(len(forces), *velocity.shape)
             through = [adjoint.momentum_vjp(self.model, each, *point) for each in responses]
             earlier, by_fields = [], []
             for (by_transport, _, of_transport), (by_ssa, of_ssa) in zip(
@@ -246,11 +273,14 @@ class TransientProblem(IceProblem):
                 by_fields.append(total | of_flotation)
             return np.array(earlier) * self.owned_ice, by_fields
 
-        try:
+        with ExitStack() as held:
+            solve: BlockMap
+            if lagged is None:
+                held.callback((solver := new_solver()).destroy)
+                solve = solver.solve
+            else:
+                solve = functools.partial(lagged.solve, stencil.apply, new_solver)
             yield adjoint_step
-        finally:
-            solver.destroy()
-            matrix.destroy()
 
     def by_parameters(self, by_fields: Fields, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """Sea level's derivatives (y, x, parameter) for the `PARAMETERS`, from an adjoint sweep.

@@ -9,12 +9,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.linalg.blocks import summed
+from hesspetsc._engine.linalg.lagged import LaggedSolver
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.memory import memory_per_rank
@@ -68,6 +70,7 @@ class Trajectory:
         self.records, self.step_ends = [self.latest], [0.0]
         self.was_limited = False  # Whether stability has shortened the user's step.
         self._tape: dict[int, Stages] = {}
+        self._adjoint_solver = LaggedSolver(self._comm)
         tape_bytes = min(_TAPE_BYTES, memory_per_rank(self._comm) / 10)
         cells = self._comm.allreduce(ice.patch.cells, op=MPI.MAX)
         self._capacity = max(int(tape_bytes / (24 * _STAGES * cells)), 2)
@@ -217,7 +220,8 @@ class Trajectory:
                 totals.insert(0, {})
                 ends.insert(0, later.thickness)
             steps = range(*(self.step_ends.index(each.time) for each in (earlier, later)))
-            self._reverse(steps, earlier.thickness, adjoints, totals, watch)
+            with closing(self._adjoint_solver):
+                self._reverse(steps, earlier.thickness, adjoints, totals, watch)
         slopes = list(map(self.ice.by_parameters, totals, adjoints, ends))
         return np.array([np.zeros_like(slopes[0])] * every_time + slopes)
 
@@ -244,8 +248,8 @@ class Trajectory:
             years = (self.step_ends[index + 1] - self.step_ends[index]) / (_STAGES - 1)
             forcing = self.ice.forcing.over(*self.step_ends[index : index + 2])
             through_stages = _EULER_SHARE * adjoints
-            for stage in reversed(self._tape.pop(index)):
-                with self.ice.linearised(*stage) as adjoint_step:
+            for thickness, velocity in reversed(self._tape.pop(index)):
+                with self.ice.linearised(thickness, velocity, self._adjoint_solver) as adjoint_step:
                     through_stages, by_fields = adjoint_step(
                         through_stages, years, self._scales, forcing
                     )

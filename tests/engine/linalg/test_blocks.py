@@ -6,7 +6,7 @@ import pytest
 from hesspetsc import InputWarning
 from hesspetsc._engine.linalg import factorisation
 from hesspetsc._engine.linalg.blocks import block_multiplier
-from hesspetsc._engine.linalg.cholesky import native
+from hesspetsc._engine.linalg.compiled import native
 from hesspetsc._engine.linalg.matrices import asymmetry
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from tests.support import distributed, petsc_options
@@ -50,7 +50,7 @@ def test_where_the_own_factor_can_serve(monkeypatch):
     assert not can_use(10**6, 1000, 8e9, "")
     with petsc_options("-hessian_pc_type cholesky"):
         assert not can_use(10**6, 4, 8e9, "hessian_")
-    monkeypatch.setattr(factorisation, "_has_kernels", lambda: False)
+    monkeypatch.setattr(factorisation, "has_kernels", lambda: False)
     assert not can_use(10**6, 4, 8e9, "")
 
 
@@ -62,4 +62,4 @@ def test_a_numba_that_cannot_compile_the_kernels_counts_as_missing(monkeypatch):
     monkeypatch.setattr(native, "_compile", moved)
     monkeypatch.setattr(native, "_loaded", native._loaded.__wrapped__)
     with pytest.warns(InputWarning, match="did not compile the kernels"):
-        assert not factorisation._has_kernels.__wrapped__()
+        assert not factorisation.has_kernels.__wrapped__()

@@ -6,8 +6,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import hesspetsc
-from hesspetsc._engine.linalg.cholesky import native
 from hesspetsc._engine.linalg.cholesky.preconditioner import PanelCholesky
+from hesspetsc._engine.linalg.compiled import native
 from hesspetsc._engine.linalg.factorisation import own_factor
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.runtime.libraries import MPI, PETSc

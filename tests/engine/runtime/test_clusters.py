@@ -222,7 +222,7 @@ def test_a_low_memory_solver_stands_in_where_no_factor_fits(
     assert succeeded(cli(*job, "factor.h5")).stderr == ""
     monkeypatch.setattr(capacity, "factor_bytes", lambda _: share * memory.node_memory())
     if not has_numba:
-        monkeypatch.setattr(factorisation, "_has_kernels", lambda: False)
+        monkeypatch.setattr(factorisation, "has_kernels", lambda: False)
     used, iterate = set(), solver.LinearSolver._iterate
 
     def watched(self, *arguments):

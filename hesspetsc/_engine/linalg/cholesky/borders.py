@@ -10,8 +10,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
+from hesspetsc._engine.linalg.cholesky.factor import empty_front, workspace
+from hesspetsc._engine.linalg.compiled.native import kernels
 from hesspetsc._engine.runtime.libraries import MPI
 
 _TAG = 13  # PETSc hands out its tags from the top of the range.
@@ -85,13 +87,19 @@ class _Join:
     theirs: np.ndarray
     diagonal: np.ndarray
     below: np.ndarray
+    signs: np.ndarray
 
 
 class Borders:
-    """Factorises the sum of the ranks' Schur complements (lower triangles). Collective."""
+    """Factorises the sum of the ranks' Schur complements (lower triangles). Collective.
 
-    def __init__(self, comm: MPI.Comm, keys: np.ndarray, remainder: np.ndarray) -> None:
-        self._comm, self.is_definite = comm, True
+    `negative` counts this rank's negative pivots. `is_singular` says that any rank met a zero one.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, keys: np.ndarray, remainder: np.ndarray, stored: str
+    ) -> None:
+        self._comm, self._kernels, self.is_singular = comm, kernels(stored), False
         self._joins: list[_Join] = []
         self._leader = comm.rank & (comm.rank - 1) if comm.rank else None
         level = 1
@@ -101,7 +109,8 @@ class Borders:
         if self._leader is not None:
             comm.send(keys, self._leader, _TAG)
             comm.Send(np.asfortranarray(remainder), self._leader, _TAG)
-        self.is_definite = comm.allreduce(self.is_definite, op=MPI.LAND)
+        self.is_singular = comm.allreduce(self.is_singular, op=MPI.LOR)
+        self.negative = sum(int((join.signs < 0).sum()) for join in self._joins)
 
     def _join(
         self, level: int, keys: np.ndarray, remainder: np.ndarray
@@ -117,20 +126,19 @@ class Borders:
             partner = None
         union = np.union1d(keys, others)
         mine, theirs = np.searchsorted(union, keys), np.searchsorted(union, others)
-        front = np.zeros((len(union),) * 2, order="F")
+        size, front = len(union), empty_front(len(union))
         for places, part in ((mine, remainder), (theirs, received)):
             for column, place in enumerate(places):
                 front[places[column:], place] += part[column:, column]
         count = int(np.searchsorted(union, (level + 1) * _LEVEL))
-        diagonal, below, rest = front[:count, :count], front[count:, :count], front[count:, count:]
-        if count:
-            diagonal, info = lapack.dpotrf(diagonal, lower=1, overwrite_a=1)
-            self.is_definite &= info == 0
-        if below.size:
-            below = blas.dtrsm(1.0, diagonal, below, side=1, lower=1, trans_a=1)
-            rest = blas.dsyrk(-1.0, below, 1.0, rest, lower=1)
-        self._joins.append(_Join(partner, mine, theirs, diagonal, below))
-        return union[count:], rest
+        signs = np.ones((count, 1))
+        dense = size, len(front), count, front.T, signs
+        self.is_singular |= bool(self._kernels.eliminate(*dense, *workspace(size)))
+        diagonal, below = (
+            np.array(front[rows, :count], order="F") for rows in np.s_[:count, count:size]
+        )
+        self._joins.append(_Join(partner, mine, theirs, diagonal, below, signs))
+        return union[count:], front[count:size, count:size]
 
     def solve(self, given: np.ndarray) -> np.ndarray:
         """Solve for the sum of the ranks' right-hand sides, each an array (unknowns, vectors)."""
@@ -150,7 +158,8 @@ class Borders:
             comm.Send(np.ascontiguousarray(given), self._leader, _TAG)
             comm.Recv(found, self._leader, _TAG)
         for join in reversed(self._joins):
-            own = _triangular(join.diagonal, halfway.pop() - join.below.T @ found, transpose=True)
+            given = join.signs * halfway.pop() - join.below.T @ found
+            own = _triangular(join.diagonal, given, transpose=True)
             total = np.vstack([own, found])
             if join.partner is not None:
                 comm.Send(np.ascontiguousarray(total[join.theirs]), join.partner, _TAG)
@@ -159,4 +168,8 @@ class Borders:
 
 
 def _triangular(lower: np.ndarray, given: np.ndarray, transpose: bool) -> np.ndarray:
-    return blas.dtrsm(1.0, lower, given, lower=1, trans_a=transpose) if given.size else given
+    if not given.size:
+        return given
+    if given.shape[1] <= 2:  # dtrsm would spend its time on copying the triangle.
+        return np.transpose([blas.dtrsv(lower, each, lower=1, trans=transpose) for each in given.T])
+    return blas.dtrsm(1.0, lower, given, lower=1, trans_a=transpose)

@@ -1,4 +1,4 @@
-"""The Cholesky factor of one rank's subdomain, and its triangular solves."""
+"""The factor L S L^T of one rank's subdomain, and its triangular solves."""
 
 from __future__ import annotations
 
@@ -8,20 +8,30 @@ import numpy as np
 
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.linalg.blocks import Block, aligned_zeros
-from hesspetsc._engine.linalg.cholesky import LANES, lanes_for
-from hesspetsc._engine.linalg.cholesky.native import kernels
 from hesspetsc._engine.linalg.cholesky.structure import structure_of
+from hesspetsc._engine.linalg.compiled import FRONT_BLOCK, LANES, front_stride, lanes_for
+from hesspetsc._engine.linalg.compiled.native import kernels
 
 # More vectors at once would push the rows that a panel touches out of the processor's cache.
 _PLANES = 2
 NOT_DEFINITE = "Cholesky met a matrix that is singular or not positive definite."
 
 
+def empty_front(size: int) -> np.ndarray:
+    """Return a dense front of zeros, column by column, with the padding that the kernels need."""
+    return aligned_zeros((front_stride(size),) * 2).T
+
+
+def workspace(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two work arrays that the kernel `eliminate` needs for a front of this size."""
+    return np.empty(LANES + FRONT_BLOCK * size), np.empty(5, np.int64)
+
+
 class Cholesky:
-    """The partial Cholesky factorisation of a symmetric CSR matrix, read from one triangle.
+    """The partial factorisation L S L^T of a symmetric CSR matrix, read from one triangle.
 
     The blocks of the `border` come last, in that order, and are not eliminated. Their Schur
-    complement is the lower triangle of `remainder`.
+    complement is the lower triangle of `remainder`. `negative` counts the signs -1 in S.
     """
 
     def __init__(
@@ -31,26 +41,30 @@ class Cholesky:
         entries: np.ndarray,
         block_size: int,
         border: np.ndarray,
-        single: bool,
+        stored: str,
+        most_bytes: float,
     ) -> None:
         starts, columns = np.asarray(starts, np.int64), np.asarray(columns, np.int32)
         self.structure = of = structure_of(starts, columns, block_size, border)
-        stored = "float32" if single else "float64"
+        if 8 * (of.entries + of.stack_size + 4 * of.tallest**2) > most_bytes:
+            raise MemoryError("The factor does not fit in memory.")
         self._panels, self._kernels = np.empty(of.entries, stored), kernels(stored)
         self._slots = aligned_zeros((_PLANES, len(of.unknown_in), LANES))
-        front = np.empty(of.tallest**2)
-        indefinite = self._kernels.factorise(
+        front, signs = empty_front(of.tallest).T.ravel(), np.empty(of.border_start)
+        singular = self._kernels.factorise(
             *(of.count, of.eliminated, of.first, of.parent, of.row_starts, of.rows),
-            *(of.slot_of, of.unknown_in, starts, columns, entries, self._panels),
+            *(of.slot_of, of.unknown_in, starts, columns, entries, self._panels, signs),
             *(front, np.empty(of.stack_size)),
-            *(np.empty(size, np.int64) for size in (of.count, len(of.unknown_in), of.tallest, 8)),
-            np.empty(2),
+            *(np.empty(size, np.int64) for size in (of.count, len(of.unknown_in), of.tallest)),
+            *workspace(of.tallest),
         )
-        if indefinite:
+        if singular:
             raise NotConverged(NOT_DEFINITE)
-        count, padded = len(border) * block_size, len(of.unknown_in) - of.border_start
+        self.negative = int((signs < 0).sum())
+        self._signs = signs[:, np.newaxis] if self.negative else None
+        count, stride = len(border) * block_size, front_stride(len(of.unknown_in) - of.border_start)
         self._border = slice(of.border_start, of.border_start + count)
-        self.remainder = np.tril(front[: padded**2].reshape(padded, padded).T[:count, :count])
+        self.remainder = np.tril(front[: count * stride].reshape(count, stride).T[:count])
 
     def keep_first(self, unknowns: int) -> None:
         """Restrict solves to the first `unknowns`. The others get a zero right-hand side."""
@@ -92,6 +106,8 @@ class Cholesky:
         )
         panels = len(of.panel_tops), of.panel_tops, of.panel_ends, of.rows
         forward(*panels, self._panels, count, slots, planes)
+        if self._signs is not None:
+            planes[:, : of.border_start] *= self._signs
         border = planes[:, self._border].swapaxes(0, 1)
         border[...] = on_border(border.reshape(-1, count * lanes)).reshape(border.shape)
         # One past the end, which an empty slice of NumPy's does not keep.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine.linalg.cholesky import PANEL
-from hesspetsc._engine.linalg.cholesky.native import kernels
+from hesspetsc._engine.linalg.compiled import PANEL
+from hesspetsc._engine.linalg.compiled.native import kernels
 from hesspetsc._engine.runtime import cache
 
 # The forward solve and the Hessians have one pattern, and a prior another.

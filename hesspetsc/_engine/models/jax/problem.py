@@ -9,15 +9,11 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, NotConverged, require_choice, require_positive
 from hesspetsc._engine.hessian.linearisation import KINDS, Curvature, Linearisation
-from hesspetsc._engine.hessian.newton import solve_newton
-from hesspetsc._engine.hessian.quasi_newton import solve_quasi_newton
-from hesspetsc._engine.linalg.blocks import as_vec
-from hesspetsc._engine.linalg.cholesky.preconditioner import LatestFactor
-from hesspetsc._engine.linalg.matrices import norms
 from hesspetsc._engine.models.jax import declarations, model
 from hesspetsc._engine.models.jax.assembly import Assembler
 from hesspetsc._engine.models.jax.fields import owned_fields, replacement_fields
 from hesspetsc._engine.models.jax.finite import USUAL_CAUSES, require_finite
+from hesspetsc._engine.models.jax.forward import ForwardModel, ForwardSolver
 from hesspetsc._engine.models.jax.kernels import constant
 from hesspetsc._engine.models.jax.model import Point
 from hesspetsc._engine.models.jax.patch import Patch
@@ -26,10 +22,7 @@ from hesspetsc._engine.models.jax.stencil import Stencil
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.lifetime import Destroyable
-from hesspetsc._engine.runtime.options import given_options
 from hesspetsc._engine.runtime.profiling import logged
-
-ArrayMap = Callable[[np.ndarray], np.ndarray]
 
 
 class JaxProblem(Destroyable):
@@ -95,8 +88,7 @@ class JaxProblem(Destroyable):
         self.newton_steps = 0
         self._fields: model.Fields = {}
         self._solved_at: tuple[np.ndarray, np.ndarray] | None = None
-        self._cold_state: np.ndarray | None = None
-        self._latest = LatestFactor()
+        self._forward = ForwardSolver(patch, convex, self.options_prefix)
         self._probed: set[model.Equations | model.Functional] = set()
         self._set_fields(fields or {})
 
@@ -180,7 +172,7 @@ class JaxProblem(Destroyable):
 
     def _fill_matrix(self, matrix: PETSc.Mat, state_jacobian: Stencil) -> PETSc.Mat:
         """Assemble K into `matrix`, and check a caller's claim of convexity."""
-        self._latest.watch(matrix)
+        self._forward.latest.watch(matrix)
         self._assembler.fill(matrix, state_jacobian)
         if self._convex and not self._equations.known_local:
             declarations.require_convex(self.patch, matrix)
@@ -188,7 +180,6 @@ class JaxProblem(Destroyable):
 
     def _state_jacobian(self, state: np.ndarray, control: np.ndarray) -> Stencil:
         """Return K = dG/du as a stencil, at a state and a control with halos."""
-        self._latest.factor = None  # Making the stencil takes much memory too.
         arguments = (self._equations, self.patch.width, state, control, self._fields)
         what = "The residual's derivative by the state"
         return jacobian_stencil(self.patch, model.residual, *arguments, what=what)
@@ -221,76 +212,34 @@ class JaxProblem(Destroyable):
         if self.patch.comm.allreduce(int(stale)):
             with fail_together(self.patch.comm), logged("Forward"):
                 self._probe_once(self._equations, model.evaluate_residual)
-                self._solve()
+                for name, vec in (("control", self.control), ("state", self.state)):
+                    owned = [self.patch.owned(vec)]
+                    require_finite(self.patch, f"The {name}", owned, "Give it finite values.")
+                self.newton_steps += self._forward.solve(self._forward_model(), self.state)
             self._solved_at = self.state.array_r.copy(), self.control.array_r.copy()
         return self.state
 
-    def _is_tuned(self) -> bool:
-        """Return whether PETSc options concern the forward solve, which SNES then does alone."""
-        return bool(given_options(self.options_prefix, "snes_", "ksp_", "pc_"))
-
-    def _solve(self) -> None:
-        """Solve for a copy of the state, and keep the result if it converges."""
+    def _forward_model(self) -> ForwardModel:
+        """Return the equations at the present control and fields."""
         patch, control = self.patch, self._haloed(self.control)
 
+        def haloed(state: np.ndarray) -> np.ndarray:
+            return patch.with_halo(state.reshape(*patch.shape, -1))
+
         def residual(state: np.ndarray) -> np.ndarray:
-            haloed = patch.with_halo(state.reshape(*patch.shape, -1))
+            arguments = self._equations, haloed(state), control, self._fields
             with logged("HessResidual"):
-                return model.evaluate_residual(
-                    self._equations, haloed, control, self._fields
-                ).ravel()
+                return model.evaluate_residual(*arguments).ravel()
 
-        state, scale, steps = self.state.array_r.copy(), self._force_scale(residual), 0
-        converged = False
-        if self._latest.factor is not None and not self._is_tuned():
-            state, steps, converged = solve_quasi_newton(
-                patch.comm, state, residual, self._latest.factor.solve, scale
-            )
-        if not converged:
-            state, steps = self._solve_newton(state, residual, control, scale, steps)
-        self.state.array[:], self.newton_steps = state, self.newton_steps + steps
+        def fill_jacobian(matrix: PETSc.Mat, state: np.ndarray) -> None:
+            self._forward.latest.factor = None  # Making the stencil takes much memory too.
+            self._fill_matrix(matrix, self._state_jacobian(haloed(state), control))
 
-    def _solve_newton(
-        self, start: np.ndarray, residual: ArrayMap, control: np.ndarray, scale: float, steps: int
-    ) -> tuple[np.ndarray, int]:
-        """Return the solution by Newton's method, and `steps` plus the number that it took."""
-        iterate, matrix = as_vec(start, self.state), self._new_matrix()
+        return ForwardModel(residual, self._new_matrix, fill_jacobian, self._first_guess)
 
-        def fill_residual(state: PETSc.Vec, force: PETSc.Vec) -> None:
-            force.array[:] = residual(state.array_r)
-
-        def jacobian(state: PETSc.Vec) -> None:
-            self._fill_matrix(matrix, self._state_jacobian(self._haloed(state), control))
-
-        try:
-            steps += solve_newton(
-                iterate, fill_residual, jacobian, matrix, self._convex, scale, self.options_prefix
-            )
-        except NotConverged as error:
-            error.partial, self._latest.factor = iterate, None
-            raise
-        finally:
-            matrix.destroy()
-        solution = iterate.array_r.copy()
-        iterate.destroy()
-        return solution, steps
-
-    def _force_scale(self, residual: ArrayMap) -> float:
-        """Return the residual norm at the first initial guess, with the current control and fields.
-
-        So a warm start is held to the accuracy of a cold one, however the data's size has changed.
-        """
-        patch = self.patch
-        for name, vec in (("control", self.control), ("state", self.state)):
-            require_finite(patch, f"The {name}", [patch.owned(vec)], "Give it finite values.")
-        force = residual(self.state.array_r)
-        require_finite(patch, "The residual", [force.reshape(*patch.shape, -1)])
-        warm = norms(patch.comm, force[np.newaxis])[0]
-        if self._cold_state is None:
-            self._cold_state = self.state.array_r.copy()
-            return warm
-        cold = norms(patch.comm, residual(self._cold_state)[np.newaxis])[0]
-        return (cold or np.finfo(float).eps * warm) if np.isfinite(cold) else warm
+    def _first_guess(self) -> np.ndarray | None:
+        """Return a better start than `state` for the first solve, if the model has one."""
+        return None
 
     def _point(self) -> Point:
         """Solve the model, and return the linearisation point."""
@@ -341,6 +290,7 @@ class JaxProblem(Destroyable):
         patch = self.patch
         with fail_together(patch.comm):
             point = self._point()
+            self._forward.latest.factor = None  # Making the stencils takes much memory too.
             state_jacobian, control_jacobian = self._jacobians(kind, point)
             by_state, by_control = map(patch.add_halo, self._value_and_gradients(point)[1])
             require_finite(patch, "The functional's derivative", [by_state, by_control])
@@ -398,7 +348,7 @@ class JaxProblem(Destroyable):
 
     def destroy(self) -> None:
         """Free the problem's vectors and grids. Its Hessians stay valid."""
-        self._latest.factor = None
+        self._forward.latest.factor = None
         self.state.destroy()
         self.control.destroy()
         self.patch.destroy()

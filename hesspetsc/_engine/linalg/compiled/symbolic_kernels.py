@@ -5,8 +5,8 @@ Kernels are compiled by `native`. They allocate nothing, and their arrays are ba
 
 from __future__ import annotations
 
-from hesspetsc._engine.linalg.cholesky import PANEL
-from hesspetsc._engine.linalg.cholesky.native import Indices, Longs
+from hesspetsc._engine.linalg.compiled import PANEL
+from hesspetsc._engine.linalg.compiled.native import Indices, Longs
 
 # What a supernode costs beside its entries, counted in entries.
 _OVERHEAD = 24

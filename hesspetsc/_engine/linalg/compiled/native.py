@@ -29,7 +29,7 @@ Panels: TypeAlias = Any  # Of the type in which the factor is stored.
 _ARRAYS = {"Indices": "int32", "Longs": "int64", "Doubles": "float64"}
 
 SYMBOL_PREFIX = "hesspetsc_"
-_SCIPY_ROUTINES = {"dpotrf": "cython_lapack", "dtrsm": "cython_blas", "dsyrk": "cython_blas"}
+_LINKED = (SYMBOL_PREFIX, "llvm.", "sqrt")
 
 
 def _machine() -> Any:
@@ -46,9 +46,10 @@ def _machine() -> Any:
     )
 
 
-def _translated(kernel: Callable[..., int], arrays: dict[str, str], key: str) -> list[Any]:
-    """Return a kernel's symbol, its arguments' types and its LLVM code, from the cache or Numba."""
+def _object_code(kernel: Callable[..., int], arrays: dict[str, str], key: str) -> list[Any]:
+    """Return a kernel's arguments' types and its object code in hex, from the cache or Numba."""
     import numba
+    from llvmlite import binding
 
     key = cache.key_of([key, kernel.__name__])
     if (content := cache.read(key)) is None:
@@ -56,43 +57,39 @@ def _translated(kernel: Callable[..., int], arrays: dict[str, str], key: str) ->
         arguments = list(kernel.__annotations__.values())[:-1]
         signature = numba.int64(*(kinds.get(name, numba.int64) for name in arguments))
         compiled = numba.cfunc(signature, error_model="numpy")(kernel)
-        content = json.dumps([compiled.native_name, arguments, compiled.inspect_llvm()]).encode()
+        module = binding.parse_assembly(compiled.inspect_llvm())
+        module.get_function(compiled.native_name).name = SYMBOL_PREFIX + kernel.__name__
+        # LLVM would end the process on a symbol that it cannot find.
+        for function in module.functions:
+            if function.is_declaration and not function.name.startswith(_LINKED):
+                raise ImportError(f"this Numba's code needs {function.name}")
+        content = json.dumps([arguments, _machine().emit_object(module).hex()]).encode()
         cache.write(key, content)
     return json.loads(content)
 
 
 def _compile(arrays: dict[str, str], key: str) -> bytes:
-    """Compile the kernels to a JSON line of their symbols and arguments, then object code."""
-    from llvmlite import binding
-
-    sources = (f"{__package__}.{name}_kernels" for name in ("numeric", "symbolic"))
+    """Return each kernel's `_object_code` by its name, as JSON."""
+    sources = (f"{__package__}.{name}_kernels" for name in ("numeric", "symbolic", "overlap"))
     kernels = [each for name in sources for each in importlib.import_module(name).KERNELS]
-    module, table = None, {}
-    # Odd ranks start from the other end, so each rank finds half of the work in the cache.
-    for kernel in reversed(kernels) if MPI.COMM_WORLD.rank % 2 else kernels:
-        *table[kernel.__name__], code = _translated(kernel, arrays, key)
-        part = binding.parse_assembly(code)
-        module = part if module is None else module.link_in(part) or module
-    assert module is not None
-    # LLVM would end the process on a symbol that it cannot find.
-    for function in module.functions:
-        if function.is_declaration and not function.name.startswith(("llvm.", SYMBOL_PREFIX)):
-            raise ImportError(f"this Numba's code needs {function.name}")
-    return json.dumps(table).encode() + b"\n" + _machine().emit_object(module)
+    if MPI.COMM_WORLD.rank % 2:  # So each rank finds half of the work in the cache.
+        kernels.reverse()
+    return json.dumps({each.__name__: _object_code(each, arrays, key) for each in kernels}).encode()
 
 
-def _register_blas() -> None:
-    """Register SciPy's BLAS and LAPACK routines with LLVM, for the kernels to call."""
+def _register_symbols() -> None:
+    """Tell LLVM of the functions that the kernels call: SciPy's dsyrk, and one of their own."""
     from llvmlite import binding
-    from scipy import linalg
+    from scipy.linalg import cython_blas
 
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    for name, home in _SCIPY_ROUTINES.items():
-        capsule = getattr(linalg, home).__pyx_capi__[name]
-        signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-        address = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
-        binding.add_symbol(SYMBOL_PREFIX + name, address)
+    capsule = cython_blas.__pyx_capi__["dsyrk"]
+    signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    address = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+    binding.add_symbol(SYMBOL_PREFIX + "dsyrk", address)
+    # Numba links each kernel alone, into code that is never run. Our own engine has the real one.
+    binding.add_symbol(SYMBOL_PREFIX + "eliminate", 1)
 
 
 def _callable(address: int, arguments: list[str], arrays: dict[str, str]) -> Callable[..., int]:
@@ -113,7 +110,7 @@ def kernels(stored: str = "float64") -> SimpleNamespace:
 def _loaded(stored: str) -> SimpleNamespace:
     from llvmlite import binding
 
-    _register_blas()
+    _register_symbols()
     arrays = _ARRAYS | {"Panels": stored}
     sources = cache.digest_of_sources(Path(__file__).parent)
     key = cache.key_of([stored, sources, *map(metadata.version, ("numba", "llvmlite"))])
@@ -128,12 +125,13 @@ def _loaded(stored: str) -> SimpleNamespace:
                 f"({type(error).__name__})"
             ) from error
         cache.write(key, content)
-    table, _, code = content.partition(b"\n")
+    table = json.loads(content)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
-    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    for _, code in table.values():
+        engine.add_object_file(binding.ObjectFileRef.from_data(bytes.fromhex(code)))
     engine.finalize_object()
     functions = {
-        name: _callable(engine.get_function_address(symbol), arguments, arrays)
-        for name, (symbol, arguments) in json.loads(table).items()
+        name: _callable(engine.get_function_address(SYMBOL_PREFIX + name), arguments, arrays)
+        for name, (arguments, _) in table.items()
     }
     return SimpleNamespace(**functions, engine=engine)  # The code lives as long as its engine.
