@@ -7,6 +7,7 @@ import pytest
 import xarray
 
 import hesspetsc
+from hesspetsc._engine.linalg import lagged
 from hesspetsc._glacier.transient import problem as transient
 from hesspetsc._glacier.transient import time_stepping
 from tests.support import cli, dense_matrix, lopsided, refused, stored, succeeded, written
@@ -70,6 +71,18 @@ def test_mass_is_conserved_while_melt_takes_all_that_it_can():
     np.testing.assert_allclose(found.volume_above_flotation, above * CELL)
     counted = above + (1 - 1000 / 1028) * (found.thickness.sum(axis=(1, 2)) - above)
     np.testing.assert_allclose(found.sea_level, (counted[0] - counted) * CELL * 917 / 361.8e12)
+
+
+def test_an_adjoint_on_earlier_factors_equals_that_on_fresh_ones(monkeypatch):
+    made, fresh = [], transient.LinearSolver
+    monkeypatch.setattr(transient, "LinearSolver", lambda *given: made.append(0) or fresh(*given))
+    wanted, direct = project(glacier(melt=5.0), years=2, output_every=2), len(made)
+    monkeypatch.setattr(lagged, "_COSTS", (0.05, 0.05))  # As if the grid were large.
+    found = project(glacier(melt=5.0), years=2, output_every=2)
+    assert len(made) - direct < 0.7 * direct
+    for name in ("sensitivity_log_stiffness", "sensitivity_log_friction"):
+        exact = wanted[name].fillna(0.0).values
+        np.testing.assert_allclose(found[name].fillna(0.0), exact, atol=1e-7 * abs(exact).max())
 
 
 def test_the_edges_gain_what_their_velocity_brings():

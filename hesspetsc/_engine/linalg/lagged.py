@@ -15,6 +15,9 @@ from hesspetsc._engine.runtime.libraries import MPI
 _TOLERANCE = 1e-8
 # CG needs about this many iterations even with a recent factor.
 _FEWEST_ITERATIONS = 9
+# If a factorisation of n unknowns costs sqrt(n), an iteration costs the first of these, and the
+# second for each vector. Measured on the SSA.
+_COSTS = (8, 7)
 
 
 class LaggedSolver:
@@ -34,8 +37,8 @@ class LaggedSolver:
         self, multiply: BlockMap, new_solver: Callable[[], LinearSolver], block: Block
     ) -> Block:
         """Solve with the matrix that `multiply` applies, and that `new_solver` would factorise."""
-        # What a factorisation costs, in iterations on this block. Measured on ice.
-        price = math.sqrt(self._comm.allreduce(block.shape[1])) / (8 + 7 * len(block))
+        iteration = _COSTS[0] + _COSTS[1] * len(block)
+        price = math.sqrt(self._comm.allreduce(block.shape[1])) / iteration
         counts, found = self._counts, None
         is_stale = bool(counts) and counts[-1] > (price + sum(counts)) / (1 + len(counts))
         if self._solver and self._solver.is_direct and price > _FEWEST_ITERATIONS and not is_stale:

@@ -35,6 +35,7 @@ class Subspace:
     def __init__(self, comm: MPI.Comm, multiply: BlockMap, gradient: np.ndarray) -> None:
         self._comm, self._multiply, self.gradient = comm, multiply, gradient
         self._basis = self._images = np.empty((0, len(gradient)))
+        self._projection, self._slopes = np.empty((0, 0)), np.empty(0)
 
     def add(self, *directions: np.ndarray) -> bool:
         """Add directions to the basis, and return whether any was independent of it."""
@@ -42,15 +43,18 @@ class Subspace:
         self._basis = orthonormal(self._comm, np.vstack([self._basis, *directions]), floors, known)
         new = self._basis[known:]
         if len(new):
-            self._images = np.vstack([self._images, self._multiply(new)])
+            self._images = np.vstack([self._images, images := self._multiply(new)])
+            self._slopes = np.append(self._slopes, summed(self._comm, new @ self.gradient))
+            self._projection = np.pad(self._projection, (0, len(new)))
+            self._projection[known:] = rows = summed(self._comm, images @ self._basis.T)
+            self._projection[:known, known:] = rows[:, :known].T
         return len(new) > 0
 
     def minimum(self, radius: float) -> Step:
         """Return the step to the model's minimum in the subspace, within `radius`."""
         if not len(self._basis):
             return Step(0 * self.gradient, self.gradient, 0.0, 0.0, 0.0)
-        projection = summed(self._comm, self._basis @ self._images.T)
-        slopes = summed(self._comm, self._basis @ self.gradient)
+        projection, slopes = self._projection, self._slopes
         weights, damping = self._comm.bcast(
             trust_region_minimum((projection + projection.T) / 2, slopes, radius)
         )

@@ -20,11 +20,13 @@ from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.lifetime import Destroyable
 
-# An old factorisation that needs more solves for a step is replaced, at the cost of about forty.
-_SOLVES_A_STEP = 20
+# An old factorisation is replaced if a step needs a third as many solves as a new one costs. That
+# third is about the root of the number of controls over this divisor.
+_SOLVES_DIVISOR, _FEWEST_SOLVES = 20, 5
 _SOLVES_A_CORRECTION = 6
-# A new model starts with this many of the latest directions: in a block, products are cheap.
-_RECYCLED = 32
+_INVERSE_ITERATIONS = 12
+# A new model starts with the directions of about this many steps: in a block, products are cheap.
+_RECYCLED_STEPS = 3
 _CORRECTIONS = 3
 _TRIALS = 25
 # In units of the prior's precision. Too much costs a few solves, and too little a factorisation.
@@ -49,6 +51,8 @@ class TrustRegionPhase(Destroyable):
     def __init__(self, objective: Objective, prior: Prior, options_prefix: str) -> None:
         self._objective, self._prior, self._comm = objective, prior, objective.prior.comm
         self._factor = WhitenedFactor(objective.cell_area, options_prefix, for_solves=True)
+        controls = self._comm.allreduce(int(objective.prior.active.sum()))
+        self._most_solves = max(int(np.sqrt(controls) / _SOLVES_DIVISOR), _FEWEST_SOLVES)
         self._curvature = WhitenedHessian(objective.prior)
         # The Hessian at the accepted point, and whether the factorisation is of that point.
         self._hessian: PETSc.Mat | None = None
@@ -59,7 +63,7 @@ class TrustRegionPhase(Destroyable):
         # Whether a factorisation at this point needed more damping, or had negative eigenvalues.
         self._is_indefinite = self._is_saddle = False
         self._needs_model = self.is_final_step = False
-        self._directions: deque[np.ndarray] = deque(maxlen=_RECYCLED)
+        self._directions: deque[np.ndarray] = deque(maxlen=_RECYCLED_STEPS * self._most_solves)
 
     def start(self, seems_done: bool) -> bool:
         """Factor the AD Hessian, undamped if `seems_done`. Return whether that was possible."""
@@ -148,7 +152,7 @@ class TrustRegionPhase(Destroyable):
 
         For a reduction under `least` it is kept, since the check of a minimum will replace it.
         """
-        step, settled = self._model.improve(self._solve, self._radius, _SOLVES_A_STEP)
+        step, settled = self._model.improve(self._solve, self._radius, self._most_solves)
         if settled or self._is_factor_new or step.predicted_reduction < least:
             return step
         # A factorisation with the wrong inertia is wasted, so the damping errs on the high side.
@@ -181,7 +185,7 @@ class TrustRegionPhase(Destroyable):
             small = _WORTH_A_STEP * least
             if may_step and not had_final_step and self._step.predicted_reduction > small:
                 self._step, _ = self._model.improve(
-                    self._solve, self._radius, _SOLVES_A_STEP, small
+                    self._solve, self._radius, self._most_solves, small
                 )
                 self.is_final_step = True
                 return False
@@ -211,7 +215,7 @@ class TrustRegionPhase(Destroyable):
         """Find negative curvature, which the gradient may not show, by inverse iteration."""
         prior = self._objective.prior
         way = prior.active * gaussian_noise(prior.rows, [_NOISE_STREAM])
-        for _ in range(_SOLVES_A_STEP):
+        for _ in range(_INVERSE_ITERATIONS):
             way = self._solve(way / norm(self._comm, way))
             self._model.add(way[0])
 
@@ -239,7 +243,7 @@ class TrustRegionPhase(Destroyable):
                 self._leave_point()
                 return True
             self._require_hessian()
-            step = self._model.improve(self._solve, self._radius, _SOLVES_A_STEP)[0]
+            step = self._model.improve(self._solve, self._radius, self._most_solves)[0]
         return False
 
     def _corrected(self, step: Step, cost: float) -> float:

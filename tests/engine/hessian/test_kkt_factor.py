@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import hesspetsc
-from hesspetsc._engine.hessian import mumps
+from hesspetsc._engine.hessian import mumps, unpivoted
 from hesspetsc._engine.hessian.kkt_factor import KKTFactor, NoFactor
+from hesspetsc._engine.linalg import factorisation
 from hesspetsc._engine.runtime.libraries import MPI
 from tests.engine.linear_gaussian import Line
 from tests.engine.sparse_problems import Dense, Matrices
@@ -64,6 +66,49 @@ def test_a_poor_factor_is_refined_and_garbage_is_refused(error, monkeypatch):
             for use in (lambda: inverse(factor, mat), factor.factor):
                 with pytest.raises(NoFactor, match="wrong by"):
                     use()
+
+
+@pytest.fixture
+def small_own_factor(monkeypatch):
+    monkeypatch.setattr(factorisation, "_FEWEST_FOR_OWN_FACTOR", 1)
+
+
+@pytest.mark.usefixtures("small_own_factor")
+def test_the_own_factor_gives_the_dense_inverse_and_inertia_and_leaves_the_rest_to_mumps():
+    problem = Matrices(bend=9.0)
+    mat, dense = hesspetsc.hessian(problem), problem.dense("ad")
+    precision = problem.prior.whitened.precision()
+    with KKTFactor(mat, precision, problem.cell_area, for_solves=True) as factor:
+        for weight in (300.0, -1.0, 0.01, 1.0):
+            factor.factor(weight)
+            assert isinstance(factor._direct, unpivoted.UnpivotedFactor)
+            assert factor.negative == (dense.eigenvalues + weight < 0).sum()
+            assert_close(inverse(factor, mat), dense.inverse(weight))
+        wanted = np.log(abs(1 + dense.eigenvalues)).sum()
+        assert factor.log_determinant() == pytest.approx(wanted, rel=1e-9)
+
+
+@pytest.mark.usefixtures("small_own_factor")
+@pytest.mark.parametrize("fault", ["wrong solves", "too little memory"])
+def test_mumps_takes_over_from_the_own_factor(fault, monkeypatch):
+    if fault == "wrong solves":
+        monkeypatch.setattr(unpivoted, "_reflected", lambda block: block)
+    else:
+        monkeypatch.setattr(unpivoted, "memory_for_factor", lambda comm: 100.0)
+    problem = Matrices()
+    mat, precision = hesspetsc.hessian(problem), problem.prior.whitened.precision()
+    with KKTFactor(mat, precision, problem.cell_area, for_solves=True) as factor:
+        factor.factor()
+        assert isinstance(factor._direct, mumps.MumpsFactor)
+        assert_close(inverse(factor, mat), problem.dense("ad").inverse())
+
+
+@pytest.mark.parametrize("pivot", [0.0, 1e-15])
+def test_a_matrix_that_needs_pivoting_is_refused(pivot):
+    """Mixing its one pair gives [[pivot, 1], [1, pivot]]."""
+    rows = sparse.csr_matrix(np.diag([1 + pivot, -1 + pivot]))
+    with pytest.raises(NoFactor):
+        unpivoted.UnpivotedFactor(MPI.COMM_SELF).factor(rows)
 
 
 def test_callbacks_cannot_be_factored():

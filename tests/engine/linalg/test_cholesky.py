@@ -6,9 +6,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import hesspetsc
+from hesspetsc._engine.linalg.cholesky.distributed import DistributedFactor
 from hesspetsc._engine.linalg.cholesky.preconditioner import PanelCholesky
 from hesspetsc._engine.linalg.compiled import native
 from hesspetsc._engine.linalg.factorisation import own_factor
+from hesspetsc._engine.linalg.overlaps import overlaps
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._engine.spectra import one_pass
@@ -80,6 +82,26 @@ def test_any_cuts_between_ranks(seed):
     mat[41 * components, 41 * components] = -1.0
     with pytest.raises(hesspetsc.NotConverged, match="not positive definite"):
         factor(mat, components, cuts)
+
+
+@pytest.mark.parametrize("components", [1, 3, 11])
+def test_an_indefinite_matrix_and_its_inertia_on_any_ranks(components):
+    """With 11 components, some fronts have several blocks of pivots."""
+    random, comm = np.random.default_rng(components), MPI.COMM_WORLD
+    mat = on_a_mask(np.ones((13, 14), bool), components)
+    mat.setdiag(mat.diagonal() * random.choice([-1, 1], mat.shape[0]))
+    own = slice(*(components * (182 * each // comm.size) for each in (comm.rank, comm.rank + 1)))
+    rows = mat[own]
+    found = DistributedFactor(comm, (rows.indptr, rows.indices, rows.data), components)
+    assert found.negative == (mat.diagonal() < 0).sum()  # By Gershgorin's theorem.
+    whole = lambda block: np.hstack(comm.allgather(found.solve(block[:, own])))  # noqa: E731
+    assert_solves(whole, mat, (1, 2, 11))
+
+
+@pytest.mark.parametrize(("width", "count"), [(8, 100), (16, 103), (32, 101), (5, 100)])
+def test_overlaps_with_a_large_basis(width, count):
+    block, basis = np.split(np.random.default_rng(0).normal(size=(width + count, 42_001)), [width])
+    np.testing.assert_allclose(overlaps(block, basis), block @ basis.T, rtol=0, atol=1e-10)
 
 
 def test_a_nan_does_not_outlive_its_solve():

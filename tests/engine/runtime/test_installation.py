@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hesspetsc._engine.errors import InputError, InstallationError
-from hesspetsc._engine.runtime import libraries
+from hesspetsc._engine.runtime import cache, libraries
 from hesspetsc._engine.runtime.capacity import require_small_indices
 
 
@@ -21,6 +21,7 @@ def test_importing_starts_nothing_and_using_changes_no_setting():
     script = """
 import os, sys
 import hesspetsc
+from hesspetsc._engine.runtime import cache
 hesspetsc.eigenpairs, hesspetsc.hessian, hesspetsc.invert, hesspetsc.load_case("ice-shelf")
 assert not {"mpi4py.MPI", "petsc4py.PETSc", "jax"} & set(sys.modules)
 import jax.numpy
@@ -86,3 +87,13 @@ def test_a_complex_or_single_precision_petsc(scalar):
 def test_the_limit_of_small_indices():
     with pytest.raises(InputError, match="32-bit"):
         require_small_indices(40_000**2, 1000)
+
+
+def test_what_was_compiled_at_installation_serves_an_empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "INSTALLED", tmp_path / "installed")
+    monkeypatch.setenv("HESSPETSC_CACHE", str(cache.INSTALLED))
+    cache.write(key := cache.key_of(["a kernel"]), b"code")
+    monkeypatch.setenv("HESSPETSC_CACHE", str(tmp_path / "empty"))
+    assert cache.read(key) == b"code"
+    monkeypatch.setenv("HESSPETSC_CACHE", "")
+    assert cache.read(key) is None
