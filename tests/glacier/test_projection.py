@@ -81,8 +81,8 @@ def test_an_adjoint_on_earlier_factors_equals_that_on_fresh_ones(monkeypatch):
     found = project(glacier(melt=5.0), years=2, output_every=2)
     assert len(made) - direct < 0.7 * direct
     for name in ("sensitivity_log_stiffness", "sensitivity_log_friction"):
-        exact = wanted[name].fillna(0.0).values
-        np.testing.assert_allclose(found[name].fillna(0.0), exact, atol=1e-7 * abs(exact).max())
+        exact = getattr(wanted, name)
+        np.testing.assert_allclose(getattr(found, name), exact, atol=1e-7 * np.nanmax(abs(exact)))
 
 
 def test_the_edges_gain_what_their_velocity_brings():

@@ -54,3 +54,13 @@ def test_a_coarse_start_that_fails_gives_way_to_a_cold_one(wrong, monkeypatch):
     monkeypatch.setattr("hesspetsc._glacier.problem.coarse_solution", lambda *_: guess)
     found, _ = _solve_counting_factors(case, monkeypatch, 1)
     np.testing.assert_allclose(found, cold, atol=1e-8 * abs(cold).max())
+
+
+@pytest.mark.parametrize(("control", "words"), [(400, "norm overflows"), (-800, "forward solve")])
+def test_an_extreme_control_is_a_failed_solve_that_keeps_the_state(control, words):
+    with hesspetsc.IceProblem(hesspetsc.load_case("ice-shelf", cells=45), "speed") as problem:
+        before = problem.to_array(problem.solve())
+        problem.control.set(control)
+        with pytest.raises(hesspetsc.NotConverged, match=words):
+            problem.solve()
+        np.testing.assert_array_equal(problem.to_array(problem.state), before)

@@ -22,7 +22,7 @@ from hesspetsc._glacier.geometry import Geometry
 from hesspetsc._glacier.physics import flotation, mass_budget
 from hesspetsc._glacier.physics.constants import OWNED
 from hesspetsc._glacier.physics.melt import StepForcing
-from hesspetsc._glacier.physics.ssa import SSA, Fields
+from hesspetsc._glacier.physics.ssa import Fields
 from hesspetsc._glacier.physics.ssa_fields import control_exponents, material_fields
 from hesspetsc._glacier.physics.transport import EulerStep, TransientModel, outflow_rates
 from hesspetsc._glacier.problem import IceProblem
@@ -40,7 +40,6 @@ AdjointStep = Callable[
 grounded_fraction = kernel()(flotation.grounded_fraction)
 _grounded = kernel("self")(TransientModel.grounded)
 _floored = kernel("self")(TransientModel.floored)
-_load = kernel("self")(SSA.load)
 _discharge = kernel("self")(TransientModel.discharge)
 
 
@@ -198,8 +197,6 @@ class TransientProblem(IceProblem):
             "grounded": fields["grounded"],
             "free": np.asarray(self.fields["free"]) * remaining[..., np.newaxis],
         }
-        # The driving stress is the same in all of a solve's residuals.
-        changed["given_load"] = self.patch.with_halo(_load(self.ssa, {**self.fields, **changed}))
         self._fields, self._solved_at = {**self._fields, **changed}, None
 
     def velocity(self, thickness: np.ndarray, guess: np.ndarray) -> np.ndarray:

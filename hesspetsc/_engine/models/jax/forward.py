@@ -11,10 +11,11 @@ from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.hessian.newton import solve_newton
 from hesspetsc._engine.hessian.quasi_newton import solve_quasi_newton
 from hesspetsc._engine.linalg.blocks import as_vec
+from hesspetsc._engine.linalg.cholesky.factor import NOT_DEFINITE
 from hesspetsc._engine.linalg.cholesky.preconditioner import LatestFactor
 from hesspetsc._engine.linalg.factorisation import make_own_factor
 from hesspetsc._engine.linalg.matrices import norms
-from hesspetsc._engine.models.jax.finite import require_finite
+from hesspetsc._engine.models.jax.finite import USUAL_CAUSES, require_finite
 from hesspetsc._engine.models.jax.patch import Patch
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.options import given_options
@@ -104,6 +105,8 @@ class ForwardSolver:
             )
         except NotConverged as error:
             error.partial, self.latest.factor = iterate, None
+            if str(error) == NOT_DEFINITE:
+                error.args = (f"The forward solve failed: {error} Look for an extreme control.",)
             raise
         finally:
             matrix.destroy()
@@ -113,6 +116,8 @@ class ForwardSolver:
         patch = self._patch
         require_finite(patch, "The residual", [force.reshape(*patch.shape, -1)])
         warm = norms(patch.comm, force[np.newaxis])[0]
+        if not np.isfinite(warm):
+            raise NotConverged(f"The residual's norm overflows. {USUAL_CAUSES}")
         if self.cold_state is None:
             self.cold_state = guess
             return warm
