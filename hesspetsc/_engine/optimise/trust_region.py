@@ -222,7 +222,7 @@ class TrustRegionPhase(Destroyable):
     def step(self) -> bool:
         """Take the prepared step, shrinking the radius as needed. Return whether one succeeded."""
         start, step = self._objective.accepted, self._step
-        if self.is_final_step:  # Its gain may be lost in rounding, so it gets a single trial.
+        if self.is_final_step:  # Its gain may be lost in rounding, so no shorter one is tried.
             if self._corrected(step, self._try(step.change)) < start.cost:
                 self._leave_point()
                 return True

@@ -21,7 +21,6 @@ def test_importing_starts_nothing_and_using_changes_no_setting():
     script = """
 import os, sys
 import hesspetsc
-from hesspetsc._engine.runtime import cache
 hesspetsc.eigenpairs, hesspetsc.hessian, hesspetsc.invert, hesspetsc.load_case("ice-shelf")
 assert not {"mpi4py.MPI", "petsc4py.PETSc", "jax"} & set(sys.modules)
 import jax.numpy

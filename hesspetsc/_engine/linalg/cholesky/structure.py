@@ -11,7 +11,7 @@ from hesspetsc._engine.linalg.compiled import PANEL
 from hesspetsc._engine.linalg.compiled.native import kernels
 from hesspetsc._engine.runtime import cache
 
-# The forward solve and the Hessians have one pattern, and a prior another.
+# The forward solve and the Hessians have one pattern, a prior another, and the KKT matrix a third.
 _PATTERNS_KEPT = 3
 _kept: dict[str, Structure] = {}
 
