@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+from contextlib import suppress
 
 from hesspetsc._engine.errors import InstallationError
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+# The numbers of mallopt's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, and their values in bytes.
+_MALLOC_SETTINGS = {-1: 2**27, -3: 2**25}
 
 
 def _first_number(names: tuple[str, ...], default: int) -> int:
@@ -50,3 +54,14 @@ def use_one_thread() -> None:
         os.environ.setdefault("PJRT_NPROC", "1")
     os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
     os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+
+def reuse_freed_memory() -> None:
+    """Let glibc keep up to 128 MB of freed arrays, unless the user has tuned it.
+
+    Otherwise it unmaps a block of vectors after each product, and the next one faults on each page.
+    """
+    if not any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ):
+        with suppress(AttributeError):  # Another C library.
+            for setting in _MALLOC_SETTINGS.items():
+                ctypes.CDLL(None).mallopt(*setting)

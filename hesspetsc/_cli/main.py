@@ -28,6 +28,7 @@ _PETSC_BAD_OPTION = (56, 62, 63, 65, 75, 86, 92)
 def main() -> NoReturn:
     """Run the process's command line, and exit with its code."""
     launcher.use_one_thread()
+    launcher.reuse_freed_memory()
     gc.set_threshold(200_000)  # Imports and JAX's tracing make many objects, and little garbage.
     code = execute(sys.argv[1:])
     if code == 0:  # An error's traceback may hold objects of C libraries, which must be freed.

@@ -51,7 +51,7 @@ def _nearly_orthonormal(comm: MPI.Comm, block: Block) -> tuple[Block, np.ndarray
 
 
 def _coordinates(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
-    """Return M = A^T B stacked on a root of (B - A M)^T (B - A M). Collective.
+    """Return M = A^T B stacked on a triangular root of (B - A M)^T (B - A M). Collective.
 
     A and B are orthonormalised first. In the first k columns, the singular values of the first j
     rows are the cosines of the angles between A's first j and B's first k vectors, and those of the
@@ -72,11 +72,19 @@ def _coordinates(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
         near = axes[:, small].T
         beyond = (near @ correction_b) @ b - (near @ overlap.T @ correction_a) @ a
         outside = np.vstack([outside, _triangular_factor(comm, beyond) @ near])
-    return np.vstack([overlap, outside])
+    return np.vstack([overlap, _householder_factor(outside)])
 
 
 def _singular_values(matrix: np.ndarray) -> np.ndarray:
     return np.minimum(np.linalg.svd(matrix, compute_uv=False), 1.0)
+
+
+def _small_singular_values(tall: np.ndarray) -> np.ndarray:
+    """Return the singular values to 1e-15, of a matrix whose norm is under `_NEAR_END`."""
+    squares = np.linalg.eigvalsh(tall.T @ tall)
+    if not len(squares) or squares[0] > _NEAR_END**2 / 100 * squares[-1]:
+        return np.sqrt(squares)
+    return _singular_values(tall)
 
 
 def _angles_by_svd(cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
@@ -88,16 +96,15 @@ def _angles_by_svd(cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
 def _angles_by_squares(gram: np.ndarray, cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
     """Return the principal angles from the cosines' Gram matrix, in a third of the SVDs' time.
 
-    Its eigenvalues lose the angles near 0 and pi/2, which small SVDs restore.
+    Its eigenvalues lose the angles near 0 and pi/2, which their eigenvectors restore.
     """
     problem = DenseEigenproblem(gram)
     squares = problem.values
     angles = np.arccos(np.sqrt(squares.clip(0.0, 1.0)))
     right, small = squares < _NEAR_END**2, squares > 1 - _NEAR_END**2
-    if right.any():
-        angles[right] = np.arccos(_singular_values(cosines @ problem.vectors(right)))
-    if small.any():
-        angles[small] = np.arcsin(_singular_values(sines @ problem.vectors(small)))
+    near_right, near_zero = np.hsplit(problem.vectors(right | small), [right.sum()])
+    angles[right] = np.arccos(_small_singular_values(cosines @ near_right))
+    angles[small] = np.arcsin(_small_singular_values(sines @ near_zero))
     return np.sort(angles)
 
 
@@ -149,7 +156,7 @@ def angle_triangle(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
     for k in range(1 + comm.rank, count + 1, comm.size):
         added = coordinates[max(k - comm.size, 0) : k]
         gram = scipy.linalg.blas.dsyrk(1.0, added.T, 1.0, gram, lower=1, overwrite_c=1)
-        parts = coordinates[:k, :k], coordinates[k:, :k]
+        parts = coordinates[:k, :k], coordinates[k : count + k, :k]
         table[k - 1, :k] = (
             _angles_by_svd(*parts) if k < _MANY else _angles_by_squares(gram[:k, :k], *parts)
         )

@@ -31,8 +31,9 @@ def relative_residuals(
         batch = slice(start, start + width)
         block = vectors[indices[batch]]
         weighted = pencil.multiply_b(block)
-        error = pencil.multiply(block) - values[indices[batch], np.newaxis] * weighted
-        norms[:, batch] = np.abs(error).sum(axis=1), np.abs(weighted).sum(axis=1)
+        pairs = zip(values[indices[batch]], pencil.multiply(block), weighted, strict=True)
+        for place, (value, image, vector) in enumerate(pairs, start):  # Each stays in the cache.
+            norms[:, place] = np.abs(image - value * vector).sum(), np.abs(vector).sum()
     errors, lengths = summed(pencil.comm, norms)
     sizes, largest = np.abs(values[indices]), np.abs(values).max(initial=0.0)
     return errors / (np.where(sizes > ROUNDING * largest, sizes, largest or 1.0) * lengths)

@@ -74,36 +74,30 @@ class Cholesky:
 
     def solve(self, block: Block, on_border: Callable[[np.ndarray], np.ndarray]) -> Block:
         """Solve for a block. `on_border` solves with the Schur complement: (unknowns, vectors)."""
-        compiled, slot_of = self._kernels, self._slot_of
+        slot_of, empty = self._slot_of, self._empty
         block, result = np.ascontiguousarray(block, float), np.empty(block.shape)
         if block.shape[1:] != slot_of.shape:
             raise ValueError(f"A block of shape {block.shape} does not fit the factor.")
-        if 0 < (lanes := lanes_for(len(block))) < LANES:
-            plane = self._slots.reshape(-1, lanes)[: self._slots.shape[1]]
-            plane[self._empty] = 0.0
-            for lane, vector in zip(plane.T, block, strict=True):
-                lane[slot_of] = vector
-            self._sweep(plane[np.newaxis], on_border)
-            for lane, vector in zip(plane.T, result, strict=True):
-                vector[:] = lane[slot_of]
-            return result
-        parts = [slice(start, start + LANES) for start in range(0, len(block), LANES)]
+        lanes = lanes_for(len(block)) or LANES
+        to_slots, from_slots = self._kernels_for(lanes, "to_slots", "from_slots")
+        planes = np.ndarray((*self._slots.shape[:2], lanes), float, self._slots)
+        parts = [slice(start, start + lanes) for start in range(0, len(block), lanes)]
         for start in range(0, len(parts), _PLANES):
-            batch = list(zip(parts[start : start + _PLANES], self._slots, strict=False))
+            batch = list(zip(parts[start : start + _PLANES], planes, strict=False))
             for part, plane in batch:
-                plane[self._empty] = 0.0
-                compiled.to_slots(*block[part].shape, block[part], slot_of, plane)
-            self._sweep(self._slots[: len(batch)], on_border)
+                to_slots(*block[part].shape, block[part], slot_of, plane, len(empty), empty)
+            self._sweep(planes[: len(batch)], on_border)
             for part, plane in batch:
-                compiled.from_slots(*result[part].shape, result[part], slot_of, plane)
+                from_slots(*result[part].shape, result[part], slot_of, plane)
         return result
+
+    def _kernels_for(self, lanes: int, *names: str) -> list[Callable[..., int]]:
+        return [getattr(self._kernels, f"{name}_{lanes}") for name in names]
 
     def _sweep(self, planes: np.ndarray, on_border: Callable[[np.ndarray], np.ndarray]) -> None:
         """Do the forward solve, the separator's solve and the backward solve, in place."""
         of, (count, slots, lanes) = self.structure, planes.shape
-        forward, backward = (
-            getattr(self._kernels, f"{way}_{lanes}") for way in ("forward", "backward")
-        )
+        forward, backward = self._kernels_for(lanes, "forward", "backward")
         panels = len(of.panel_tops), of.panel_tops, of.panel_ends, of.rows
         forward(*panels, self._panels, count, slots, planes)
         if self._signs is not None:

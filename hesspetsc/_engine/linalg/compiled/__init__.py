@@ -4,6 +4,8 @@ PANEL = 4
 LANES = 8
 # A dense front's pivots are eliminated this many at a time.
 FRONT_BLOCK = 128
+# So many rows of a block stay in the second-level cache while a basis streams past.
+CACHED_ROWS = 1024
 
 
 def front_stride(size: int) -> int:

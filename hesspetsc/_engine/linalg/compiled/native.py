@@ -70,7 +70,8 @@ def _object_code(kernel: Callable[..., int], arrays: dict[str, str], key: str) -
 
 def _compile(arrays: dict[str, str], key: str) -> bytes:
     """Return each kernel's `_object_code` by its name, as JSON."""
-    sources = (f"{__package__}.{name}_kernels" for name in ("numeric", "symbolic", "overlap"))
+    names = "numeric", "solve", "symbolic", "overlap"
+    sources = (f"{__package__}.{name}_kernels" for name in names)
     kernels = [each for name in sources for each in importlib.import_module(name).KERNELS]
     if MPI.COMM_WORLD.rank % 2:  # So each rank finds half of the work in the cache.
         kernels.reverse()
