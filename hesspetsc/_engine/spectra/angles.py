@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+from contextlib import suppress
+
 import numpy as np
 import scipy.linalg
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.linalg.blocks import Block, basis_block, summed
-from hesspetsc._engine.linalg.tridiagonal import DenseEigenproblem
+from hesspetsc._engine.linalg.factorisation import has_kernels
 from hesspetsc._engine.runtime.libraries import MPI, SLEPc, mpi_comm
+from hesspetsc._engine.spectra.angle_updates import updated_angles
 
 # A squared cosine gives an angle to 1e-12, except this close to 0 or pi/2.
 _NEAR_END = 3e-3
-_MANY = 32
+# Under this rank, fresh SVDs take no longer than updates.
+_FEWEST_UPDATED = 64
 
 
 def _householder_factor(tall: np.ndarray) -> np.ndarray:
@@ -79,33 +85,10 @@ def _singular_values(matrix: np.ndarray) -> np.ndarray:
     return np.minimum(np.linalg.svd(matrix, compute_uv=False), 1.0)
 
 
-def _small_singular_values(tall: np.ndarray) -> np.ndarray:
-    """Return the singular values to 1e-15, of a matrix whose norm is under `_NEAR_END`."""
-    squares = np.linalg.eigvalsh(tall.T @ tall)
-    if not len(squares) or squares[0] > _NEAR_END**2 / 100 * squares[-1]:
-        return np.sqrt(squares)
-    return _singular_values(tall)
-
-
 def _angles_by_svd(cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
     """Return the principal angles, the small ones from sines and the large from cosines."""
     large, small = np.arccos(_singular_values(cosines)), np.arcsin(_singular_values(sines))[::-1]
     return np.sort(np.where(small < np.pi / 4, small, large))
-
-
-def _angles_by_squares(gram: np.ndarray, cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
-    """Return the principal angles from the cosines' Gram matrix, in a third of the SVDs' time.
-
-    Its eigenvalues lose the angles near 0 and pi/2, which their eigenvectors restore.
-    """
-    problem = DenseEigenproblem(gram)
-    squares = problem.values
-    angles = np.arccos(np.sqrt(squares.clip(0.0, 1.0)))
-    right, small = squares < _NEAR_END**2, squares > 1 - _NEAR_END**2
-    near_right, near_zero = np.hsplit(problem.vectors(right | small), [right.sum()])
-    angles[right] = np.arccos(_small_singular_values(cosines @ near_right))
-    angles[small] = np.arcsin(_small_singular_values(sines @ near_zero))
-    return np.sort(angles)
 
 
 def _blocks(a: SLEPc.BV, b: SLEPc.BV) -> tuple[Block, Block]:
@@ -152,12 +135,21 @@ def angle_triangle(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
     """Return `principal_angles_by_rank` of two blocks, sharing out its rows. Collective."""
     count = min(len(a), len(b))
     coordinates = _coordinates(comm, a[:count], b[:count])
-    table, gram = np.zeros((count, count)), np.zeros((count, count), order="F")
-    for k in range(1 + comm.rank, count + 1, comm.size):
-        added = coordinates[max(k - comm.size, 0) : k]
-        gram = scipy.linalg.blas.dsyrk(1.0, added.T, 1.0, gram, lower=1, overwrite_c=1)
-        parts = coordinates[:k, :k], coordinates[k : count + k, :k]
-        table[k - 1, :k] = (
-            _angles_by_svd(*parts) if k < _MANY else _angles_by_squares(gram[:k, :k], *parts)
-        )
+    table, updated = np.zeros((count, count)), _FEWEST_UPDATED
+    # Ranges of k that take equal times. A longer one has fewer fresh starts, and dearer updates.
+    ranges = comm.size * math.ceil(math.sqrt(count) / 5 / comm.size)
+    edges = np.cbrt(np.linspace(updated**3, max(count + 1, updated) ** 3, ranges + 1))
+    shares = [range(*ends) for ends in itertools.pairwise(edges.round().astype(int))]
+    few = range(1 + comm.rank, min(count + 1, updated), comm.size)
+    for ranks in filter(None, (few, *shares[comm.rank :: comm.size])):
+        for angles in _angles_at(coordinates[: count + ranks[-1]], ranks):
+            table[len(angles) - 1, : len(angles)] = angles
     return np.where(np.tri(count, dtype=bool), summed(comm, table), np.nan)
+
+
+def _angles_at(coordinates: np.ndarray, ranks: range) -> list[np.ndarray]:
+    """Return the angles at these subspace ranks: by updates where they can serve, or by SVDs."""
+    if ranks.start >= _FEWEST_UPDATED and has_kernels():
+        with suppress(FloatingPointError), np.errstate(all="ignore"):
+            return list(updated_angles(coordinates, ranks))
+    return [_angles_by_svd(coordinates[:k, :k], coordinates[k:, :k]) for k in ranks]

@@ -26,7 +26,7 @@ _TOLERABLE_OVERLAP = 1e-12
 _SKETCH_VECTORS = 4
 _ROTATION_ROWS = 4096
 _ROTATION_VECTORS = 128
-_NEGLIGIBLE = 1e-14
+_NEGLIGIBLE = _TOLERABLE_OVERLAP / 10
 _DEFAULT_RESTARTS = 1000
 _BASIS_BYTES = 2**30
 # After this many restarts in a row with no new pair, the basis is doubled, up to so many columns.
@@ -202,14 +202,12 @@ class _Lanczos:
         """Lock the first Ritz pairs into the search, and keep the next ones as the new basis."""
         with logged("HessRitz"):
             following = self.basis[self.size : self.size + self.width].copy()
-            parts = _trimmed_row_blocks(axes(locked + kept))
-            for start in range(0, self.basis.shape[1], _ROTATION_ROWS):
-                rows = self.basis[:, start : start + _ROTATION_ROWS]
-                rotated = [part @ rows[: part.shape[1]] for part in parts]
-                np.concatenate(rotated, out=rows[: locked + kept])
-        self.search.add(values[:locked], self.basis[:locked])
-        for place in range(kept):
-            self.basis[place] = self.basis[locked + place]
+            rotation, found = axes(locked + kept), self.search.room_for(locked)
+            _rotate(rotation[:locked], self.basis, found)
+            for start in range(0, self.basis.shape[1] if kept else 0, _ROTATION_ROWS):
+                rows = self.basis[: self.size, start : start + _ROTATION_ROWS]
+                rows[:kept] = rotation[locked:] @ rows
+        self.search.add(values[:locked], found)
         self.basis[kept : kept + self.width] = following
         self.projection[:kept, :kept] = np.diag(values[locked : locked + kept])
         self.size, self.coupled_from = kept, 0
@@ -219,11 +217,12 @@ class _Lanczos:
             )
 
 
-def _trimmed_row_blocks(rotation: np.ndarray) -> list[np.ndarray]:
-    """Split a rotation's rows into blocks, each without its negligible trailing columns."""
-    parts = np.array_split(rotation, len(rotation) // _ROTATION_VECTORS + 1)
-    used = (np.flatnonzero((np.abs(part) > _NEGLIGIBLE).any(axis=0)) for part in parts)
-    return [part[:, : each.max(initial=0) + 1] for part, each in zip(parts, used, strict=True)]
+def _rotate(rotation: np.ndarray, basis: Block, out: Block) -> None:
+    """Write `rotation @ basis`. Pairs that converged early have no part in the later vectors."""
+    for start in range(0, len(rotation), _ROTATION_VECTORS):
+        part = rotation[start : start + _ROTATION_VECTORS]
+        used = np.flatnonzero((np.abs(part) > _NEGLIGIBLE).any(axis=0)).max(initial=0) + 1
+        np.matmul(part[:, :used], basis[:used], out=out[start : start + len(part)])
 
 
 def block_lanczos(search: Search, wanted: int) -> int:

@@ -94,13 +94,17 @@ class Search:
         requests = np.array([bool(self.watcher.stop()), save_is_due], dtype=float)
         self.stop_requested, self.save_requested = summed(self.pencil.comm, requests) > 0
 
+    def room_for(self, count: int) -> Block:
+        """Return where the next vectors will lie. `add` need not copy those written there."""
+        end = len(self.values) + count
+        if end > len(self._vectors):
+            added = np.empty((count + EXTRA_PAIRS, self._vectors.shape[1]))
+            self._vectors = np.concatenate([self.vectors, added])
+        return self._vectors[len(self.values) : end]
+
     def add(self, values: np.ndarray, vectors: Block, residuals: np.ndarray | None = None) -> None:
         """Append converged pairs, and save them if a save is due."""
-        start, end = len(self.values), len(self.values) + len(values)
-        if end > len(self._vectors):
-            added = np.empty((end + EXTRA_PAIRS - start, vectors.shape[1]))
-            self._vectors = np.concatenate([self.vectors, added])
-        self._vectors[start:end] = vectors
+        self.room_for(len(values))[...] = vectors
         self.values = np.append(self.values, values)
         unknown = np.full(len(values), np.nan)
         self._residuals = np.append(self._residuals, unknown if residuals is None else residuals)

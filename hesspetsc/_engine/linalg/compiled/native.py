@@ -70,7 +70,7 @@ def _object_code(kernel: Callable[..., int], arrays: dict[str, str], key: str) -
 
 def _compile(arrays: dict[str, str], key: str) -> bytes:
     """Return each kernel's `_object_code` by its name, as JSON."""
-    names = "numeric", "solve", "symbolic", "overlap"
+    names = "numeric", "solve", "symbolic", "overlap", "secular"
     sources = (f"{__package__}.{name}_kernels" for name in names)
     kernels = [each for name in sources for each in importlib.import_module(name).KERNELS]
     if MPI.COMM_WORLD.rank % 2:  # So each rank finds half of the work in the cache.
@@ -93,12 +93,21 @@ def _register_symbols() -> None:
     binding.add_symbol(SYMBOL_PREFIX + "eliminate", 1)
 
 
+class _Array:
+    """A ctypes argument that checks an array. NumPy's ndpointer takes three times as long."""
+
+    def __init__(self, dtype: str) -> None:
+        self._dtype = np.dtype(dtype)
+
+    def from_param(self, array: np.ndarray) -> ctypes.c_void_p:
+        if array.dtype != self._dtype or not array.flags.c_contiguous:
+            raise TypeError(f"A kernel needs a contiguous array of {self._dtype}.")
+        return ctypes.c_void_p(array.ctypes.data)
+
+
 def _callable(address: int, arguments: list[str], arrays: dict[str, str]) -> Callable[..., int]:
     """Wrap a kernel's address in a function that checks each array's type and layout."""
-    kinds = [
-        np.ctypeslib.ndpointer(arrays[name], flags="C") if name in arrays else ctypes.c_int64
-        for name in arguments
-    ]
+    kinds: Any = [_Array(arrays[name]) if name in arrays else ctypes.c_int64 for name in arguments]
     return ctypes.CFUNCTYPE(ctypes.c_int64, *kinds)(address)
 
 

@@ -1,0 +1,48 @@
+"""The sums and products of the secular equation rho + sum of weights / (poles - root) = 0.
+
+A root is held as its nearest pole, the origin, plus an offset. Its distance from every pole then
+has a small relative error. The inner loops have no reduction, so LLVM vectorises them.
+"""
+
+from __future__ import annotations
+
+from hesspetsc._engine.linalg.compiled.native import Doubles
+
+
+def secular_sums(
+    size: int,
+    poles: Doubles,
+    weights: Doubles,
+    count: int,
+    origins: Doubles,
+    offsets: Doubles,
+    sums: Doubles,
+    slopes: Doubles,
+) -> int:
+    """Add the sum and its derivative at each of `count` points."""
+    for i in range(size):
+        pole, weight = poles[i], weights[i]
+        for j in range(count):
+            inverse = 1.0 / (pole - origins[j] - offsets[j])
+            sums[j] += weight * inverse
+            slopes[j] += weight * inverse * inverse
+    return 0
+
+
+def cauchy_matrix(
+    size: int, poles: Doubles, origins: Doubles, offsets: Doubles, matrix: Doubles, weights: Doubles
+) -> int:
+    """Write 1 / (pole - root) as (root, pole), and multiply `weights` by Loewner's products.
+
+    Started from rho, the weights become those for which these roots are exact.
+    """
+    for j in range(size):
+        pole, origin, offset = poles[j], origins[j], offsets[j]
+        for i in range(size):
+            distance = poles[i] - origin - offset
+            matrix[j * size + i] = 1.0 / distance
+            weights[i] *= distance / (-1.0 if i == j else poles[i] - pole)
+    return 0
+
+
+KERNELS = (secular_sums, cauchy_matrix)

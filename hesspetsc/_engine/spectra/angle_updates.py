@@ -1,0 +1,125 @@
+"""The principal angles of two growing subspaces A and B, by updating their CS decomposition.
+
+The complements of A and B have the same angles, and each loses a vector as its subspace grows. That
+is a rank-one change, which a secular equation in the squared tangents solves in k^2 operations.
+Tangents keep the angles' accuracy at both 0 and pi/2. The new principal vectors are those of Gu and
+Eisenstat (1994), and only the coordinates in them of the vectors still to be added are kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hesspetsc._engine.linalg.compiled.native import kernels
+
+# In place of deflation, sines, cosines and coordinates are at least this, and tangents differ.
+_TINY, _APART = 1e-17, 1 + 2 * np.finfo(float).eps
+_MOST_ITERATIONS = 400
+_TOLERABLE_BACKWARD_ERROR = 1e-13
+
+
+def _smaller_half(
+    short: np.ndarray, long: np.ndarray, known: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return the singular values and left vectors of `short`, then of `long`, along some axes.
+
+    Along those, `short` is the smaller of the cosines and sines. `known` has the other axes.
+    """
+    count = known.shape[1]
+    basis, triangle = np.linalg.qr(short @ np.hstack([known, axes]))
+    left, values, right = np.linalg.svd(triangle[count:, count:])
+    others = long @ (axes @ right.T)
+    lengths = np.linalg.norm(others, axis=0)
+    return values, basis[:, count:] @ left, lengths, others / lengths
+
+
+def _cs_decomposition(cosines: np.ndarray, sines: np.ndarray) -> list[np.ndarray]:
+    """Return the singular values and left vectors of each part, by Van Loan's (1985) method."""
+    squares, axes = np.linalg.eigh(cosines.T @ cosines)
+    wide, narrow = np.hsplit(axes, [np.searchsorted(squares, 0.5)])
+    of_wide = _smaller_half(cosines, sines, narrow, wide)
+    of_narrow = _smaller_half(sines, cosines, wide, narrow)
+    return [np.hstack(pair) for pair in zip(of_wide, of_narrow[2:] + of_narrow[:2], strict=True)]
+
+
+def _sums(poles: np.ndarray, weights: np.ndarray, *points: np.ndarray) -> np.ndarray:
+    """Return the secular sum and its derivative at these origins plus offsets."""
+    found = np.zeros((2, len(points[0])))
+    kernels().secular_sums(len(poles), poles, weights, len(points[0]), *points, *found)
+    return found
+
+
+def _roots(poles: np.ndarray, weights: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the root above each pole, as the nearest pole and an offset from it.
+
+    The function is convex in the offset's inverse, where Newton's method converges monotonically.
+    """
+    offsets = np.append(np.diff(poles) / 2, weights.sum() / rho)
+    values, slopes = _sums(poles, weights, poles, offsets)
+    is_higher = np.append(rho + values[:-1] < 0, False)
+    origins, active = poles[np.arange(len(poles)) + is_higher], np.arange(len(poles))
+    offsets[is_higher] *= -1
+    for _ in range(_MOST_ITERATIONS):
+        steps = np.maximum((rho + values) / (offsets[active] * slopes), 0.0)
+        offsets[active] /= 1 + steps
+        if not len(active := active[steps > 1e-8]):  # The error left is the step's square.
+            break
+        values, slopes = _sums(poles, weights, origins[active], offsets[active])
+    return origins, offsets
+
+
+def _remove_first(
+    tangents: np.ndarray, own: np.ndarray, other: np.ndarray, unpaired: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Take the first column of `own` out of its complement. Return the three arrays anew.
+
+    `own` and `other` have a row for each angle. `unpaired` is one more of `own`, along a direction
+    that is orthogonal to the other complement. Its first entry counts as at least `floor`.
+    """
+    order, size = np.argsort(tangents), len(tangents)
+    spacing = _APART ** np.arange(size) ** 1.0
+    poles = np.maximum.accumulate((tangents[order].clip(_TINY, 1 / _TINY) / spacing) ** 2)
+    poles *= spacing**2
+    secants, removed = np.sqrt(1 + poles), own[order, 0]
+    last = np.copysign(max(abs(unpaired[0]), floor), unpaired[0])
+    roots = _roots(poles, (np.maximum(np.abs(removed), _TINY) * secants) ** 2, last**2)
+    cauchy, weights = np.empty((size, size)), np.full(size, last**2)
+    kernels().cauchy_matrix(size, poles, *roots, cauchy, weights)
+    exact = np.copysign(np.sqrt(weights), removed)
+    if not np.abs(exact / secants - removed).max() < _TOLERABLE_BACKWARD_ERROR:
+        raise FloatingPointError
+    parts = (exact * secants)[:, np.newaxis] * own[order, 1:], exact[:, np.newaxis] * other[order]
+    own, other = np.hsplit(cauchy @ np.hstack(parts), [own.shape[1] - 1])
+    own_squares = last**2 + _sums(poles, weights * secants**2, *roots)[1]
+    own = (own + last * unpaired[1:]) / np.sqrt(own_squares)[:, np.newaxis]
+    other = other / np.sqrt(_sums(poles, weights, *roots)[1])[:, np.newaxis]
+    return np.sqrt(sum(roots)), own, other
+
+
+def updated_angles(coordinates: np.ndarray, ranks: range) -> Iterator[np.ndarray]:
+    """Yield the ascending angles at these ranks, or raise FloatingPointError at an inaccurate one.
+
+    B's vectors are the orthonormal columns of `coordinates`, and A's are those of the identity.
+    """
+    first, count = ranks.start, len(ranks) - 1
+    cosines, in_a, sines, beside_a = _cs_decomposition(*np.vsplit(coordinates[:, :first], [first]))
+    yield np.sort(np.arctan2(sines, cosines))
+    # The complements' principal vectors, and the coordinates in them of the vectors to come.
+    of_a = np.vstack([np.zeros_like(in_a), beside_a])
+    of_b = np.vstack([-sines * in_a, cosines * beside_a])
+    next_a, next_b = np.eye(len(coordinates), count, -first), coordinates[:, first : first + count]
+    a, b = of_a.T @ next_a, of_b.T @ next_b
+    # What lies outside A and B has the angle 0, and comes in by one direction for each vector.
+    outside = np.dstack([next_a - of_a @ a, next_b - of_b @ b]).reshape(len(coordinates), -1)
+    triangle = np.linalg.qr(outside, "r")
+    tangents = sines / np.maximum(cosines, _TINY)
+    for at in range(0, 2 * count, 2):
+        a, b = np.vstack([a, triangle[at, at::2]]), np.vstack([b, triangle[at, at + 1 :: 2]])
+        # A's complement has no unpaired direction. Its stand-in takes the last root, and is dropped.
+        tangents, a, b = _remove_first(np.append(tangents, 0.0), a, b, 0 * a[0], _TINY**3)
+        tangents[-1], a[-1] = 0.0, triangle[at + 1, at + 2 :: 2]
+        b[-1], unpaired = triangle[at + 1, at + 1 :: 2], b[-1].copy()
+        tangents, b, a = _remove_first(tangents, b, a, unpaired, _TINY)
+        yield np.arctan(tangents)
