@@ -5,7 +5,7 @@ That is PETSc's column-major dense layout, so a block passes to PETSc without a 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -60,7 +60,7 @@ def basis_block(basis: SLEPc.BV) -> Block:
     return block
 
 
-def copy_columns(basis: SLEPc.BV, columns: range) -> Block:
+def copy_columns(basis: SLEPc.BV, columns: Sequence[int]) -> Block:
     (rows, _), _ = basis.getSizes()
     block = np.empty((len(columns), rows))
     for row, index in zip(block, columns, strict=True):

@@ -10,7 +10,7 @@ from hesspetsc._engine.linalg.compiled.native import kernels
 from hesspetsc._engine.linalg.factorisation import has_kernels
 
 # With a narrow block, OpenBLAS spends half its time on copying a large basis. Our kernel does not.
-_WIDEST_BLOCK, _FEWEST_ENTRIES = 32, 2**17
+_WIDEST_BLOCK, _FEWEST_ENTRIES = 32, 10**6
 
 
 def overlaps(block: Block, basis: Block) -> np.ndarray:

@@ -79,7 +79,7 @@ def _remove_first(
     that is orthogonal to the other complement. Its first entry counts as at least `floor`.
     """
     order, size = np.argsort(tangents), len(tangents)
-    spacing = _APART ** np.arange(size) ** 1.0
+    spacing = _APART ** np.arange(size)
     poles = np.maximum.accumulate((tangents[order].clip(_TINY, 1 / _TINY) / spacing) ** 2)
     poles *= spacing**2
     secants, removed = np.sqrt(1 + poles), own[order, 0]
@@ -117,7 +117,8 @@ def updated_angles(coordinates: np.ndarray, ranks: range) -> Iterator[np.ndarray
     tangents = sines / np.maximum(cosines, _TINY)
     for at in range(0, 2 * count, 2):
         a, b = np.vstack([a, triangle[at, at::2]]), np.vstack([b, triangle[at, at + 1 :: 2]])
-        # A's complement has no unpaired direction. Its stand-in takes the last root, and is dropped.
+        # A's complement has no unpaired direction. A stand-in takes the last root, which leaves one
+        # in B's. The next direction from outside then takes the stand-in's row.
         tangents, a, b = _remove_first(np.append(tangents, 0.0), a, b, 0 * a[0], _TINY**3)
         tangents[-1], a[-1] = 0.0, triangle[at + 1, at + 2 :: 2]
         b[-1], unpaired = triangle[at + 1, at + 1 :: 2], b[-1].copy()

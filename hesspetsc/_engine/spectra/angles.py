@@ -17,8 +17,8 @@ from hesspetsc._engine.spectra.angle_updates import updated_angles
 
 # A squared cosine gives an angle to 1e-12, except this close to 0 or pi/2.
 _NEAR_END = 3e-3
-# Under this rank, fresh SVDs take no longer than updates.
-_FEWEST_UPDATED = 64
+# Under this rank, fresh SVDs take too little time to be worth compiling the kernels for.
+_FEWEST_UPDATED = 128
 
 
 def _householder_factor(tall: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ _NO_START_VECTOR = 77
 
 def basis_size(wanted: int) -> int:
     """Return the default ncv: under SLEPc's 2k, as restarts cost less than orthogonalising."""
-    return max(wanted + min(wanted, 60 + wanted // 4), wanted + 20)
+    return max(wanted + min(wanted, 55 + wanted // 20), wanted + 20)
 
 
 class _Callback(ShellContext):
@@ -154,7 +154,9 @@ class KrylovSchur(Destroyable):
         self._taken = converged
         keep = ~zero[fresh]
         try:
-            self._add(values[fresh][keep], copy_columns(eps.getBV(), fresh)[keep])
+            self._add(
+                values[fresh][keep], copy_columns(eps.getBV(), np.compress(keep, fresh).tolist())
+            )
             if self._guard is not None and search.missing:
                 kept = int((len(ritz) - converged) * eps.getKrylovSchurRestart())
                 self._guard.restart(converged + max(kept - 1, 0))

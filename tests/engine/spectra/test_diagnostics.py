@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hesspetsc
+from hesspetsc._engine.spectra import angle_updates
 from tests.support import distributed, distributed_basis, with_spectrum
 
 
@@ -34,6 +35,53 @@ def test_every_rank_at_both_ends():
     for k, row in enumerate(hesspetsc.principal_angles_by_rank(a, b), start=1):
         np.testing.assert_allclose(row[:k], np.sort(angles[:k]), rtol=0, atol=1e-12)
         assert np.isnan(row[k:]).all()
+
+
+def rotated_by(kind, count=150):
+    """An orthonormal basis B, to compare with the first columns of the identity."""
+    rng, unit = np.random.default_rng(3), np.eye(2 * count)
+    noise, order = rng.normal(size=unit.shape), rng.permutation(count)
+    sizes = np.geomspace(1e-7, 1, 2 * count)
+    basis = {
+        "same": unit,
+        "nearly the same": unit + 1e-13 * noise,
+        "orthogonal": unit[:, count:],
+        "nearly orthogonal": (unit + 1e-10 * noise)[:, count:],
+        "all at 45 degrees": unit[:, :count] + unit[:, count:],
+        "permuted": unit[:, order],
+        "nearly permuted": (unit + 1e-9 * noise)[:, order],
+        "shifted": unit[:, 1:],
+        "graded": unit + sizes * noise * sizes[:, np.newaxis],
+        "random": noise,
+    }[kind]
+    return np.linalg.qr(basis[:, :count])[0]
+
+
+def angles_by_svd(basis, k):
+    sines, cosines = scipy.linalg.svdvals(basis[k:, :k]), scipy.linalg.svdvals(basis[:k, :k])
+    return np.arctan2(sines[::-1], cosines)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("same", "nearly the same", "orthogonal", "nearly orthogonal", "all at 45 degrees"),
+        *("permuted", "nearly permuted", "shifted", "graded", "random"),
+    ],
+)
+def test_updated_angles_need_no_deflation(kind):
+    basis, ranks = rotated_by(kind), range(20, 151)
+    for k, found in zip(ranks, angle_updates.updated_angles(basis, ranks), strict=True):
+        np.testing.assert_allclose(found, angles_by_svd(basis, k), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("iterations", [angle_updates._MOST_ITERATIONS, 1])
+def test_every_rank_is_right_even_if_the_roots_are_not(monkeypatch, iterations):
+    monkeypatch.setattr(angle_updates, "_MOST_ITERATIONS", iterations)
+    basis = rotated_by("graded")
+    table = hesspetsc.principal_angles_by_rank(*map(distributed_basis, (np.eye(300, 150), basis)))
+    for k, row in enumerate(table, start=1):
+        np.testing.assert_allclose(row[:k], angles_by_svd(basis, k), rtol=0, atol=1e-12)
 
 
 @settings(max_examples=30, derandomize=True, deadline=None, database=None)
