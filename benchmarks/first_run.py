@@ -5,19 +5,23 @@
 
 import argparse
 import os
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import SOURCE, header, hesspetsc, row, unpack_release
+from measuring import SOURCE, header, hesspetsc, measure, row, unpack_release
 
 COMMAND = "compare twisty-stream --modes 8 --solver block"
 
 
-def first_and_second(ranks: int, source: Path) -> list[float]:
-    """Return the seconds of two runs that share a new cache."""
+def first_and_second(ranks: int, source: Path, is_set_up: bool) -> list[float]:
+    """Return the seconds of two runs that share a new cache, perhaps as scripts/setup leaves it."""
     with tempfile.TemporaryDirectory() as cache:
+        if is_set_up:
+            kernels = "hesspetsc._engine.linalg.compiled"
+            measure(["env", f"HESSPETSC_CACHE={cache}", sys.executable, "-m", kernels])
         words = [*COMMAND.split(), "--output", "compared"]
         run = partial(hesspetsc, ranks, *words, HESSPETSC_CACHE=cache, PYTHONPATH=str(source))
         return [run().seconds for _ in range(2)]
@@ -30,9 +34,13 @@ def main() -> None:
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        sources = {"release": unpack_release(Path(folder, "release")), "now": SOURCE}
+        sources = {
+            "release": (unpack_release(Path(folder, "release")), False),
+            "now": (SOURCE, False),
+            "now, after the set-up": (SOURCE, True),
+        }
         times = [
-            [first_and_second(given.ranks, source) for source in sources.values()]
+            [first_and_second(given.ranks, *source) for source in sources.values()]
             for _ in range(given.rounds)
         ]
     header(f"`{COMMAND}`", "first run, s", "second run, s", "difference, s")

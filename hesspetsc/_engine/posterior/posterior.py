@@ -244,7 +244,7 @@ class Posterior(Destroyable):
                 found[0, index] = norms(self._prior.comm, white)[0]
             wanted = np.flatnonzero(found[0])
             if self._exact is None:
-                found[1, wanted] = [self.quantity_std_by_cg(gradients[i]) for i in wanted]
+                found[1, wanted] = [self.quantity_std_by_cg(gradients[int(i)]) for i in wanted]
                 return found
             for start in range(0, len(wanted), _QUANTITIES_AT_ONCE):
                 batch = wanted[start : start + _QUANTITIES_AT_ONCE]

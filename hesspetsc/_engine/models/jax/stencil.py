@@ -41,7 +41,8 @@ def shifted(haloed: np.ndarray, halo: int, offset: Offset) -> np.ndarray:
     """Return for each owned cell the value at this offset from it. The last axes are the grid's."""
     counts = haloed.shape[-len(offset) :]
     spans = (slice(halo + by, count - halo + by) for by, count in zip(offset, counts, strict=True))
-    return haloed[(..., *spans)]
+    index: Any = (..., *spans)
+    return haloed[index]
 
 
 @kernel("terms", "rows", "halo", hot=True)
