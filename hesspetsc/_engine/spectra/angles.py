@@ -15,8 +15,8 @@ from hesspetsc._engine.linalg.factorisation import has_kernels
 from hesspetsc._engine.runtime.libraries import MPI, SLEPc, mpi_comm
 from hesspetsc._engine.spectra.angle_updates import updated_angles
 
-# A squared cosine gives an angle to 1e-12, except this close to 0 or pi/2.
-_NEAR_END = 3e-3
+# A squared cosine gives a sine to 1e-12 only above this.
+_SMALL_SINE = 0.02
 # Under this rank, fresh SVDs take too little time to be worth compiling the kernels for.
 _FEWEST_UPDATED = 128
 
@@ -72,7 +72,7 @@ def _coordinates(comm: MPI.Comm, a: Block, b: Block) -> np.ndarray:
     overlap = correction_a @ summed(comm, a @ b.T) @ correction_b.T
     # One rank's answer, since the ranks must agree to the last bit.
     squares, axes = comm.bcast(np.linalg.eigh(overlap.T @ overlap) if comm.rank == 0 else None)
-    small = squares > 1 - _NEAR_END**2  # These sines come from the vectors themselves.
+    small = squares > 1 - _SMALL_SINE**2  # These sines come from the vectors themselves.
     outside = np.sqrt(1 - squares[~small, np.newaxis]) * axes[:, ~small].T
     if small.any():
         near = axes[:, small].T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hesspetsc._engine.linalg.matrices import is_finite
 from hesspetsc._engine.runtime.profiling import timed
 from hesspetsc._engine.spectra.search import Search
 from hesspetsc._engine.spectra.spectrum import ROUNDING
@@ -22,15 +23,19 @@ def are_eigenpairs(search: Search, residuals: np.ndarray | float = 0.0, floor: f
     pencil, values, vectors = search.pencil, search.values, search.vectors
     if not len(values):
         return True
-    if not np.isfinite(values.sum() + pencil.comm.allreduce(float(vectors.sum()))):
+    if not np.isfinite(values).all():
         return False
     accuracy = np.maximum(search.tolerance, residuals)
     allowed = accuracy * np.abs(values) + (
         floor + ROUNDING * max(search.largest, pencil.scale) or 1.0
     )
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_RANDOM_SUMS, len(values)))
-    overlaps = pencil.inner(signs @ vectors, vectors) - signs
-    weights = signs / allowed
-    errors = pencil.solve_b(search.multiply(weights @ vectors)) - (weights * values) @ vectors
+    with np.errstate(invalid="ignore", over="ignore"):
+        sums = np.vstack([signs, signs / allowed, signs / allowed * values]) @ vectors
+    if not is_finite(pencil.comm, sums):
+        return False
+    plain, weighted, images = np.vsplit(sums, 3)
+    overlaps = pencil.inner(plain, vectors) - signs
+    errors = pencil.solve_b(search.multiply(weighted)) - images
     squares = pencil.inner(errors, errors).diagonal()
     return bool(np.abs(overlaps).max() < 1e-4 and np.abs(squares).max() < _SLACK**2 * len(values))

@@ -96,3 +96,19 @@ def test_what_was_compiled_at_installation_serves_an_empty_cache(tmp_path, monke
     assert cache.read(key) == b"code"
     monkeypatch.setenv("HESSPETSC_CACHE", "")
     assert cache.read(key) is None
+
+
+def test_the_program_reuses_freed_blocks_unless_malloc_is_tuned():
+    script = (
+        "from hesspetsc._cli.launcher import reuse_freed_memory; reuse_freed_memory()\n"
+        "from resource import RUSAGE_SELF, getrusage\n"
+        "for _ in range(3):\n"
+        "    before = getrusage(RUSAGE_SELF).ru_minflt\n"
+        "    len([b'x' * (2**23 + each) for each in range(6)])\n"
+        "print(getrusage(RUSAGE_SELF).ru_minflt - before)"
+    )
+
+    def page_faults(**variables):
+        return int(python("-c", script, **variables).stdout)
+
+    assert page_faults() < 10 < page_faults(MALLOC_TOP_PAD_="0")

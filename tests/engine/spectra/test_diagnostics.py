@@ -37,6 +37,14 @@ def test_every_rank_at_both_ends():
         assert np.isnan(row[k:]).all()
 
 
+@pytest.mark.parametrize("beside", [3.3e-3, 0.021])
+def test_zero_angles_beside_a_cluster_of_small_ones(beside):
+    angles = np.repeat([0.0, beside], 100)
+    mixing = np.linalg.qr(np.random.default_rng(1).normal(size=(200, 200)))[0]
+    a, b = (distributed_basis(each @ mixing) for each in pair_with_angles(angles))
+    np.testing.assert_allclose(hesspetsc.principal_angles(a, b), angles, rtol=0, atol=1e-12)
+
+
 def rotated_by(kind, count=150):
     """An orthonormal basis B, to compare with the first columns of the identity."""
     rng, unit = np.random.default_rng(3), np.eye(2 * count)
