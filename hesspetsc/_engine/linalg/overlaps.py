@@ -23,4 +23,4 @@ def overlaps(block: Block, basis: Block) -> np.ndarray:
     work = aligned_zeros((len(block), CACHED_ROWS))
     sums = np.zeros((len(block) // LANES, count, LANES))
     kernels().overlaps(count, size, basis, len(sums), np.ascontiguousarray(block), work, sums)
-    return np.hstack([sums.swapaxes(1, 2).reshape(-1, count), block @ basis[count:].T])
+    return np.hstack([sums.swapaxes(1, 2).reshape(len(block), count), block @ basis[count:].T])

@@ -158,3 +158,9 @@ def test_it_is_the_guard_that_does_so(monkeypatch):
     monkeypatch.setattr(one_pass, "_TOLERABLE_OVERLAP", np.inf)
     with petsc_options("-eps_max_it 30"), pytest.raises((hesspetsc.NotConverged, AssertionError)):
         assert loss_of_orthogonality(HARD_SPECTRA["half-way"]) < 1e-11
+
+
+@pytest.mark.parametrize("count", range(6))
+def test_overlaps_with_a_few_long_vectors(count):
+    block, basis = np.split(np.random.default_rng(0).normal(size=(8 + count, 1_000_003)), [8])
+    np.testing.assert_allclose(overlaps(block, basis), block @ basis.T, rtol=0, atol=1e-9)
