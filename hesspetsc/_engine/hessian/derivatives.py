@@ -151,11 +151,16 @@ class Derivatives:
         """
         minus_mu = solve(terms["G_q"](dq))
         forcing = terms["L_uu"](minus_mu) if "L_uu" in terms else np.zeros_like(minus_mu)
+        from_mu = terms["L_qu"](minus_mu) if "L_qu" in terms else None
+        del minus_mu  # Blocks of states set a product's peak of memory, so each is freed early.
         if "L_uq" in terms:
             forcing = forcing - terms["L_uq"](dq)
-        product = terms["G_q^T"](solve(forcing, transpose=True))
-        if "L_qu" in terms:
-            product = product - terms["L_qu"](minus_mu)
+        beta = solve(forcing, transpose=True)
+        del forcing
+        product = terms["G_q^T"](beta)
+        del beta
+        if from_mu is not None:
+            product = product - from_mu
         if "L_qq" in terms:
             product = product + terms["L_qq"](dq)
         return product

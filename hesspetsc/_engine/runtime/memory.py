@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import ctypes
 import math
+import mmap
 import os
 import re
 import resource
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+
+import numpy as np
 
 from hesspetsc._engine.runtime.libraries import MPI
 
@@ -119,6 +122,16 @@ def return_freed_memory(local_unknowns: int) -> None:
     if local_unknowns >= _MIN_UNKNOWNS_TO_TRIM:
         with suppress(AttributeError):  # Another C library.
             ctypes.CDLL(None).malloc_trim(0)
+
+
+def discard_contents(array: np.ndarray) -> None:
+    """Return a contiguous array's whole pages to the system, until they are written again."""
+    if not array.flags.c_contiguous:
+        raise ValueError("The pages of an array with gaps hold other data too.")
+    skipped = -array.ctypes.data % mmap.PAGESIZE
+    size = max(array.nbytes - skipped, 0) // mmap.PAGESIZE * mmap.PAGESIZE
+    start = ctypes.c_void_p(array.ctypes.data + skipped)
+    ctypes.CDLL(None).madvise(start, ctypes.c_size_t(size), mmap.MADV_DONTNEED)
 
 
 def factor_entries(unknowns: float) -> float:

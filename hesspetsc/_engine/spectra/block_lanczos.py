@@ -11,7 +11,7 @@ from hesspetsc._engine.linalg.blocks import Block, python_context
 from hesspetsc._engine.linalg.compiled import LANES
 from hesspetsc._engine.linalg.tridiagonal import DenseEigenproblem
 from hesspetsc._engine.runtime.libraries import PETSc
-from hesspetsc._engine.runtime.memory import memory_per_rank
+from hesspetsc._engine.runtime.memory import discard_contents, memory_per_rank, return_freed_memory
 from hesspetsc._engine.runtime.profiling import logged
 from hesspetsc._engine.spectra.search import Search
 from hesspetsc._engine.spectra.spectrum import ROUNDING
@@ -201,12 +201,15 @@ class _Lanczos:
     def restart(self, values: np.ndarray, axes: RitzCoordinates, locked: int, kept: int) -> None:
         """Lock the first Ritz pairs into the search, and keep the next ones as the new basis."""
         with logged("HessRitz"):
+            return_freed_memory(self.basis.shape[1])  # A job's memory peaks here.
             following = self.basis[self.size : self.size + self.width].copy()
             rotation, found = axes(locked + kept), self.search.room_for(locked)
             _rotate(rotation[:locked], self.basis, found)
             for start in range(0, self.basis.shape[1] if kept else 0, _ROTATION_ROWS):
                 rows = self.basis[: self.size, start : start + _ROTATION_ROWS]
                 rows[:kept] = rotation[locked:] @ rows
+        if locked:  # The locked pairs take memory, and those that remain may need a shorter basis.
+            discard_contents(self.basis[kept:])
         self.search.add(values[:locked], found)
         self.basis[kept : kept + self.width] = following
         self.projection[:kept, :kept] = np.diag(values[locked : locked + kept])
