@@ -12,6 +12,7 @@ import sys
 import tempfile
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -71,15 +72,15 @@ def run_compare(
 
 
 def run_all(arguments: argparse.Namespace) -> dict[str, Method]:
-    """Time every method, after a small run that fills the cache."""
+    """Time every method, after an untimed run of each solver that fills the cache."""
     size = ["--cells", arguments.cells, "--modes", arguments.modes]
     release = str(unpack_release(Path.cwd() / "release"))
     methods: dict[str, Method] = defaultdict(Method)
     stacks = {"": sys.executable}
     if arguments.other_stack:
         stacks[", on the other stack"] = str(arguments.other_stack / "bin" / "python")
-    for python in stacks.values():  # To fill the cache.
-        run_compare(Method(), [*size[:2], "--modes", 8, "--solver", "block"], python)
+    for python, solver in product(stacks.values(), SOLVERS):
+        run_compare(Method(), [*size, "--solver", solver], python)
     for turn in range(arguments.rounds):
         if arguments.baseline and turn < arguments.slow_rounds:
             run_scipy(methods["SciPy baseline"], sys.executable, *size)
@@ -99,13 +100,13 @@ def run_all(arguments: argparse.Namespace) -> dict[str, Method]:
 def print_times(methods: dict[str, Method]) -> None:
     """Print the table of each method's time, memory and accuracy."""
     peer, first = methods["strongest peer"], methods["release, block"]
-    names = "runs", "seconds", "times the peer's speed", "products", "GB a process"
+    names = "each run", "median seconds", "times the peer's speed", "products", "GB a process"
     header("method", *names, "largest residual", "eigenvalues off the release's")
     for name, method in methods.items():
         pairs = zip(method.of_both("eigenvalues"), first.of_both("eigenvalues"), strict=True)
         row(
             name,
-            len(method.runs),
+            ", ".join(f"{each:.1f}" for each in method.times),
             f"{method.seconds:.1f}",
             f"{peer.seconds / method.seconds:.2f}",
             f"{sum(method.of_both('products')):,}",
