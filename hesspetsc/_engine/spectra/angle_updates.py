@@ -113,7 +113,7 @@ def updated_angles(coordinates: np.ndarray, ranks: range) -> Iterator[np.ndarray
     a, b = of_a.T @ next_a, of_b.T @ next_b
     # What lies outside A and B has the angle 0, and comes in by one direction for each vector.
     outside = np.dstack([next_a - of_a @ a, next_b - of_b @ b]).reshape(len(coordinates), -1)
-    triangle = np.linalg.qr(outside, "r")
+    triangle = np.asarray(np.linalg.qr(outside, "r"))
     tangents = sines / np.maximum(cosines, _TINY)
     for at in range(0, 2 * count, 2):
         a, b = np.vstack([a, triangle[at, at::2]]), np.vstack([b, triangle[at, at + 1 :: 2]])

@@ -80,7 +80,7 @@ class Cholesky:
             raise ValueError(f"A block of shape {block.shape} does not fit the factor.")
         lanes = lanes_for(len(block)) or LANES
         to_slots, from_slots = self._kernels_for(lanes, "to_slots", "from_slots")
-        planes = np.ndarray((*self._slots.shape[:2], lanes), float, self._slots)
+        planes: np.ndarray = np.ndarray((*self._slots.shape[:2], lanes), float, self._slots)
         parts = [slice(start, start + lanes) for start in range(0, len(block), lanes)]
         for start in range(0, len(parts), _PLANES):
             batch = list(zip(parts[start : start + _PLANES], planes, strict=False))
