@@ -10,6 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from hesspetsc._cli.parser import with_flags
 from hesspetsc._engine.errors import InputWarning, counted
 from hesspetsc._engine.runtime.libraries import MPI
 
@@ -26,7 +27,7 @@ def show_warnings_once() -> None:
             usual(message, category, *rest, **named)
         elif MPI.COMM_WORLD.rank == 0 and str(message) not in shown:
             shown.add(str(message))
-            _write(f"hesspetsc: warning: {message}", sys.stderr)
+            _write(f"hesspetsc: warning: {with_flags(str(message))}", sys.stderr)
 
     warnings.simplefilter("always", InputWarning)
     warnings.showwarning = show

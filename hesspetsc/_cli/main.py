@@ -139,10 +139,13 @@ def _run(options: dict[str, Any], words: list[str], petsc_words: list[str]) -> i
 
 def _explain(error: Exception, petsc_words: list[str] | None = None) -> tuple[str, int]:
     """Return an error's message for standard error, and its exit code."""
+    from hesspetsc._cli.parser import with_flags
+
     if isinstance(error, NotConverged):
-        return f"hesspetsc: not converged: {error}", 3
+        return f"hesspetsc: not converged: {with_flags(str(error))}", 3
     if isinstance(error, InputError | InstallationError | WriteError):
-        return f"hesspetsc: error: {error}", 2 if isinstance(error, InputError) else 1
+        code = 2 if isinstance(error, InputError) else 1
+        return f"hesspetsc: error: {with_flags(str(error))}", code
     if isinstance(error, VerificationFailed):
         return f"hesspetsc: verify failed: {error}", 1
     if isinstance(error, MemoryError):

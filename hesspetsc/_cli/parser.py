@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from hesspetsc._cli import options
 from hesspetsc._engine.errors import InputError
+from hesspetsc._engine.options import flag
 from hesspetsc._glacier.domains import EXTENTS
 from hesspetsc._glacier.options import Default, check_options
 
@@ -55,6 +56,7 @@ _PETSC_NOTE = (
 )
 _CASE_SUFFIXES = (".nc", ".h5", ".nc.gz", ".tif", ".tiff", ".zarr", ".mat")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d.*|inf(inity)?|nan)", re.IGNORECASE)
+_KEYWORD = re.compile(r'`([a-z_]+)(?:="?([^`"]+)"?)?`')
 
 
 class HelpRequested(Exception):
@@ -139,6 +141,17 @@ def own_options(parser: argparse.ArgumentParser) -> set[str]:
         if isinstance(action.choices, dict):
             names.update(*map(own_options, action.choices.values()))
     return names
+
+
+def with_flags(message: str) -> str:
+    """Spell a message's keywords as flags: `method="exact"` becomes --method exact."""
+    flags = own_options(build_parser())
+
+    def spelt(keyword: re.Match[str]) -> str:
+        name, value = keyword.groups(default="")
+        return f"{flag(name)} {value}".rstrip() if flag(name) in flags else keyword[0]
+
+    return _KEYWORD.sub(spelt, message)
 
 
 def _is_petsc_option(word: str) -> bool:

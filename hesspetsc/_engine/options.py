@@ -51,7 +51,7 @@ class Number:
 
     def __call__(self, name: str, value: Any) -> None:
         if isinstance(value, bool) or not isinstance(value, self.kind) or not self.holds(value):
-            raise InputError(f"{flag(name)} must be {self.wanted}, not {value!r}.")
+            raise InputError(f"`{name}` must be {self.wanted}, not {value!r}.")
 
 
 def one_of(*choices: str) -> Check:
@@ -59,19 +59,19 @@ def one_of(*choices: str) -> Check:
 
     def check(name: str, value: Any) -> None:
         if not (isinstance(value, str) and value in choices):
-            raise InputError(f"{flag(name)} must be one of {', '.join(choices)}, not {value!r}.")
+            raise InputError(f"`{name}` must be one of {', '.join(choices)}, not {value!r}.")
 
     return check
 
 
 def require_switch(name: str, value: Any) -> None:
     if not isinstance(value, int | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
+        raise InputError(f"`{name}` must be True or False, not {value!r}.")
 
 
 def require_function(name: str, value: Any) -> None:
     if not callable(value):
-        raise InputError(f"{name} must be a function, not {value!r}.")
+        raise InputError(f"`{name}` must be a function, not {value!r}.")
 
 
 FINITE = Number(numbers.Real, math.isfinite, "a finite number")

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.runtime.capacity import require_memory_for_case
 from hesspetsc._engine.storage.files import kind_of_result
 from hesspetsc._glacier import mismip_plus
+from hesspetsc._glacier.capacity import require_memory_for_case
 from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.domains import EXTENTS, built_in_case, domain_shape
 from hesspetsc._glacier.reading.case_files import read_case

@@ -69,6 +69,9 @@ class IceProblem(JaxProblem):
             functional does not apply to it.
     """
 
+    # The controls are logarithms, so one limit on an inversion's step suits every prior.
+    max_step = Default.MAX_STEP
+
     def __init__(
         self,
         case: Case,

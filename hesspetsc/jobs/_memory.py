@@ -7,12 +7,12 @@ import numpy as np
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.linalg import low_memory
 from hesspetsc._engine.linalg.factorisation import can_use_own_factor, default_groups, uses_factor
-from hesspetsc._engine.runtime import capacity
 from hesspetsc._engine.runtime.collective import on_every_rank
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._engine.runtime.memory import memory_per_rank
 from hesspetsc._engine.runtime.options import given_options
 from hesspetsc._engine.spectra.leading import basis_vectors
+from hesspetsc._glacier import capacity
 from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.controls import controls_named
 

@@ -150,7 +150,7 @@ class _Minimiser:
                 tao.setConvergedReason(reason)
                 self.converged = reason == PETSc.TAO.Reason.CONVERGED_USER
         except NoFactor as error:
-            self._objective.trouble = f"{error} --hessian gauss-newton needs no factorisation"
+            self._objective.trouble = f'{error} `hessian="gauss-newton"` needs no factorisation'
             tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_USER)
         if self.handed_over and self._trust_region is not None:
             if not (self.converged or progress.stopped or progress.at_iteration_limit):
@@ -327,9 +327,8 @@ def invert(
 def _step_limit(problem: Problem, prior: WhitenedPrior, max_step: float | str | None) -> StepLimit:
     """Return the limit on a step's size that `max_step` asks for."""
     if isinstance(max_step, str) and max_step == "auto":
-        # The ice's controls are logarithms, whatever their prior.
-        is_ice = hasattr(problem, "ice") and hasattr(problem, "control_names")
-        return StepLimit(prior, Default.MAX_STEP) if is_ice else GrowingLimit(prior)
+        stated = getattr(problem, "max_step", None)
+        return GrowingLimit(prior) if stated is None else StepLimit(prior, stated)
     check_options({"max_step": max_step})
     return StepLimit(prior, float(max_step or np.inf))
 
@@ -340,5 +339,5 @@ def _failure_cause(reason: str, progress: _Progress, objective: Objective, prefi
         return "the run was told to stop"
     if reason == "DIVERGED_MAXITS":
         return f"the iteration limit was reached. Raise -{prefix}tao_max_it"
-    advice = objective.trouble or "Try --hessian gauss-newton with --gradient ad"
+    advice = objective.trouble or 'Try `hessian="gauss-newton"` with `gradient="ad"`'
     return f"no step lowers the cost ({reason}). {advice}"

@@ -54,8 +54,8 @@ class ExactCovariance:
                 raise NoFactor(
                     f"The point is not a minimum: the inertia of the KKT matrix shows "
                     f"{counted(factor.negative, 'direction')} of negative curvature, which the "
-                    "prior does not outweigh. Continue the inversion, or use --hessian "
-                    "gauss-newton."
+                    "prior does not outweigh. Continue the inversion, or use "
+                    '`hessian="gauss-newton"`.'
                 )
             self.log_determinant = factor.log_determinant() if summarised else None
         except NoFactor:
@@ -141,7 +141,7 @@ class ExactCovariance:
             raise NotConverged(
                 "Rounding errors spoil the samples of the exact posterior: the data are up to "
                 f"{root.high:.0e} times as precise as the prior. Check the observation errors, "
-                "or use --samples 0."
+                "or use `samples=0`."
             )
         return found
 

@@ -48,7 +48,7 @@ def spectrum_bounds(
     if not 0 < low < high < _WORST_CONDITION * low:
         raise NotConverged(
             f"The posterior's precision is from {low:.1e} to {high:.1e} times the prior's, which "
-            "is too wide a range to sample. Check the observation errors, or use --samples 0."
+            "is too wide a range to sample. Check the observation errors, or use `samples=0`."
         )
     return low, high
 

@@ -127,7 +127,7 @@ def find_posterior(
                 obstacle = f"The exact posterior is not available. {error}"
         if obstacle and method == "exact":
             mat.destroy()
-            raise InputError(f"{obstacle} --method low-rank gives an approximate one.")
+            raise InputError(f'{obstacle} `method="low-rank"` gives an approximate one.')
         if exact is not None and exact.log_determinant is not None and cost is not None:
             log_evidence = float(-cost - exact.log_determinant / 2)
         try:

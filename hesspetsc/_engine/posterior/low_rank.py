@@ -110,14 +110,14 @@ def warn_about_truncation(
     """
     sentences = []
     if 1 < cut < np.inf:
-        remedy = "Lower --min-eigenvalue to 1" if by_threshold else "Raise --modes"
-        hint = "" if threshold else "; with --min-eigenvalue 1 it stops where there are enough"
+        remedy = "Lower `min_eigenvalue` to 1" if by_threshold else "Raise `modes`"
+        hint = "" if threshold else "; with `min_eigenvalue=1` it stops where there are enough"
         sentences.append(
             f"The spectrum was cut at an eigenvalue of {cut:.3g}, which is above 1, so the "
             f"posterior's deviations are too large. {remedy}{hint}."
         )
     if least < NEGLIGIBLE_CURVATURE:
-        remedy = "Lower --min-eigenvalue" if by_threshold else "Raise --modes"
+        remedy = "Lower `min_eigenvalue`" if by_threshold else "Raise `modes`"
         effect = "the point is not a minimum. Continue the inversion"
         if least > -1:
             effect = (
@@ -125,7 +125,7 @@ def warn_about_truncation(
             )
         sentences.append(
             "The spectrum was cut before some negative curvature, an eigenvalue at or below "
-            f"{least:.3g}. In that direction {effect}, or use --hessian gauss-newton."
+            f'{least:.3g}. In that direction {effect}, or use `hessian="gauss-newton"`.'
         )
     if sentences:
         warn(" ".join(sentences))
@@ -133,5 +133,5 @@ def warn_about_truncation(
         warn(
             f"The spectrum has {counted(negative, 'eigenvalue')} at or below -1 (down to "
             f"{values.min():.3g}): the point is not a minimum, and this negative curvature is "
-            "left out. Continue the inversion, or use --hessian gauss-newton."
+            'left out. Continue the inversion, or use `hessian="gauss-newton"`.'
         )

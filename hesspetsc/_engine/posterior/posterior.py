@@ -195,7 +195,7 @@ class Posterior(Destroyable):
             if found.cause:
                 warn(
                     "The pointwise standard deviations are estimates, with relative errors of up "
-                    f"to about {found.error:.1e}. {found.cause} Raise --probes for better ones."
+                    f"to about {found.error:.1e}. {found.cause} Raise `probes` for better ones."
                 )
             before, after = np.sqrt(found.values)
             return self._prior.vec(before), self._prior.vec(after)
@@ -313,7 +313,7 @@ class Posterior(Destroyable):
             return float(variance)
         raise NotConverged(
             f"{ksp.getType().upper()} with the full Hessian {outcome}. If the Hessian is "
-            "indefinite, use --hessian gauss-newton; else take more --modes."
+            'indefinite, use `hessian="gauss-newton"`; else take more `modes`.'
         )
 
     def destroy(self) -> None:

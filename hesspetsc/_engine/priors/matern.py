@@ -18,7 +18,7 @@ from hesspetsc._engine.runtime.collective import fail_together, on_every_rank
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, grid_of, mpi_comm
 
 Deviations = float | np.ndarray | Sequence[float | np.ndarray]
-_STD = "The prior's std (--prior-std)"
+_STD = "The prior's std"
 
 # By dimension: kappa over the Robin coefficient that gives a straight edge the interior's variance.
 _ROBIN_DIVISORS = {1: 1 + np.sqrt(2), 2: 1.42, 3: 1.0}
@@ -214,7 +214,7 @@ def matern_prior(
     axes = [axis for axis, size in enumerate(sizes) if size > 1] or [0]
     widths = _positive("spacing", spacing, len(sizes), "axes")[axes]
     inside = _inside(problem, da, mask)
-    lengths = _positive("The prior's length (--prior-length)", length, count, "controls")
+    lengths = _positive("The prior's length", length, count, "controls")
     stds, factors = _deviations(da, std, inside)
     own = (mpi_comm(control).exscan(inside.size) or 0) + np.arange(inside.size).reshape(-1, 1)
     beside = _neighbours(da, np.where(inside, own.reshape(inside.shape), -1), axes)

@@ -30,8 +30,7 @@ class InertiaCounter(Destroyable):
             self._factor = shifted_factor(search.pencil)
         except NoFactor as error:
             raise InputError(
-                f"--certify and --solver slices count eigenvalues by a factor's inertia. {error} "
-                "Use krylov-schur or block, without --certify."
+                f"`certify` counts eigenvalues by a factor's inertia. {error} Leave out `certify`."
             ) from None
         self._counts: dict[int, dict[float, int]] = {sign: {np.inf: 0} for sign in (1, -1)}
 

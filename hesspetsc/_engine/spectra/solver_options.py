@@ -42,7 +42,7 @@ def require_own_count(eps: SLEPc.EPS) -> None:
     if names or eps.getWhichEigenpairs() == SLEPc.EPS.Which.ALL:
         raise InputError(
             f"-{prefix}{(names or _COUNTING)[0]} is not supported, since a set number of pairs is "
-            f"wanted. Use min_eigenvalue (--min-eigenvalue), or -{prefix}eps_target."
+            f"wanted. Use `min_eigenvalue`, or -{prefix}eps_target."
         )
 
 

@@ -63,7 +63,7 @@ def _remove_abandoned(target: Path) -> None:
 
 
 @contextmanager
-def locked(path: Path, patience: float = 0.0, option: str = "--output") -> Iterator[None]:
+def locked(path: Path, patience: float = 0.0, option: str = "output") -> Iterator[None]:
     """Hold the right to write `path`. The system gives it up when the job dies.
 
     The lock is a file of its own, since viewers lock the result and saves replace it. A job
@@ -74,13 +74,15 @@ def locked(path: Path, patience: float = 0.0, option: str = "--output") -> Itera
         try:
             with suppress(FileNotFoundError):
                 if not stat.S_ISREG(path.stat().st_mode):
-                    raise InputError(f"{path} is not a regular file. Give {option} a file's name.")
+                    raise InputError(
+                        f"{path} is not a regular file. Give `{option}` a file's name."
+                    )
             lock = _hidden_sibling(path.resolve(), "lock")
             lock.parent.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(lock, os.O_CREAT | os.O_RDWR, 0o666)
         except OSError as error:
             raise InputError(
-                f"{path} cannot be written: {error.strerror}. Choose another {option}."
+                f"{path} cannot be written: {error.strerror}. Choose another `{option}`."
             ) from None
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -91,7 +93,7 @@ def locked(path: Path, patience: float = 0.0, option: str = "--output") -> Itera
                     time.sleep(0.1)
                     continue
                 raise BusyError(
-                    f"Another job is writing {path}. Wait for it, or choose another {option}."
+                    f"Another job is writing {path}. Wait for it, or choose another `{option}`."
                 ) from None
             warn(f"The file system of {path} has no locks. Let no other job write it.")
         # Its last holder may have removed it between our opening and our locking it.
@@ -113,7 +115,7 @@ def require_disk_space(path: Path, size: float) -> None:
     if size > free:
         raise InputError(
             f"{path} will take about {size / 1e6:,.1f} MB, and its disk has {free / 1e6:,.1f} MB "
-            "free. Free some, or choose another --output."
+            "free. Free some, or choose another `output`."
         )
 
 

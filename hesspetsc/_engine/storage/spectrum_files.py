@@ -50,7 +50,7 @@ def require_comparable(a: StoredSpectrum, b: StoredSpectrum) -> None:
     """Refuse two spectra if one is empty, or if their grids or controls differ."""
     for stored in (a, b):
         if not len(stored.eigenvalues):
-            raise InputError(f"{stored.path} holds no eigenpairs. Continue it with --resume.")
+            raise InputError(f"{stored.path} holds no eigenpairs. Continue it with `resume`.")
     cell = min(a.x[1] - a.x[0], a.y[1] - a.y[0])
     if a.shape != b.shape or max(np.abs(a.x - b.x).max(), np.abs(a.y - b.y).max()) > cell / 100:
         raise InputError(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._engine.errors import counted, warn
-from hesspetsc._engine.runtime.capacity import require_memory_for_case
+from hesspetsc._glacier.capacity import require_memory_for_case
 from hesspetsc._glacier.case import (
     FORCING,
     THINNING,

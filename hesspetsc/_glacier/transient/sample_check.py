@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._engine.errors import NotConverged, counted, warn
-from hesspetsc._engine.runtime import capacity
 from hesspetsc._engine.runtime.collective import rest_until_all_arrive
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.memory import memory_per_rank
+from hesspetsc._glacier import capacity
 from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.case import Case, cut_for, subdomain_of
 from hesspetsc._glacier.inference.sample_check import TOLERABLE_RATIO

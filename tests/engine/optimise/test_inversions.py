@@ -128,7 +128,7 @@ def test_configure_has_the_last_word():
         ({"bounds": (np.zeros(6), 1)}, "", "must be a PETSc.Vec"),
         ({"bounds": 1.0}, "", "a pair"),
         ({"monitor": 3}, "", "must be a function"),
-        ({"max_step": "long"}, "", "--max-step"),
+        ({"max_step": "long"}, "", "`max_step`"),
         (
             {"configure": lambda tao: tao.setVariableBounds((vector([0] * 6), vector([1] * 6)))},
             "",

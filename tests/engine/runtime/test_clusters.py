@@ -17,9 +17,10 @@ import pytest
 from hesspetsc._cli import launcher
 from hesspetsc._engine.errors import InstallationError
 from hesspetsc._engine.linalg import factorisation, solver
-from hesspetsc._engine.runtime import capacity, memory
+from hesspetsc._engine.runtime import memory
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.storage import safe_files
+from hesspetsc._glacier import capacity
 from tests.support import ROOT, cli, stored, succeeded
 
 pytestmark = pytest.mark.usefixtures("folder")

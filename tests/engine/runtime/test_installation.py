@@ -9,7 +9,7 @@ import pytest
 
 from hesspetsc._engine.errors import InputError, InstallationError
 from hesspetsc._engine.runtime import cache, libraries
-from hesspetsc._engine.runtime.capacity import require_small_indices
+from hesspetsc._glacier.capacity import require_small_indices
 
 
 def python(*words, **environment):

@@ -1,4 +1,4 @@
-"""Memory estimates, which refuse a job that cannot fit before anything large is allocated."""
+"""The memory that a glacier needs, so that a job is refused before it allocates too much."""
 
 from __future__ import annotations
 
