@@ -1,6 +1,6 @@
-"""The long jobs on 2 ranks, beside the last release before 1.0. The runs take turns.
+"""Whole commands on 2 ranks, beside the last release. The runs take turns.
 
-.venv/bin/python benchmarks/beside_release.py $HESSPETSC_TEST_DATA [million] [project] [invert] ...
+.venv/bin/python benchmarks/beside_release.py $HESSPETSC_TEST_DATA [block] [project] [invert] ...
 
 The first round also fills each version's cache, and the median leaves that slow run out.
 """
@@ -13,15 +13,28 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from measuring import SOURCE, Run, header, hesspetsc, row, unpack_release
+from measuring import SOURCE, Run, difference, header, hesspetsc, row, unpack_release
 
-# Each command, and the dataset whose last value is its answer.
+# Each command, and the datasets that hold its answer.
 WORKS = {
+    "krylov-schur": ("compare twisty-stream --modes 500", "eigenvalues"),
+    "block": ("compare twisty-stream --modes 500 --solver block", "eigenvalues"),
     "million": ("spectrum twisty-stream --cells 1024 --modes 50 --solver block", "eigenvalues"),
-    "project": ("project amundsen_inversion.h5 --years 50 --melt depth", "sea_level_std"),
+    "spectrum": ("spectrum amundsen_4km.nc --modes 200 --solver block", "eigenvalues"),
+    "project": ("project amundsen_inversion.h5 --years 50 --melt depth", "sea_level sea_level_std"),
     "invert": ("invert amundsen_4km.nc --control both", "cost"),
     "ross": ("invert ross.nc --rate-factor 4.6e-18 --ice-density 910", "cost"),
 }
+
+
+def answer(output: Path, datasets: str) -> np.ndarray:
+    """Return all the eigenvalues in a file or folder, or the last value of other datasets."""
+    found = []
+    for path in [output / "ad.h5", output / "sosa.h5"] if output.is_dir() else [output]:
+        with h5py.File(path) as file:
+            for name in datasets.split():
+                found.append(file[name][()] if name == "eigenvalues" else file[name][-1])
+    return np.hstack(found)
 
 
 def main() -> None:
@@ -32,24 +45,25 @@ def main() -> None:
     given = parser.parse_args()
     works = {name: WORKS[name] for name in given.works or WORKS}
     runs: dict[tuple[str, str], list[Run]] = defaultdict(list)
+    answers = {}
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         sources = {"release": unpack_release(Path(folder, "release")), "now": SOURCE}
 
-        def run(command: str, source: Path) -> Run:
+        def run(command: str, source: Path, output: Path) -> Run:
             words = [given.data / w if w.endswith((".nc", ".h5")) else w for w in command.split()]
-            return hesspetsc(2, *words, "--output", f"{words[0]}.h5", PYTHONPATH=str(source))
+            return hesspetsc(2, *words, "--output", output, PYTHONPATH=str(source))
 
         for _ in range(given.rounds):
-            for name, (command, dataset) in works.items():
+            for name, (command, datasets) in works.items():
+                output = Path(name if command.startswith("compare") else f"{name}.h5")
                 for version, source in sources.items():
-                    runs[name, version].append(last := run(command, source))
-                    with h5py.File(command.split()[0] + ".h5") as file:
-                        answer = f"{dataset} {file[dataset][-1]:.9g}"
+                    runs[name, version].append(last := run(command, source, output))
+                    answers[name, version] = found = answer(output, datasets)
                     stages = [f"{k} {v:.1f}" for k, v in last.phases.items() if v > 1]
-                    size = f"{last.seconds:.1f} s, {sum(last.gigabytes):.2f} GB"
-                    print(f"{name}, {version}: {size}, {answer};", ", ".join(stages), flush=True)
-    header("median", "release, s", "now, s", "times as fast", "release, GB", "now, GB")
+                    size = f"{last.seconds:.1f} s, {sum(last.gigabytes):.2f} GB, {found[-1]:.9g}"
+                    print(f"{name}, {version}: {size};", ", ".join(stages), flush=True)
+    header("median", "release, s", "now, s", "ratio", "release, GB", "now, GB", "answers differ by")
     for name, (command, _) in works.items():
         seconds, memory = np.transpose(
             [
@@ -57,8 +71,13 @@ def main() -> None:
                 for version in sources
             ]
         )
-        times, sizes = (f"{each:.0f}" for each in seconds), (f"{each:.1f}" for each in memory)
-        row(f"`{command}`", *times, f"{seconds[0] / seconds[1]:.2f}", *sizes)
+        row(
+            f"`{command}`",
+            *(f"{each:.1f}" for each in seconds),
+            f"{seconds[1] / seconds[0]:.3f}",
+            *(f"{each:.1f}" for each in memory),
+            f"{difference(answers[name, 'now'], answers[name, 'release']):.0e}",
+        )
 
 
 if __name__ == "__main__":

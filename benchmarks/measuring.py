@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 _LIMIT_SECONDS = 3600
-RELEASE = "accd9d9"
+RELEASE = "b2a544c"
 SOURCE = Path(__file__).resolve().parent.parent
 
 

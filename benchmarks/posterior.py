@@ -1,4 +1,4 @@
-"""The posterior's time beside an earlier release's, and its deviations beside single solves.
+"""The posterior's time beside the last release's, and its deviations beside single solves.
 
     .venv/bin/python benchmarks/posterior.py mass
     .venv/bin/python benchmarks/posterior.py ice --inversion amundsen_inversion.h5
