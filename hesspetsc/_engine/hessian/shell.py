@@ -133,7 +133,7 @@ def _control_layout(problem: Problem | Linearisation, kind: str) -> PETSc.Vec:
         return kept("control_gradient", problem.control_gradient, PETSc.Vec)
     if not hasattr(problem, "linearise"):
         raise InputError(
-            "Derivatives need an IceProblem, a JaxProblem, a Linearisation, or an object whose "
+            "Derivatives need a JaxProblem, a FormProblem, a Linearisation, or an object whose "
             f"`linearise(kind)` returns one; this is a {type(problem).__name__}."
         )
     return kept("The problem's control", problem.control, PETSc.Vec)
@@ -161,10 +161,10 @@ def hessian(
     incremental adjoint solve. The matrix keeps its linearisation point when the problem changes.
 
     Args:
-        problem: An `IceProblem`, a `JaxProblem`, a `FormProblem`, a `Linearisation`, or an object
-            with a `control` vector and a method `linearise(kind)` that returns a `Linearisation`.
+        problem: One of the package's problems, a `Linearisation`, or an object with a `control`
+            vector and a method `linearise(kind)` that returns a `Linearisation`.
         kind: "ad" for the exact Hessian, "gauss-newton", or "sosa" for the self-adjoint
-            approximation of an `IceProblem` or a `FormProblem`. A `Linearisation` is used as it is.
+            approximation, if the problem has one. A `Linearisation` is used as it is.
         options_prefix: The solver of K reads `-<prefix>hessian_ksp_*`. Defaults to the problem's.
         groups: The number of groups of ranks that each hold a factorisation of K, and share out the
             vectors of a block.
@@ -219,7 +219,7 @@ def gradient(
     Args:
         problem: A problem or a `Linearisation`, as for `hessian`.
         kind: "ad" or "gauss-newton" for the exact gradient, or "sosa" for the self-adjoint
-            approximation of an `IceProblem` or a `FormProblem`.
+            approximation, if the problem has one.
         options_prefix: The solver of K reads `-<prefix>hessian_ksp_*`. Defaults to the problem's.
 
     Returns:

@@ -16,7 +16,7 @@ _TOLERANCE = 1e-8
 # CG needs about this many iterations even with a recent factor.
 _FEWEST_ITERATIONS = 9
 # If a factorisation of n unknowns costs sqrt(n), an iteration costs the first of these, and the
-# second for each vector. Measured on the SSA.
+# second for each vector. Measured on a nine-point stencil with two unknowns a cell.
 _COSTS = (8, 7)
 
 

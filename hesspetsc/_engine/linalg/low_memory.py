@@ -14,7 +14,7 @@ _DESCRIPTIONS = {
     MULTIGRID: "multigrid, whose solves are tens of times slower",
 }
 _TUNING: dict[str, dict[str, object]] = {
-    # Gentler coarsening halves the iterations on real ice.
+    # Gentler coarsening halves the iterations where coefficients vary by orders of magnitude.
     "gamg": {"pc_gamg_aggressive_coarsening": 0},
     "hypre": {
         "pc_hypre_boomeramg_strong_threshold": 0.5,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -22,6 +22,19 @@ _STD = "The prior's std"
 
 # By dimension: kappa over the Robin coefficient that gives a straight edge the interior's variance.
 _ROBIN_DIVISORS = {1: 1 + np.sqrt(2), 2: 1.42, 3: 1.0}
+
+
+@runtime_checkable
+class MaskedProblem(Protocol):
+    """A problem that gives `matern_prior` the defaults of its `spacing` and its `mask`."""
+
+    @property
+    def cell_spacing(self) -> Sequence[float]:
+        """(dx, dy, dz), as far as the grid has those axes."""
+
+    @property
+    def active_cells(self) -> np.ndarray:
+        """Whether the control lives on each cell (z, y, x) that this rank owns."""
 
 
 def _lattice_variance(kappa: float, steps: np.ndarray) -> float:
@@ -85,9 +98,9 @@ def _owned_part(da: PETSc.DMDA, name: str, values: np.ndarray) -> np.ndarray:
 def _inside(problem: Problem, da: PETSc.DMDA, mask: np.ndarray | None) -> np.ndarray:
     """Return which of this rank's cells the fields live on."""
     if mask is None:
-        if (owned := getattr(problem, "owned_ice", None)) is not None:
-            return owned
-        mask = getattr(problem, "ice", np.broadcast_to(1, da.getSizes()[::-1]))
+        if isinstance(problem, MaskedProblem):
+            return problem.active_cells
+        mask = np.broadcast_to(1, da.getSizes()[::-1])
     inside = _owned_part(da, "mask", mask) != 0
     if not np.isfinite(mask).all():
         raise InputError("mask has NaN or infinity. Give 0 where the fields do not live.")
@@ -185,10 +198,10 @@ def matern_prior(
             map is an array (z, y, x) of the whole grid, or of this rank's subdomain.
         length: The correlation length: one value, or one for each control. In d dimensions it is
             sqrt(16 - 4 d) / kappa; an axis of one cell does not count.
-        spacing: (dx, dy, dz), as far as the grid has those axes. By default an IceProblem's, and
-            else equal sides.
-        mask: The cells (z, y, x) that the fields live on. By default an IceProblem's ice, and else
-            the whole grid.
+        spacing: (dx, dy, dz), as far as the grid has those axes. By default the problem's own,
+            if it has one, and else equal sides.
+        mask: The cells (z, y, x) that the fields live on. By default those that the problem
+            solves for.
 
     Returns:
         The prior, with a mean of zero. The caller destroys it.
@@ -196,8 +209,7 @@ def matern_prior(
     Raises:
         InputError: The control has no DMDA, or an argument has a wrong shape or value.
     """
-    control, case = control_of(problem), getattr(problem, "case", None)
-    prefix = getattr(problem, "options_prefix", None)
+    control, prefix = control_of(problem), getattr(problem, "options_prefix", None)
     if elements := getattr(problem, "control_elements", None):
         if spacing is not None or mask is not None:
             raise InputError("A FormProblem's prior takes no spacing or mask: its mesh gives both.")
@@ -210,7 +222,8 @@ def matern_prior(
         )
     count, sizes = da.getDof(), da.getSizes()
     if spacing is None:
-        spacing = getattr(case, "spacing", [problem.cell_area ** (1 / len(sizes))])
+        equal_sides = [problem.cell_area ** (1 / len(sizes))]
+        spacing = problem.cell_spacing if isinstance(problem, MaskedProblem) else equal_sides
     axes = [axis for axis, size in enumerate(sizes) if size > 1] or [0]
     widths = _positive("spacing", spacing, len(sizes), "axes")[axes]
     inside = _inside(problem, da, mask)
