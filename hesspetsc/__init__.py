@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from hesspetsc._engine.models.composed import ComposedHessian as ComposedHessian
     from hesspetsc._engine.models.fenicsx.problem import FormProblem as FormProblem
     from hesspetsc._engine.models.jax.problem import JaxProblem as JaxProblem
-    from hesspetsc._engine.optimise.inversion import Inversion as Inversion
     from hesspetsc._engine.optimise.inversion import invert as invert
+    from hesspetsc._engine.optimise.progress import Inversion as Inversion
     from hesspetsc._engine.posterior.laplace import laplace as laplace
     from hesspetsc._engine.posterior.posterior import Posterior as Posterior
     from hesspetsc._engine.priors.matern import matern_prior as matern_prior

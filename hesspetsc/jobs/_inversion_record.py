@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine.optimise.inversion import Inversion
+from hesspetsc._engine.optimise.progress import Inversion
 from hesspetsc._engine.storage.files import Group, Variable, counting_axis, write_result
 from hesspetsc._engine.storage.saving import SaveClock, provenance
 from hesspetsc._glacier.inference.fit import fits_of

@@ -10,7 +10,7 @@ from typing import Any
 
 from hesspetsc._engine.errors import InputError, NotConverged, warn
 from hesspetsc._engine.optimise import inversion
-from hesspetsc._engine.optimise.inversion import Inversion
+from hesspetsc._engine.optimise.progress import Inversion
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.storage.files import Variable, kind_of_result
 from hesspetsc._engine.storage.saving import SaveClock

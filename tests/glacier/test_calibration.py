@@ -11,7 +11,7 @@ import hesspetsc
 from hesspetsc import jobs
 from hesspetsc._cli.parser import parse
 from hesspetsc._engine.linalg.noise import gaussian_noise
-from hesspetsc._engine.optimise.whitened_factor import WhitenedFactor
+from hesspetsc._engine.optimise.whitened import WhitenedFactor
 from hesspetsc._engine.posterior import evidence
 from tests.engine.linear_gaussian import Line
 from tests.support import cli, distributed, lopsided, refused, stored, succeeded, written

@@ -10,7 +10,7 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
-from hesspetsc._engine.optimise.newton_step import newton_step
+from hesspetsc._engine.optimise.subspace import Step, newton_step
 from hesspetsc._engine.priors.arguments import first_row, require_layout
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
@@ -92,8 +92,8 @@ class BoundedModel:
         self._gradient = self._prior.whiten_transposed(white_gradient[np.newaxis])[0]
         self._white_multiply = multiply
 
-    def newton_step(self, tolerance: float, enough: float) -> tuple[np.ndarray, float]:
-        """Return minus the whitened step to the model's minimum, and its predicted reduction.
+    def newton_step(self, tolerance: float, enough: float) -> Step:
+        """Return the whitened step to the model's minimum within the bounds.
 
         This is an active-set method: each round holds the entries whose bounds bind, and minimises
         over the others. The arguments are those of the function `newton_step`.
@@ -115,7 +115,7 @@ class BoundedModel:
             settled = gain <= min(tolerance, 1e-3) * reduction or not self._any(held != before)
             if reduction >= enough or (solved and settled):
                 break
-        return -self._prior.whiten(change[np.newaxis])[0], reduction
+        return Step(self._prior.whiten(change[np.newaxis])[0], reduction)
 
     def _any(self, flags: np.ndarray) -> bool:
         """Return whether any flag is set on any rank."""
@@ -130,14 +130,14 @@ class BoundedModel:
     ) -> np.ndarray:
         """Minimise over the entries not `held`, ignoring their bounds. The prior preconditions."""
         colour, transposed = self._prior.colour, self._prior.colour_transposed
-        step, _ = newton_step(
+        step = newton_step(
             self._comm,
             lambda block: transposed(~held * self._multiply(~held * colour(block))),
-            transposed(~held * gradient[np.newaxis]),
+            transposed(~held * gradient[np.newaxis])[0],
             min(tolerance, _FACE_TOLERANCE),
             np.inf,
         )
-        return change - ~held * colour(step[np.newaxis])[0]
+        return change + ~held * colour(step.change[np.newaxis])[0]
 
     def _held_inside(
         self, aim: np.ndarray, held: np.ndarray, tolerance: float

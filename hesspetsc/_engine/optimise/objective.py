@@ -10,10 +10,10 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.hessian.linearisation import Problem
 from hesspetsc._engine.hessian.shell import gradient, hessian
-from hesspetsc._engine.linalg.blocks import Block, as_block
+from hesspetsc._engine.linalg.blocks import BlockMap, as_block
 from hesspetsc._engine.optimise.bounds import BoundedModel, Bounds
-from hesspetsc._engine.optimise.newton_step import MOST_VECTORS, newton_step
 from hesspetsc._engine.optimise.step_limit import StepLimit
+from hesspetsc._engine.optimise.subspace import Step, newton_step
 from hesspetsc._engine.optimise.whitened import WhitenedHessian
 from hesspetsc._engine.priors.arguments import control_of, entries
 from hesspetsc._engine.priors.lanczos import norm
@@ -26,7 +26,7 @@ _NOT_FINITE = "Look for NaN in the data, or a logarithm, root or division that t
 
 
 @dataclass(eq=False)
-class Point:
+class Iterate:
     """This rank's part of z and of its control, the cost, and the whitened gradient if known."""
 
     white: np.ndarray
@@ -57,7 +57,9 @@ class Objective:
         groups: int,
     ) -> None:
         self._problem, self.prior, self.bounds = problem, prior, bounds
-        (self._kind, self._gradient_kind), self._scale = kinds, scale
+        (self.kind, self._gradient_kind), self.scale = kinds, scale
+        # Whether the quadratic model is right enough for its predicted reductions to be believed.
+        self.is_exact = "sosa" not in kinds and scale == 1
         self._limit, self._groups, self._comm = limit, groups, prior.comm
         self.uses_hessian, self.trouble = False, ""
         self.keeps_linearisations = getattr(problem, "keeps_linearisations", False)
@@ -70,7 +72,7 @@ class Objective:
         if bounds is not None:
             control = np.clip(control, bounds.lower, bounds.upper)
         white = prior.whiten((control - prior.mean)[np.newaxis])[0]
-        self._point = self.accepted = Point(white, control, self._cost(white, control))
+        self._point = self.accepted = Iterate(white, control, self._cost(white, control))
         if not np.isfinite(self._point.cost):
             raise InputError(f"The cost is {self._point.cost} at the first guess. {_NOT_FINITE}.")
 
@@ -81,7 +83,7 @@ class Objective:
         return forward + self.other_solves + 2 * self.curvature.products
 
     @property
-    def latest(self) -> Point:
+    def latest(self) -> Iterate:
         """The last point evaluated."""
         return self._point
 
@@ -128,7 +130,7 @@ class Objective:
 
     def _evaluate(self, white: np.ndarray, control: np.ndarray) -> float:
         """Make this the latest point, and return its cost: infinity if the model fails."""
-        self._point = point = Point(white, control, np.inf)
+        self._point = point = Iterate(white, control, np.inf)
         self._drop_hessian()
         try:
             cost = self._cost(white, control)
@@ -151,24 +153,21 @@ class Objective:
         if not self.keeps_linearisations:
             self._drop_hessian()
 
-    def _hessian_of(self, kind: str) -> PETSc.Mat:
+    def _gives_gradient(self, kind: str) -> bool:
+        """Return whether this kind of Hessian comes with the kind of gradient that is wanted."""
+        return (kind == "sosa") == (self._gradient_kind == "sosa")
+
+    def linearise(self, kind: str) -> PETSc.Mat:
         """Return the misfit's Hessian at the latest point, which is cached until that moves."""
         if self._hessian is None or self._hessian[0] != kind:
             self._drop_hessian()
-            self._hessian = (
-                kind,
-                hessian(
-                    self._problem, kind, groups=self._groups, expected_products=_PRODUCTS_A_STEP
-                ),
-            )
+            problem, groups = self._problem, self._groups
+            mat = hessian(problem, kind, groups=groups, expected_products=_PRODUCTS_A_STEP)
+            self._hessian = kind, mat
             self.other_solves += 1
+            if self._gives_gradient(kind):
+                self._point.gradient = self._whitened(mat.gradient)
         return self._hessian[1]
-
-    def linearise(self, kind: str) -> PETSc.Mat:
-        """Cache the misfit's Hessian at the latest point, and take the gradient from it."""
-        mat = self._hessian_of(kind)
-        self._point.gradient = self._whitened(mat.gradient)
-        return mat
 
     def take_hessian(self, kind: str) -> PETSc.Mat:
         """Return the misfit's Hessian at the latest point. The caller destroys it."""
@@ -184,21 +183,19 @@ class Objective:
     def gradient(self) -> np.ndarray:
         """Return the whitened gradient at the latest point."""
         point = self._point
+        if point.gradient is None and self.uses_hessian and self._gives_gradient(self.kind):
+            self.linearise(self.kind)
         if point.gradient is None:
-            if self.uses_hessian and (self._kind == "sosa") == (self._gradient_kind == "sosa"):
-                point.gradient = self._whitened(self._hessian_of(self._kind).gradient)
-            else:
-                self.release_model()
-                vec = gradient(self._problem, self._gradient_kind)
-                self.other_solves += 1
-                point.gradient = self._whitened(vec)
-                vec.destroy()
+            self.release_model()
+            vec = gradient(self._problem, self._gradient_kind)
+            self.other_solves += 1
+            point.gradient = self._whitened(vec)
+            vec.destroy()
         return point.gradient
 
     def update_curvature(self) -> None:
         """Make `curvature` the cost's Hessian at the last point evaluated."""
-        scale = self._scale * self._problem.cell_area
-        self.curvature.move_to(self._hessian_of(self._kind), scale, 1.0)
+        self.curvature.move_to(self.linearise(self.kind), self.scale * self.cell_area, 1.0)
 
     def accept(self, white: np.ndarray) -> tuple[float, float]:
         """Make this the iterate. Return its cost, and the norm of its projected gradient."""
@@ -227,21 +224,21 @@ class Objective:
             control.array[:] = self.accepted.control
 
     def newton_step(
-        self, starts: Block, tolerance: float, enough: float, most: int = MOST_VECTORS
-    ) -> tuple[np.ndarray, float]:
-        """Call `newton_step` with `curvature`, or its bounded form if there are bounds."""
-        multiply = self.curvature.multiply_block
+        self, multiply: BlockMap, white_gradient: np.ndarray, tolerance: float, enough: float
+    ) -> Step:
+        """Call `newton_step` at the latest point, or its bounded form if there are bounds."""
         if self.bounds is None:
-            return newton_step(self._comm, multiply, starts, tolerance, enough, most)
-        model = BoundedModel(self.bounds, self._point.control, starts[0], multiply)
+            return newton_step(self._comm, multiply, white_gradient, tolerance, enough)
+        model = BoundedModel(self.bounds, self._point.control, white_gradient, multiply)
         return model.newton_step(tolerance, enough)
 
     def predicts_less_than(self, tolerance: float) -> bool:
         """Return whether a Gauss-Newton step's predicted reduction is under `tolerance`."""
-        mat = self._hessian_of("gauss-newton")
-        self.curvature.move_to(mat, self._problem.cell_area, 1.0)
-        white_gradient = self._whitened(mat.gradient)
-        return self.newton_step(white_gradient[np.newaxis], tolerance, tolerance)[1] < tolerance
+        mat = self.linearise("gauss-newton")
+        self.curvature.move_to(mat, self.cell_area, 1.0)
+        multiply, white_gradient = self.curvature.multiply_block, self._whitened(mat.gradient)
+        step = self.newton_step(multiply, white_gradient, tolerance, tolerance)
+        return step.predicted_reduction < tolerance
 
     def destroy(self) -> None:
         self._drop_hessian()

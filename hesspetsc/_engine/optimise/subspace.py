@@ -1,4 +1,4 @@
-"""The cost's quadratic model on a few directions, and its minimum within a trust region."""
+"""The trust-region subproblem: the cost's quadratic model, minimised on a growing subspace."""
 
 from __future__ import annotations
 
@@ -6,91 +6,169 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hesspetsc._engine.linalg.blocks import BlockMap, summed
-from hesspetsc._engine.optimise.newton_step import orthonormal
-from hesspetsc._engine.priors.lanczos import norm
+from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
+from hesspetsc._engine.linalg.matrices import norms
 from hesspetsc._engine.runtime.libraries import MPI
 
-# An improvement that would add less than this share to the predicted reduction is not sought.
+MOST_VECTORS, _FEWEST_VECTORS, _BASIS_BYTES = 800, 60, 2**30
+# With a preconditioner, an iteration must add this share to the predicted reduction to be wanted.
 _SETTLED = 0.02
+# The prior alone gives a curvature of 1. With no trust region, less than this is not believed.
+_LEAST_CURVATURE = 0.25
+# A direction is dropped if no more than this share of it lies outside the subspace.
+_INDEPENDENT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A trust-region step: (H + damping I) change = -gradient + residual."""
+    """A step in the whitened variables, where (H + damping I) change is about -gradient."""
 
     change: np.ndarray
-    residual: np.ndarray
-    length: float
-    damping: float
     predicted_reduction: float
+    length: float = np.inf
+    damping: float = 0.0
 
 
 class Subspace:
-    """The cost's quadratic model on a growing orthonormal basis. All is collective.
+    """The quadratic model with this whitened `gradient` and Hessian `multiply`. All is collective.
 
-    `gradient` and `multiply` are the gradient and the Hessian in whitened variables.
+    This is CG with its basis kept orthogonal, without which it finds the few stiff directions again
+    and again. With a preconditioner the basis grows by the preconditioned residual. With none it
+    grows by block Lanczos from the directions last added, which should include the gradient, until
+    the predicted reduction levels off to the share `tolerance`.
     """
 
-    def __init__(self, comm: MPI.Comm, multiply: BlockMap, gradient: np.ndarray) -> None:
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        multiply: BlockMap,
+        gradient: np.ndarray,
+        precondition: BlockMap | None = None,
+        tolerance: float = 0.1,
+    ) -> None:
         self._comm, self._multiply, self.gradient = comm, multiply, gradient
-        self._basis = self._images = np.empty((0, len(gradient)))
+        self._precondition, self._tolerance = precondition, tolerance
+        self._storage = self._basis = self._images = np.empty((0, len(gradient)))
         self._projection, self._slopes = np.empty((0, 0)), np.empty(0)
 
-    def add(self, *directions: np.ndarray) -> bool:
-        """Add directions to the basis, and return whether any was independent of it."""
-        known, floors = len(self._basis), [1e-10 * norm(self._comm, each) for each in directions]
-        self._basis = orthonormal(self._comm, np.vstack([self._basis, *directions]), floors, known)
-        new = self._basis[known:]
-        if len(new):
-            self._images = np.vstack([self._images, images := self._multiply(new)])
-            self._slopes = np.append(self._slopes, summed(self._comm, new @ self.gradient))
-            self._projection = np.pad(self._projection, (0, len(new)))
-            self._projection[known:] = rows = summed(self._comm, images @ self._basis.T)
-            self._projection[:known, known:] = rows[:, :known].T
-        return len(new) > 0
+    def add(self, *directions: np.ndarray) -> int:
+        """Add directions to the basis, and return how many were independent of it."""
+        new = self._orthonormal(np.array(directions)) if directions else self._basis[:0]
+        if not len(new):
+            return 0
+        known, count = len(self._basis), len(self._basis) + len(new)
+        if count > len(self._storage):
+            self._storage = np.empty((2 * count, len(self.gradient)))
+            self._storage[:known] = self._basis
+        self._storage[known:count] = new
+        self._basis, images = self._storage[:count], self._multiply(new)
+        # Only the residual needs the earlier images, and Lanczos does without it.
+        self._images = np.vstack([self._images, images]) if self._precondition else images
+        self._slopes = np.append(self._slopes, summed(self._comm, new @ self.gradient))
+        self._projection = np.pad(self._projection, (0, len(new)))
+        self._projection[known:] = rows = summed(self._comm, images @ self._basis.T)
+        self._projection[:known, known:] = rows[:, :known].T
+        return len(new)
+
+    def _orthonormal(self, block: Block) -> Block:
+        """Orthonormalise a block against the basis, in a second pass too if much cancels."""
+        comm, basis, sizes = self._comm, self._basis, norms(self._comm, block)
+        block = block[sizes > 0] / sizes[sizes > 0, np.newaxis]
+        for _ in range(2):
+            block -= summed(comm, block @ basis.T) @ basis
+            kept, smallest = 0, 1.0
+            for vector in block:
+                for _ in range(2 if kept else 0):
+                    vector = vector - summed(comm, block[:kept] @ vector) @ block[:kept]
+                if (size := norms(comm, vector[np.newaxis])[0]) > _INDEPENDENT:
+                    block[kept], kept, smallest = vector / size, kept + 1, min(smallest, size)
+            block = block[:kept]
+            if smallest > 0.5:
+                break
+        return block
+
+    def _weights(self, radius: float) -> tuple[np.ndarray, float, float]:
+        """Return the best step's coordinates in the basis, its damping and predicted reduction."""
+        if not len(self._basis):
+            return self._slopes, 0.0, 0.0
+        hessian = (self._projection + self._projection.T) / 2
+        weights, damping = trust_region_minimum(hessian, self._slopes, radius)
+        reduction = float(weights @ (damping * weights - self._slopes)) / 2
+        return self._comm.bcast((weights, damping, reduction))
 
     def minimum(self, radius: float) -> Step:
         """Return the step to the model's minimum in the subspace, within `radius`."""
-        if not len(self._basis):
-            return Step(0 * self.gradient, self.gradient, 0.0, 0.0, 0.0)
-        projection, slopes = self._projection, self._slopes
-        weights, damping = self._comm.bcast(
-            trust_region_minimum((projection + projection.T) / 2, slopes, radius)
-        )
-        change = weights @ self._basis
-        residual = self.gradient + weights @ self._images + damping * change
-        reduction = self._comm.bcast(-weights @ (slopes + projection @ weights / 2))
-        return Step(change, residual, norm(self._comm, change), damping, float(reduction))
+        weights, damping, reduction = self._weights(radius)
+        return Step(weights @ self._basis, reduction, float(np.linalg.norm(weights)), damping)
 
     def improve(
-        self, precondition: BlockMap, radius: float, most: int, scale: float = np.inf
+        self, radius: float, most: int, scale: float = np.inf, enough: float = np.inf
     ) -> tuple[Step, bool]:
-        """Add up to `most` preconditioned residuals. Return the step, and whether it settled.
+        """Add about `most` directions at most. Return the step, and whether it has settled.
 
-        It has when its predicted reduction grows little, relative to the lesser of that and
-        `scale`.
+        It has when its predicted reduction passes `enough`, or grows little. With a preconditioner
+        that is relative to the lesser of itself and `scale`.
         """
-        step = self.minimum(radius)
-        for _ in range(most):
-            direction = precondition(step.residual[np.newaxis])[0]
-            left = self._comm.allreduce(float(direction @ step.residual)) / 2
-            if not self.add(direction):
-                return step, True
-            before, step = step.predicted_reduction, self.minimum(radius)
-            if max(left, step.predicted_reduction - before) <= _SETTLED * min(
-                step.predicted_reduction, scale
-            ):
-                return step, True
-        return step, False
+        if self._precondition is None:
+            rows = self._comm.allreduce(len(self.gradient), op=MPI.MAX)
+            most = min(most, max(_BASIS_BYTES // (8 * rows), _FEWEST_VECTORS))
+        weights, damping, reduction = self._weights(radius)
+        reductions, end, settled = [reduction], len(self._basis) + most, reduction >= enough
+        while not settled and len(self._basis) < end:
+            directions, remaining = self._next_directions(weights, damping)
+            is_exhausted = not self.add(*directions)
+            weights, damping, reduction = self._weights(radius)
+            reductions.append(reduction)
+            settled = (
+                is_exhausted
+                or reduction >= enough
+                or self._has_levelled_off(reductions, remaining, scale)
+            )
+        return self.minimum(radius), settled
+
+    def _next_directions(self, weights: np.ndarray, damping: float) -> tuple[Block, float]:
+        """Return the directions to add, and an estimate of the reduction that is still missing."""
+        if self._precondition is None:
+            # In exact arithmetic, a Lanczos block's image lies in three blocks only.
+            newest = len(self._images)
+            recent = self._projection[len(self._basis) - newest :, -3 * newest :]
+            return self._images - recent @ self._basis[-3 * newest :], np.inf
+        residual = self.gradient + weights @ self._images + damping * weights @ self._basis
+        direction = self._precondition(residual[np.newaxis])
+        return direction, self._comm.allreduce(float(direction[0] @ residual)) / 2
+
+    def _has_levelled_off(self, reductions: list[float], remaining: float, scale: float) -> bool:
+        """Return whether more iterations would add little to the last of these reductions."""
+        latest = reductions[-1]
+        if self._precondition is not None:
+            return max(remaining, latest - reductions[-2]) <= _SETTLED * min(latest, scale)
+        # Stiff directions dominate the plain residual, so it is no guide. A small reduction decides
+        # the inversion's convergence, so it is watched for more iterations.
+        window = max(15 if latest < 10 * self._tolerance else 4, len(reductions) // 4)
+        gain = abs(latest - reductions[-window - 1]) if len(reductions) > window else latest
+        return gain <= min(self._tolerance, 0.1) * latest
+
+
+def newton_step(
+    comm: MPI.Comm, multiply: BlockMap, gradient: np.ndarray, tolerance: float, enough: float
+) -> Step:
+    """Return the full Newton step, or one whose predicted reduction is `enough`. Collective."""
+    model = Subspace(comm, multiply, gradient, tolerance=tolerance)
+    model.add(gradient)
+    return model.improve(np.inf, MOST_VECTORS, enough=enough)[0]
 
 
 def trust_region_minimum(
     hessian: np.ndarray, gradient: np.ndarray, radius: float
 ) -> tuple[np.ndarray, float]:
-    """Return the x with |x| <= radius that minimises g . x + x . H x / 2, and its damping."""
+    """Return the x with |x| <= radius that minimises g . x + x . H x / 2, and its damping.
+
+    With an infinite radius, eigenvalues count by their absolute value, so that x is downhill.
+    """
     curvatures, axes = np.linalg.eigh(hessian)
     slopes = gradient @ axes
+    if radius == np.inf:
+        return -axes @ (slopes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE)), 0.0
     if curvatures[0] > 0 and np.linalg.norm(slopes / curvatures) <= radius:
         return -axes @ (slopes / curvatures), 0.0
     least = max(-curvatures[0], 0.0)

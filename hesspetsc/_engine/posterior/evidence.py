@@ -9,7 +9,7 @@ import scipy.ndimage
 
 from hesspetsc._engine.linalg.blocks import Block, summed
 from hesspetsc._engine.linalg.noise import gaussian_noise
-from hesspetsc._engine.optimise.whitened_factor import WhitenedFactor
+from hesspetsc._engine.optimise.whitened import WhitenedFactor
 from hesspetsc._engine.priors.prior import Prior
 
 _LEAST_CORRELATION = 0.05

@@ -16,8 +16,8 @@ from hesspetsc._engine.errors import InputError, NotConverged, counted, warn
 from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.hessian.shell import hessian
 from hesspetsc._engine.optimise import inversion
-from hesspetsc._engine.optimise.inversion import Inversion
-from hesspetsc._engine.optimise.whitened_factor import WhitenedFactor
+from hesspetsc._engine.optimise.progress import Inversion
+from hesspetsc._engine.optimise.whitened import WhitenedFactor
 from hesspetsc._engine.options import flag
 from hesspetsc._engine.posterior.evidence import Evidence, correlation_area
 from hesspetsc._engine.priors.prior import Prior

@@ -7,7 +7,7 @@ import scipy.optimize
 import hesspetsc
 from hesspetsc import NotConverged, Prior
 from hesspetsc._engine.optimise.subspace import trust_region_minimum
-from hesspetsc._engine.optimise.whitened_factor import WhitenedFactor
+from hesspetsc._engine.optimise.whitened import WhitenedFactor
 from hesspetsc._engine.runtime.libraries import PETSc
 from tests.engine.linear_gaussian import Fit, Line, diagonal, vector
 from tests.support import gathered, petsc_options, with_spectrum

@@ -7,7 +7,7 @@ import pytest
 
 import hesspetsc
 from hesspetsc._engine.hessian import selected_inversion
-from hesspetsc._engine.optimise.newton_step import newton_step
+from hesspetsc._engine.optimise.subspace import Subspace
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from tests.support import dense_matrix, gathered, petsc_options, with_spectrum
 
@@ -202,8 +202,8 @@ def test_newtons_step_whatever_its_second_start(second):
         np.cos([range(31), range(1, 32)]),
     )
     extra = {"none": [], "parallel": [-3 * slope], "zero": [0 * slope], "other": [other]}[second]
-    step, reduction = newton_step(
-        MPI.COMM_SELF, lambda block: block @ dense, np.array([slope, *extra]), 1e-18, np.inf
-    )
-    np.testing.assert_allclose(step, np.linalg.solve(dense, slope), rtol=0, atol=1e-9)
-    assert reduction == pytest.approx(slope @ step / 2)
+    model = Subspace(MPI.COMM_SELF, lambda block: block @ dense, slope, tolerance=1e-18)
+    model.add(slope, *extra)
+    step, exact = model.improve(np.inf, 100)[0], np.linalg.solve(dense, slope)
+    np.testing.assert_allclose(step.change, -exact, rtol=0, atol=1e-9)
+    assert step.predicted_reduction == pytest.approx(slope @ exact / 2)

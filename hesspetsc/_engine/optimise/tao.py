@@ -1,4 +1,4 @@
-"""TAO, set up for an objective: its type, its variables, its callbacks and its Newton solver."""
+"""TAO, set up for an objective: its options, its variables and its callbacks."""
 
 from __future__ import annotations
 
@@ -9,20 +9,20 @@ from types import SimpleNamespace
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.linalg.blocks import Block
-from hesspetsc._engine.optimise.factored_newton import FactoredNewton
+from hesspetsc._engine.optimise.newton_cg import NewtonCG
 from hesspetsc._engine.optimise.objective import Objective
 from hesspetsc._engine.optimise.petsc_errors import SolverErrors
+from hesspetsc._engine.optimise.progress import Progress
 from hesspetsc._engine.optimise.whitened import shell_matrix
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.lifetime import Destroyable, kept
-from hesspetsc._engine.runtime.options import default_options, is_set
+from hesspetsc._engine.runtime.options import default_options, given_options
 
 _ITERATION_LIMITS = {"newton": 100, "lbfgs": 1000}
 # petsc4py 3.18 reaches neither the line search nor the methods' own settings from Python.
 _DEFAULTS = {
-    # It backs off from a step that has an infinite cost.
+    # Armijo's search backs off from a step that has an infinite cost.
     "tao_ls_type": "armijo",
     # Where Gauss-Newton has half the true curvature, full steps would swing to and fro.
     "tao_ls_armijo_sigma": 0.2,
@@ -109,60 +109,16 @@ class _ScaledVariables(_Variables):
         return self._prior.whiten(self._prior.std_estimate * block)
 
 
-class NewtonSolver:
-    """The Python KSP that solves TAO's Newton equation, and keeps the predicted reduction.
+class Optimiser(Destroyable):
+    """A TAO for an objective. All is collective.
 
-    The last step is a second starting vector for the next: two vectors cost little more than one,
-    and give a second group of ranks its work.
+    The package's Newton-CG loop takes the place of "nls", unless its KSP or line search is set.
     """
 
-    def __init__(
-        self, objective: Objective, tolerance: float, factored: FactoredNewton | None
-    ) -> None:
-        self._objective, self._tolerance, self._factored = objective, tolerance, factored
-        self.predicted_reduction = np.inf
-        self._last_steps: list[np.ndarray] = []
-
-    def solve(self, ksp: PETSc.KSP, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
-        found, self.predicted_reduction = self._step(gradient.array_r.copy())
-        step.array[:], self._last_steps = found, [found]
-        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
-
-    def release_factor(self) -> None:
-        """Free the KKT factorisation, to make room for another."""
-        if self._factored is not None:
-            self._factored.destroy()
-
-    def _step(self, gradient: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return H^-1 g and its predicted reduction: by CG, or with a factor once CG is slow."""
-        objective, starts = self._objective, np.array([gradient, *self._last_steps])
-        if (factored := self._factored) is not None:
-            if not factored.is_started:
-                before = objective.curvature.products
-                found = objective.newton_step(
-                    starts, self._tolerance, np.inf, factored.most_products
-                )
-                if objective.curvature.products - before + len(starts) <= factored.most_products:
-                    return found
-            try:
-                return factored.step(gradient)
-            except NoFactor:
-                factored.destroy()
-                self._factored = None
-        return objective.newton_step(starts, self._tolerance, np.inf)
-
-
-class Optimiser(Destroyable):
-    """A TAO for an objective. `newton` serves as its KSP if `uses_newton`. All is collective."""
-
-    def __init__(
-        self, objective: Objective, tolerance: float, factored: FactoredNewton | None, prefix: str
-    ) -> None:
+    def __init__(self, objective: Objective, prefix: str) -> None:
         self._objective, self._prefix = objective, prefix
-        self.newton = NewtonSolver(objective, tolerance, factored)
         self.tao = PETSc.TAO().create(objective.prior.root.getComm())
         self._errors = SolverErrors(prefix, ("tao_",))
-        self._solver = SimpleNamespace(solve=self._errors.watched(self.newton.solve))
         self._held = ExitStack()
         self._held.callback(self.tao.destroy)
 
@@ -170,30 +126,42 @@ class Optimiser(Destroyable):
         self,
         method: str,
         configure: Callable[[PETSc.TAO], object] | None,
-        test: Callable[[np.ndarray], None],
+        newton: NewtonCG,
+        progress: Progress,
     ) -> None:
-        """Set TAO up and solve. `test(z)` is its convergence test, after any of the caller's."""
-        tao, prefix = self.tao, self._prefix
+        """Set TAO up and solve. Its converged reason then says how that ended."""
+        tao, prefix, watched = self.tao, self._prefix, self._errors.watched
         quasi_newton = "lmvm" if self._objective.bounds is None else "bqnls"
         tao.setOptionsPrefix(prefix or None)
         tao.setType("nls" if method == "newton" else quasi_newton)
         tao.setTolerances(0.0, 0.0, 0.0)
         tao.setMaximumIterations(_ITERATION_LIMITS[method])
+        is_tuned = given_options(prefix, "tao_nls_", "tao_ls_")
         with default_options(prefix, _DEFAULTS):
             self._take_options()
             if configure is not None:
                 self._configure(configure)
-            self._require_suitable_type()
-            variables, self._callers_test = self._attach(), tao.getConvergenceTest()
+            is_ours = tao.getType() == "nls" and not is_tuned and tao.getKSP().getType() == "stcg"
+            self._require_suitable_type(is_ours)
+            variables, self._callers_test = self._attach(is_ours), tao.getConvergenceTest()
 
             def both_tests(tao: PETSc.TAO) -> None:
                 self._run_callers_test()
-                test(variables.white(tao.getSolution().array_r))
+                progress.test_tao_iterate(variables.white(tao.getSolution().array_r))
 
-            # Only now, since a change of TAO's type resets its test.
-            tao.setConvergenceTest(self._errors.watched(both_tests))
+            def solve(tao: PETSc.TAO) -> None:
+                tao.setConvergedReason(reason := newton.run(lambda: self._report(progress)))
+                progress.converged = reason > 0
+
+            if is_ours:
+                tao.setType("python")
+                tao.setPythonContext(SimpleNamespace(solve=watched(solve)))
+                # A traceback can keep the TAO until Python ends, when freeing this would crash.
+                self._held.callback(tao.setType, "nls")
+            else:  # Only now, since a change of TAO's type resets its test.
+                tao.setConvergenceTest(watched(both_tests))
             monitors = tao.getMonitor() or []
-            monitors[:] = [(self._errors.watched(each), *rest) for each, *rest in monitors]
+            monitors[:] = [(watched(each), *rest) for each, *rest in monitors]
             with self._errors:
                 tao.solve()
 
@@ -203,27 +171,19 @@ class Optimiser(Destroyable):
             test, arguments, named = self._callers_test
             test(self.tao, *arguments, **named)
 
-    def report_step(self) -> None:
-        """Show TAO's monitors and the caller's test a step that was taken outside TAO."""
+    def _report(self, progress: Progress) -> None:
+        """Show the latest point to TAO's monitors and the caller's test, and record it."""
         tao, point = self.tao, self._objective.latest
-        gradient, count = tao.getGradient()[0], tao.getIterationNumber() + 1
+        gradient, count = tao.getGradient()[0], progress.steps + 1
         tao.getSolution().array[:], gradient.array[:] = point.white, self._objective.gradient()
         tao.setIterationNumber(count)
-        with self._errors:
-            tao.monitor(count, point.cost, gradient.norm(), 0.0, 1.0)
+        tao.monitor(count, point.cost, gradient.norm(), 0.0, 1.0)
         self._run_callers_test()
+        progress.record(point.white)
 
     def _take_options(self) -> None:
-        """Read the options, and install our Newton solver unless they name a KSP."""
         with self._errors:
             self.tao.setFromOptions()
-        if self.tao.getType() == "nls" and not is_set(self._prefix, "tao_nls_ksp_type"):
-            ksp = self.tao.getKSP()
-            ksp.setType("python")
-            ksp.setPythonContext(self._solver)
-            # A traceback can keep the KSP until Python has ended, when freeing this would crash.
-            self._held.callback(ksp.destroy)
-            self._held.callback(ksp.setType, "preonly")
 
     def _configure(self, configure: Callable[[PETSc.TAO], object]) -> None:
         """Call the caller's `configure`, and read the options again if it changes the type."""
@@ -238,14 +198,7 @@ class Optimiser(Destroyable):
                 if chosen:
                     options.setValue("tao_type", chosen)
 
-    @property
-    def uses_newton(self) -> bool:
-        """Whether TAO takes Newton steps with our solver."""
-        if self.tao.getType() != "nls" or (ksp := self.tao.getKSP()).getType() != "python":
-            return False
-        return ksp.getPythonContext() is self._solver
-
-    def _require_suitable_type(self) -> None:
+    def _require_suitable_type(self, is_ours: bool) -> None:
         """Raise InputError if TAO, as it is set, cannot solve this problem."""
         kind, flag = self.tao.getType(), f"-{self._prefix}tao_type"
         if kind in _UNSUITABLE_TYPES:
@@ -258,10 +211,11 @@ class Optimiser(Destroyable):
                 "configure must not set TAO's bounds, since its variables are not the control. "
                 "Give invert bounds=(lower, upper)."
             )
-        if not (self._objective.bounds is None or self.uses_newton or kind in _BOUNDED_TYPES):
+        if not (self._objective.bounds is None or is_ours or kind in _BOUNDED_TYPES):
+            tuned = " with another KSP or line search" * (kind == "nls")
             raise InputError(
-                f"{flag} {kind}{' with another KSP' * (kind == 'nls')} cannot keep to bounds. "
-                f"Leave the default, or use one of {', '.join(_BOUNDED_TYPES)}."
+                f"{flag} {kind}{tuned} cannot keep to bounds. Leave the default, or use one of "
+                f"{', '.join(_BOUNDED_TYPES)}."
             )
 
     def _vec(self, values: np.ndarray) -> PETSc.Vec:
@@ -270,12 +224,12 @@ class Optimiser(Destroyable):
         self._held.callback(vec.destroy)
         return vec
 
-    def _attach(self) -> _Variables:
+    def _attach(self, is_ours: bool) -> _Variables:
         """Give TAO its variables, bounds and callbacks."""
         tao, objective, bounds = self.tao, self._objective, self._objective.bounds
         objective.uses_hessian = tao.getType() not in ("lmvm", "blmvm", "bqnls", "cg", "bncg")
         variables = _Variables(objective)
-        if bounds is not None and not self.uses_newton:
+        if bounds is not None and not is_ours:
             variables = scaled = _ScaledVariables(objective)
             limits = map(scaled.of_control, (bounds.lower, bounds.upper))
             lower, upper = (np.clip(each, PETSc.NINFINITY, PETSc.INFINITY) for each in limits)

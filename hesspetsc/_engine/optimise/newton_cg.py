@@ -1,8 +1,18 @@
-"""The trust-region phase: steps with the AD Hessian, preconditioned by its KKT factorisation."""
+"""The trust-region Newton-CG loop.
+
+It starts with no radius, and shortens a step by backtracking. That suits a Hessian that only
+approximates the cost's, whose error a ball in the prior's norm would not bound. CG is
+preconditioned by the prior, and by the KKT factorisation once that is cheaper.
+
+Gauss-Newton leaves out the residuals' curvature, so where they stay large it converges slowly, and
+cannot tell a plateau from a minimum. When it slows down, the loop therefore takes the AD Hessian
+and a finite radius. The inertia of the KKT factorisation then proves the minimum.
+"""
 
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -12,14 +22,18 @@ from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.linalg.blocks import Block
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.optimise.objective import Objective
-from hesspetsc._engine.optimise.subspace import Step, Subspace
-from hesspetsc._engine.optimise.whitened import WhitenedHessian
-from hesspetsc._engine.optimise.whitened_factor import WhitenedFactor
+from hesspetsc._engine.optimise.progress import Progress, attainable
+from hesspetsc._engine.optimise.subspace import MOST_VECTORS, Step, Subspace
+from hesspetsc._engine.optimise.whitened import WhitenedFactor, WhitenedHessian
 from hesspetsc._engine.priors.lanczos import norm
 from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.lifetime import Destroyable
 
+# The AD Hessian takes over once a step lowers the cost by less than this share of it.
+_SLOW_REDUCTION = 0.02
+# A factorisation of n controls costs about as much as sqrt(n) Hessian products, or this many.
+_FEWEST_PRODUCTS = 100
 # An old factorisation is replaced if a step needs a third as many solves as a new one costs. That
 # third is about the root of the number of controls over this divisor.
 _SOLVES_DIVISOR, _FEWEST_SOLVES = 20, 5
@@ -33,6 +47,10 @@ _TRIALS = 25
 _FIRST_DAMPING, _DAMPING_GROWTH, _MOST_FACTORS = 4.0, 4.0, 24
 # Ratios of actual to predicted reduction that accept a step, and that widen the trust region.
 _FAIR, _GOOD = 0.1, 0.6
+# The ratio that backtracking wants. Where Gauss-Newton has half the true curvature, a lower one
+# would accept full steps that swing to and fro.
+_ARMIJO = 0.4
+_MOST_HALVINGS = 70
 _REDUCTION_ACCURACY = 1e-4
 _WORTH_A_STEP = 0.01
 # Under this squared Newton decrement, the gradient says nothing of how long a step should be.
@@ -40,33 +58,85 @@ _STATIONARY = 1e-4
 _NOISE_STREAM = 2**37
 
 
-class TrustRegionPhase(Destroyable):
-    """Trust-region steps from the objective's accepted point. All is collective.
+class NewtonCG(Destroyable):
+    """Minimises an objective from its accepted point. All is collective.
 
-    Call `start`, and then `has_converged` and `step` in turn. Gauss-Newton leaves out the
-    residuals' curvature, so where they stay large it converges slowly, and cannot tell a plateau
-    from a minimum. The inertia of the KKT factorisation can.
+    With `may_switch`, the AD Hessian takes over from the objective's own. `has_switched` says that
+    it did, and `minimum_checked` that its inertia proved the minimum.
     """
 
-    def __init__(self, objective: Objective, prior: Prior, options_prefix: str) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        prior: Prior,
+        progress: Progress,
+        may_switch: bool,
+        options_prefix: str,
+    ) -> None:
         self._objective, self._prior, self._comm = objective, prior, objective.prior.comm
-        self._factor = WhitenedFactor(objective.cell_area, options_prefix, for_solves=True)
-        controls = self._comm.allreduce(int(objective.prior.active.sum()))
-        self._most_solves = max(int(np.sqrt(controls) / _SOLVES_DIVISOR), _FEWEST_SOLVES)
+        self._progress, self._prefix, self._kind = progress, options_prefix, objective.kind
+        self._may_factor = (
+            objective.kind == "gauss-newton" and objective.is_exact and objective.bounds is None
+        )
+        self._may_switch = may_switch and self._may_factor
+        self.has_switched = self.minimum_checked = False
+        root = np.sqrt(self._comm.allreduce(int(objective.prior.active.sum())))
+        self._most_products = max(int(root), _FEWEST_PRODUCTS)
+        self._most_solves = max(int(root / _SOLVES_DIVISOR), _FEWEST_SOLVES)
         self._curvature = WhitenedHessian(objective.prior)
+        self._factor: WhitenedFactor | None = None
         # The Hessian at the accepted point, and whether the factorisation is of that point.
         self._hessian: PETSc.Mat | None = None
         self._is_factor_new = False
         # The Hessian that the factorisation was made from. It may have been destroyed since.
         self._factored: PETSc.Mat | None = None
-        self._factor_damping = self._damping = self._radius = 0.0
+        self._factor_damping, self._damping, self._radius = 0.0, 0.0, np.inf
         # Whether a factorisation at this point needed more damping, or had negative eigenvalues.
         self._is_indefinite = self._is_saddle = False
-        self._needs_model = self.is_final_step = False
+        self._needs_model, self._is_final_step = True, False
+        self._step = Step(np.zeros_like(objective.accepted.white), np.inf)
         self._directions: deque[np.ndarray] = deque(maxlen=_RECYCLED_STEPS * self._most_solves)
 
-    def start(self, seems_done: bool) -> bool:
+    def run(self, record: Callable[[], None]) -> int:
+        """Take steps, and return TAO's reason for stopping. `record` is called at each iterate."""
+        progress, reasons = self._progress, PETSc.TAO.Reason
+        record()
+        try:
+            while not (progress.meets_tao_criteria() or self._has_converged()):
+                if reason := progress.reason_to_stop():
+                    return reason
+                if self._step_in_region() if self.has_switched else self._step_by_backtracking():
+                    record()
+                elif not self._is_final_step:
+                    return reasons.DIVERGED_TR_REDUCTION
+        except NoFactor as error:
+            self._objective.trouble = f'{error} `hessian="gauss-newton"` needs no factorisation'
+            return reasons.DIVERGED_USER
+        return reasons.CONVERGED_USER
+
+    def _has_converged(self) -> bool:
+        """Test the accepted point, and switch to the AD Hessian if it is time to."""
+        progress = self._progress
+        if not self.has_switched:
+            predicted = self._step.predicted_reduction if self._objective.is_exact else None
+            seems_done = progress.predicts_little_reduction(predicted)
+            if not self._may_switch:
+                return seems_done
+            is_slow = progress.last_reduction < _SLOW_REDUCTION * abs(progress.cost)
+            if progress.stopped or not (seems_done or is_slow):
+                return False
+            self.has_switched, self._may_switch = self._switch_to_ad(seems_done), False
+            if not self.has_switched:
+                return seems_done
+        self.minimum_checked = not progress.stopped and self._is_minimum(
+            attainable(progress.tolerance, progress.cost), may_step=not progress.reason_to_stop()
+        )
+        return self.minimum_checked
+
+    def _switch_to_ad(self, seems_done: bool) -> bool:
         """Factor the AD Hessian, undamped if `seems_done`. Return whether that was possible."""
+        self._release()
+        self._kind, self._factor = "ad", self._new_factor()
         try:
             self._update_model()
             self._refactor(0.0 if seems_done else _FIRST_DAMPING)
@@ -76,7 +146,8 @@ class TrustRegionPhase(Destroyable):
                     f"The AD Hessian failed ({error!r}), so all steps are Gauss-Newton's. To ask "
                     "for that, name it as the Hessian."
                 )
-            self.destroy()
+            self._release()
+            self._kind = self._objective.kind
             return False
         newton = self._solve(self._model.gradient[np.newaxis])
         self._radius = norm(self._comm, newton)
@@ -85,36 +156,32 @@ class TrustRegionPhase(Destroyable):
             self._radius = 1.0
         return True
 
+    def _new_factor(self) -> WhitenedFactor:
+        return WhitenedFactor(self._objective.cell_area, self._prefix, for_solves=True)
+
     def _update_model(self) -> None:
-        """Start a new quadratic model, with the AD Hessian at the accepted point."""
+        """Start a new quadratic model at the accepted point."""
         self._require_hessian()
-        self._model = Subspace(self._comm, self._multiply, self._objective.gradient())
-        self._model.add(*self._directions)
+        gradient, solve = self._objective.gradient(), self._solve if self._factor else None
+        self._model = Subspace(
+            self._comm, self._multiply, gradient, solve, self._progress.tolerance
+        )
+        # Two vectors cost little more than one, and give a second group of ranks its work.
+        self._model.add(*(self._directions if solve else (gradient, self._step.change)))
         self._needs_model = self._is_factor_new = self._is_indefinite = self._is_saddle = False
 
     def _require_hessian(self) -> None:
-        """Make the AD Hessian at the accepted point, unless it is still held."""
+        """Make the Hessian at the accepted point, unless it is still held."""
         if self._hessian is None:
-            self._objective.return_to_accepted()
-            self._hessian = self._objective.take_hessian("ad")
-            self._curvature.move_to(self._hessian, self._objective.cell_area, 1.0)
+            objective = self._objective
+            objective.return_to_accepted()
+            self._hessian = objective.take_hessian(self._kind)
+            self._curvature.move_to(self._hessian, objective.scale * objective.cell_area, 1.0)
 
     def _drop_hessian(self) -> None:
         if self._hessian is not None:
             self._hessian.destroy()
             self._hessian = None
-
-    def _try(self, change: np.ndarray) -> float:
-        """Return the cost after a trial step from the accepted point."""
-        if not self._objective.keeps_linearisations:
-            self._drop_hessian()
-        return self._objective.move_to(self._objective.accepted.white + change)
-
-    def _leave_point(self) -> None:
-        """Make the latest point's Hessian, whose gradient serves to accept that point."""
-        self._drop_hessian()
-        self._objective.linearise("ad")
-        self._needs_model = True
 
     def _multiply(self, block: Block) -> Block:
         """Multiply by the whitened Hessian, and count the solves."""
@@ -123,11 +190,13 @@ class TrustRegionPhase(Destroyable):
 
     def _solve(self, block: Block) -> Block:
         """Precondition by the factorisation. It only proposes directions, so is not refined."""
+        assert self._factor is not None
         self._directions.extend(found := self._factor.solve(block, np.inf))
         return found
 
     def _refactor(self, damping: float) -> None:
         """Factor at the accepted point, raising the damping until it is positive definite."""
+        assert self._factor is not None
         if self._factored is not self._hessian:
             self._factor.move_to(self._hessian, self._prior)
             self._factored, self._is_factor_new = self._hessian, True
@@ -137,7 +206,8 @@ class TrustRegionPhase(Destroyable):
                 negative = self._factor.factor(damping)
                 self._is_saddle |= negative > 0
             except NoFactor as error:
-                if has_failed or not error.singular:  # Twice is no chance singularity.
+                # A second singular factorisation is not bad luck with the damping, so give up.
+                if has_failed or not error.singular:
                     raise
                 has_failed, negative = True, 1
             if not negative:
@@ -152,14 +222,21 @@ class TrustRegionPhase(Destroyable):
 
         For a reduction under `least` it is kept, since the check of a minimum will replace it.
         """
-        step, settled = self._model.improve(self._solve, self._radius, self._most_solves)
-        if settled or self._is_factor_new or step.predicted_reduction < least:
+        most = self._most_solves if self._factor else self._most_products
+        may_renew = not self._is_factor_new and (self._may_factor or self.has_switched)
+        step, settled = self._model.improve(
+            self._radius, most if self._factor or may_renew else MOST_VECTORS
+        )
+        if settled or not may_renew or step.predicted_reduction < least:
             return step
+        if self._factor is None:
+            self._factor = self._new_factor()
+            self._update_model()
         # A factorisation with the wrong inertia is wasted, so the damping errs on the high side.
         self._refactor(1.5 * max(step.damping, self._damping / 2))
         return self._solve_subproblem()
 
-    def has_converged(self, least: float, may_step: bool) -> bool:
+    def _is_minimum(self, least: float, may_step: bool) -> bool:
         """Return whether the accepted point is a minimum. If it is not, prepare the next step.
 
         It is one if the Hessian there is positive definite, and a full Newton step would lower the
@@ -168,7 +245,7 @@ class TrustRegionPhase(Destroyable):
         """
         if self._needs_model:
             self._update_model()
-        had_final_step, self.is_final_step = self.is_final_step, False
+        had_final_step, self._is_final_step = self._is_final_step, False
         if had_final_step and not self._is_factor_new:  # The check needs it, and it saves solves.
             self._refactor(0.0)
         self._step = self._solve_subproblem(least)
@@ -184,14 +261,12 @@ class TrustRegionPhase(Destroyable):
                 return False
             small = _WORTH_A_STEP * least
             if may_step and not had_final_step and self._step.predicted_reduction > small:
-                self._step, _ = self._model.improve(
-                    self._solve, self._radius, self._most_solves, small
-                )
-                self.is_final_step = True
+                self._step, _ = self._model.improve(self._radius, self._most_solves, small)
+                self._is_final_step = True
                 return False
             if not is_undamped or self._factored is not self._hessian:
                 self._refactor(0.0)
-        if self._factor_damping == 0:
+        if self._factor is not None and self._factor_damping == 0:
             gradient = self._model.gradient
             newton = self._factor.solve(gradient[np.newaxis], _REDUCTION_ACCURACY)[0]
             if self._comm.allreduce(float(newton @ gradient)) / 2 < least:
@@ -219,10 +294,50 @@ class TrustRegionPhase(Destroyable):
             way = self._solve(way / norm(self._comm, way))
             self._model.add(way[0])
 
-    def step(self) -> bool:
+    def _full_step(self) -> Step:
+        """Return Newton's step, with no radius. Without a factor, the prior preconditions it."""
+        objective = self._objective
+        if objective.bounds is not None:
+            self._require_hessian()
+            gradient, tolerance = objective.gradient(), self._progress.tolerance
+            return objective.newton_step(self._multiply, gradient, tolerance, np.inf)
+        try:
+            self._update_model()
+            return self._solve_subproblem()
+        except NoFactor:
+            self._release()
+            self._may_factor = False
+            return self._full_step()
+
+    def _step_by_backtracking(self) -> bool:
+        """Halve Newton's step until it lowers the cost enough. Return whether one did."""
+        self._step = step = self._full_step()
+        self._drop_hessian()  # Before the model takes as much memory.
+        start = self._objective.accepted
+        for share in 0.5 ** np.arange(_MOST_HALVINGS):
+            wanted = _ARMIJO * share * step.predicted_reduction
+            if start.cost - self._objective.move_to(start.white + share * step.change) >= wanted:
+                return step.predicted_reduction > 0
+            if wanted < attainable(0.0, start.cost):
+                break
+        return False
+
+    def _try(self, change: np.ndarray) -> float:
+        """Return the cost after a trial step from the accepted point."""
+        if not self._objective.keeps_linearisations:
+            self._drop_hessian()
+        return self._objective.move_to(self._objective.accepted.white + change)
+
+    def _leave_point(self) -> None:
+        """Make the latest point's Hessian, whose gradient serves to accept that point."""
+        self._drop_hessian()
+        self._objective.linearise(self._kind)
+        self._needs_model = True
+
+    def _step_in_region(self) -> bool:
         """Take the prepared step, shrinking the radius as needed. Return whether one succeeded."""
         start, step = self._objective.accepted, self._step
-        if self.is_final_step:  # Its gain may be lost in rounding, so no shorter one is tried.
+        if self._is_final_step:  # Its gain may be lost in rounding, so no shorter one is tried.
             if self._corrected(step, self._try(step.change)) < start.cost:
                 self._leave_point()
                 return True
@@ -243,7 +358,7 @@ class TrustRegionPhase(Destroyable):
                 self._leave_point()
                 return True
             self._require_hessian()
-            step = self._model.improve(self._solve, self._radius, self._most_solves)[0]
+            step = self._model.improve(self._radius, self._most_solves)[0]
         return False
 
     def _corrected(self, step: Step, cost: float) -> float:
@@ -264,10 +379,11 @@ class TrustRegionPhase(Destroyable):
                 self._comm,
                 lambda block: objective.curvature.multiply_block(block) + step.damping * block,
                 gradient,
+                self._solve,
             )
             model.add(*self._directions)
             back, _ = model.improve(
-                self._solve, step.length / 2, _SOLVES_A_CORRECTION, 4 * step.predicted_reduction
+                step.length / 2, _SOLVES_A_CORRECTION, 4 * step.predicted_reduction
             )
             lower = objective.move_to(white + back.change)
             if not lower < cost:
@@ -277,6 +393,12 @@ class TrustRegionPhase(Destroyable):
                 break
         return cost
 
-    def destroy(self) -> None:
-        self._factor.destroy()
+    def _release(self) -> None:
+        """Free the factorisation and the Hessian."""
+        if self._factor is not None:
+            self._factor.destroy()
+        self._factor = self._factored = None
         self._drop_hessian()
+
+    def destroy(self) -> None:
+        self._release()

@@ -1,0 +1,129 @@
+"""An inversion's history, and the tests that end it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hesspetsc._engine.optimise.objective import Objective
+from hesspetsc._engine.runtime.libraries import PETSc
+
+# A reduction under this share of the cost is lost in its rounding, so no line search can find it.
+_ROUNDING = 1e-14
+
+
+def attainable(tolerance: float, cost: float) -> float:
+    """Return the tolerance, raised to the cost's rounding error if that is larger."""
+    return max(tolerance, _ROUNDING * abs(cost))
+
+
+@dataclass(frozen=True, eq=False)
+class Inversion:
+    """The history of an inversion, with an entry for the start and for each step.
+
+    Attributes:
+        cost: J plus the prior's cost.
+        gradient_norm: In the prior's covariance, without the components at binding bounds.
+        solves: The number of linear solves with K so far.
+        seconds: The time so far.
+        minimum_checked: Whether the last point is proven to be a minimum: the inertia of the KKT
+            factorisation showed that the cost's AD Hessian is positive definite there. If not, an
+            inversion that converged may have ended at a saddle.
+    """
+
+    cost: np.ndarray
+    gradient_norm: np.ndarray
+    solves: np.ndarray
+    seconds: np.ndarray
+    minimum_checked: bool = False
+
+
+class Progress:
+    """The iterates so far, and the tests of convergence and of stopping. All is collective.
+
+    `is_configured` says that TAO may have the caller's monitors or test, which may run the model.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        tao: PETSc.TAO,
+        tolerance: float,
+        monitor: Callable[[Inversion], object] | None,
+        is_configured: bool,
+    ) -> None:
+        self.tolerance, self._is_configured, self._next_check = tolerance, is_configured, 0
+        self._objective, self._tao, self._monitor = objective, tao, monitor
+        self._started = time.perf_counter()
+        self._rows: list[tuple[float, float, int, float]] = []
+        self.steps, self.last_reduction = -1, np.inf
+        self.stopped = self.converged = False
+
+    @property
+    def history(self) -> Inversion:
+        """The iterates so far."""
+        if not self._rows:  # TAO gave up before its first test.
+            self._append(self._objective.accepted.white)
+        cost, gradient_norm, solves, seconds = map(np.array, zip(*self._rows, strict=True))
+        return Inversion(cost, gradient_norm, solves, seconds)
+
+    def _append(self, white: np.ndarray) -> None:
+        self.cost, self.gradient_norm = self._objective.accept(white)
+        if self._rows:
+            self.last_reduction = self._rows[-1][0] - self.cost
+        self.steps, seconds = len(self._rows), time.perf_counter() - self._started
+        self._rows.append((self.cost, self.gradient_norm, self._objective.solves, seconds))
+
+    def record(self, white: np.ndarray) -> None:
+        """Accept an iterate, add it to the history, and call the monitor."""
+        self._append(white)
+        if self._monitor is not None or self._is_configured:
+            self._objective.release_model()
+        wants_stop = self._monitor is not None and bool(self._monitor(self.history))
+        self.stopped = bool(self._objective.prior.comm.allreduce(int(wants_stop)))
+
+    def meets_tao_criteria(self) -> bool:
+        """Return whether -tao_gatol, -tao_grtol, -tao_gttol or the caller's own test is met."""
+        tao = self._tao
+        gatol, grtol, gttol = tao.getTolerances()
+        small = max(gatol, grtol * abs(self.cost), gttol * self._rows[0][1])
+        if (
+            self.gradient_norm == gatol == 0
+            and tao.getConvergedReason() == PETSc.TAO.Reason.CONVERGED_GATOL
+        ):
+            tao.setConvergedReason(PETSc.TAO.Reason.CONTINUE_ITERATING)  # It may be a saddle.
+        return tao.getConvergedReason() > 0 or (small > 0 and self.gradient_norm <= small)
+
+    def predicts_little_reduction(self, predicted: float | None = None) -> bool:
+        """Return whether a Newton step would lower the cost by less than the tolerance.
+
+        `predicted` is the last step's predicted reduction, if that can be believed.
+        """
+        if self.gradient_norm <= np.sqrt(2 * self.tolerance):
+            return True
+        if predicted is not None:
+            return predicted < self.tolerance
+        # The check below costs as much as a Newton step, so it waits until the cost levels off.
+        if self.last_reduction >= self.tolerance or self.steps < self._next_check or self.stopped:
+            return False
+        self._next_check = self.steps + 1 + self.steps // 10
+        return self._objective.predicts_less_than(self.tolerance)
+
+    def reason_to_stop(self) -> int:
+        """Return TAO's reason to end before convergence, or zero if there is none."""
+        if self.stopped:
+            return PETSc.TAO.Reason.DIVERGED_USER
+        if self.steps >= self._tao.getMaximumIterations():
+            return PETSc.TAO.Reason.DIVERGED_MAXITS
+        return self._tao.getConvergedReason()
+
+    def test_tao_iterate(self, white: np.ndarray) -> None:
+        """The convergence test of TAO's own solvers: record the iterate, and set TAO's reason."""
+        self.record(white)
+        is_done = self.meets_tao_criteria() or self.predicts_little_reduction()
+        reason = PETSc.TAO.Reason.CONVERGED_USER if is_done else self.reason_to_stop()
+        self._tao.setConvergedReason(reason)
+        self.converged = is_done
