@@ -82,7 +82,7 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
     from hesspetsc._engine.runtime.libraries import MPI
     from hesspetsc._engine.storage.saving import origin
     from hesspetsc._glacier.loading import load_subdomain
-    from hesspetsc._glacier.reading.forcing_files import forcing_paths, split_reading
+    from hesspetsc._glacier.reading.forcing import forcing_paths, split_reading
 
     def taken(*names: str) -> dict[str, Any]:
         return {name: options.pop(name) for name in names if name in options}

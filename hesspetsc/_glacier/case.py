@@ -14,6 +14,7 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, counted
 from hesspetsc._glacier.controls import CONTROLS
 from hesspetsc._glacier.physics.constants import Physics
+from hesspetsc._glacier.reading.series import Series
 from hesspetsc._glacier.subdomain import Subdomain, subdomain_for
 
 FIELD_UNITS = {
@@ -72,7 +73,8 @@ def field_units(role: str, physics: Physics) -> str:
 class Case:
     """A glacier on a regular grid, in m, yr and Pa.
 
-    Each field is an array (y, x) with NaN for gaps, or a number for a uniform one.
+    Each field is an array (y, x) with NaN for gaps, or a number for a uniform one. Forcing that
+    varies in time or depth stays in its files: its field is then a series, which `project` reads.
 
     Attributes:
         x, y: The cell centres, evenly spaced and ascending.
@@ -128,9 +130,9 @@ class Case:
     log_friction: np.ndarray | None = None
     log_thickness: np.ndarray | None = None
     grounded_fraction: np.ndarray | None = None
-    smb: np.ndarray | None = None
-    melt: np.ndarray | None = None
-    thermal_forcing: np.ndarray | None = None
+    smb: np.ndarray | Series | None = None
+    melt: np.ndarray | Series | None = None
+    thermal_forcing: np.ndarray | Series | None = None
     name: str = "case"
     physics: Physics = field(default_factory=Physics)
     periodic_x: bool = False
@@ -139,8 +141,6 @@ class Case:
     observation_area: float | None = None
     projection: Mapping[str, Any] = field(default_factory=dict)
     sources: tuple[Path, ...] = ()
-    # The options with which the sources were read, for forcing that `project` reads as it runs.
-    _reading: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("x", "y"):
@@ -171,9 +171,10 @@ class Case:
         """The fields that the case has.
 
         Returns:
-            An array (y, x) for the name of each field that is not None.
+            An array (y, x) for the name of each field that is neither None nor a series.
         """
-        return {name: values for name in FIELD_UNITS if (values := getattr(self, name)) is not None}
+        found = {name: getattr(self, name) for name in FIELD_UNITS}
+        return {name: each for name, each in found.items() if not isinstance(each, Series | None)}
 
     def with_physics(self, **changes: Any) -> Case:
         """Change some constants of `physics`, and keep the others.
@@ -204,6 +205,11 @@ class CaseSubdomain(Case):
 def subdomain_of(case: Case) -> Subdomain:
     """The part of the grid that this rank holds of a case: all of it, for a plain Case."""
     return case.subdomain if isinstance(case, CaseSubdomain) else subdomain_for(case.x, case.y)
+
+
+def series_of(case: Case) -> dict[str, Series]:
+    """The case's forcing that is more than one map, by role."""
+    return {role: each for role in FORCING if isinstance(each := getattr(case, role), Series)}
 
 
 def new_case(subdomain: Subdomain, **members: Any) -> Case:

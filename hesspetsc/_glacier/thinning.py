@@ -10,7 +10,7 @@ from jax import Array
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.models.jax.kernels import kernel
-from hesspetsc._glacier.case import Case, refuse_cells, subdomain_of
+from hesspetsc._glacier.case import Case, refuse_cells, series_of, subdomain_of
 from hesspetsc._glacier.consistency import warn_of_cells
 from hesspetsc._glacier.functionals import Misfit
 from hesspetsc._glacier.geometry import Geometry
@@ -55,7 +55,7 @@ def thinning_fields(
     observed = observed_thinning(case, geometry.ice & ~geometry.floating, source)
     used = np.isfinite(observed)
     smb = case.fields().get("smb", np.zeros(case.shape))
-    if not subdomain_of(case).count(np.isfinite(smb)):
+    if "smb" in series_of(case) or not subdomain_of(case).count(np.isfinite(smb)):
         raise InputError(
             "--dhdt needs one map of the surface mass balance, and smb is a series in time, or "
             "could not be read: `inspect` says which. Give its mean over the period of dhdt, one "

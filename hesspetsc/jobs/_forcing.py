@@ -14,9 +14,8 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, InputWarning, warn
 from hesspetsc._engine.runtime.collective import on_every_rank
-from hesspetsc._glacier.case import FORCING, Case, cut_for, subdomain_of
-from hesspetsc._glacier.reading import forcing_files
-from hesspetsc._glacier.reading.forcing import warn_of_implausible_forcing
+from hesspetsc._glacier.case import FORCING, Case, cut_for, series_of, subdomain_of
+from hesspetsc._glacier.reading.forcing import given_series, mean_map, warn_of_implausible_forcing
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.reading.series import SLACK, Series
 from hesspetsc._glacier.results.settings import case_settings
@@ -49,7 +48,16 @@ class ChosenForcing:
         self._run, self.case = run, cut_for(case, run.comm)
         uses = {"smb": smb is None, "melt": melt is None, "thermal_forcing": melt == "thermal"}
         wanted = [role for role in FORCING if uses[role]]
-        self.series = self._open(paths, reading, wanted, held)
+        if not paths and (flags := reading.file_flags()):
+            raise InputError(f"{flags[0]} is for the files of --forcing here, and none is given.")
+
+        def opened() -> dict[str, Series]:
+            roles = [*wanted, "smb_anomaly"]
+            given = given_series(self.case, paths, reading, roles, held) if paths else {}
+            own = {k: each for k, each in series_of(case).items() if uses[k] and k not in given}
+            return given | {role: each.reopened(held) for role, each in own.items()}
+
+        self.series = self._read_collectively(opened)
         if not uses["thermal_forcing"] and case.thermal_forcing is not None:
             warn("The case's thermal_forcing is not used: it needs --melt thermal.")
         replaced = [role for role in FORCING if role not in wanted or role in self.series]
@@ -83,22 +91,6 @@ class ChosenForcing:
         if failure is not None:
             raise failure
         return value
-
-    def _open(
-        self, paths: list[Path], reading: ReadingOptions, wanted: list[str], held: ExitStack
-    ) -> dict[str, Series]:
-        """Open the series of the `wanted` roles, from `paths` or else from the case's files."""
-        case, left = self.case, forcing_files.roles_left_in_files(self.case)
-        if not paths and (flags := reading.file_flags()):
-            raise InputError(f"{flags[0]} is for the files of --forcing here, and none is given.")
-
-        def work() -> dict[str, Series]:
-            roles = [*wanted, "smb_anomaly"]
-            found = forcing_files.given_series(case, paths, reading, roles, held) if paths else {}
-            own = [role for role in left if role in wanted and role not in found]
-            return found | forcing_files.own_series(case, own, held)
-
-        return self._read_collectively(work)
 
     def _require_complete(self, melt: str | None) -> None:
         """Refuse a melt law with no ocean, and an anomaly with nothing to add it to."""
@@ -141,9 +133,7 @@ class ChosenForcing:
     def _read_through(self, series: Series, years: float) -> None:
         """Read each record of the run once, so that a fault in the last shows before any step."""
         role, shares = series.role, series.shares(self.start_year or 0.0, years)
-        mean, sums = self._read_collectively(
-            lambda: forcing_files.mean_map(self.case, series, shares)
-        )
+        mean, sums = self._read_collectively(lambda: mean_map(self.case, series, shares))
         totals = np.sum(subdomain_of(self.case).gather(sums), axis=0)
         self._checksums[role] = dict(zip(shares, totals, strict=True))
         if role == "smb_anomaly":  # Each step adds it to the case's, which here takes its gaps.

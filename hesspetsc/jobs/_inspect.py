@@ -14,7 +14,7 @@ from hesspetsc._engine.errors import InputError, InputWarning, counted, warn
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.storage.safe_files import replacing
 from hesspetsc._glacier.case import Case
-from hesspetsc._glacier.reading.forcing_files import forcing_paths
+from hesspetsc._glacier.reading.forcing import forcing_paths
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc.jobs._outputs import claimed_output
 from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job

@@ -18,7 +18,7 @@ from hesspetsc._engine.storage.saving import SaveClock
 from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.domains import EXTENTS
 from hesspetsc._glacier.options import Default
-from hesspetsc._glacier.reading.forcing_files import forcing_paths
+from hesspetsc._glacier.reading.forcing import forcing_paths
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.results.inversion_files import with_sliding_law
 from hesspetsc._glacier.transient.error_bar import ErrorBar
@@ -259,7 +259,7 @@ def _report_start(run: Run, projection: Projection, file: ProjectionFile) -> Non
     ice, case, law = projection.ice, projection.ice.part, projection.scenario.melt
     smb = "none"
     if case.smb is not None:
-        least, most = ice.subdomain.span(np.where(ice.geometry.ice, case.smb, np.nan))
+        least, most = ice.subdomain.span(np.where(ice.geometry.ice, case.fields()["smb"], np.nan))
         smb = f"{least:.3g}" + f" to {most:.3g}" * bool(most > least) + " m/yr"
         if "smb" in (series := projection.scenario.series) and series["smb"].edges is not None:
             smb += " on average"

@@ -1,6 +1,7 @@
 """Projections under forcing from files: exact totals, thermal melt, the adjoint and --resume."""
 
 import dataclasses
+import pickle
 import weakref
 from pathlib import Path
 
@@ -96,6 +97,20 @@ def test_a_climatology_recurs_and_a_case_may_hold_it():
     case = dataclasses.replace(case, bed=-3000.0, vx_fixed=0.0, vy_fixed=0.0)
     found = project(case, years=2.5, output_every=2.5, start_year=1990.75)
     np.testing.assert_allclose(thickening(found)[-1], 12 + (cycle[9:] + cycle[:3]).sum() / 12)
+
+
+def test_a_cases_series_is_never_dropped_or_out_of_date():
+    path = written(climate("smb", [1, 3], "m/yr"), "smb.nc")
+    case = pickle.loads(pickle.dumps(hesspetsc.load_case(written(lopsided()), path)))
+    assert "2 records from 2015 to 2017" in repr(case.smb)
+    with pytest.raises(hesspetsc.InputError, match="smb is a series in time"):
+        hesspetsc.jobs.invert(case, dhdt="zero", output="i.h5", plots=False)
+    hesspetsc.jobs.invert(case, output="i.h5", plots=False)
+    with pytest.raises(hesspetsc.InputError, match=r"smb has no value.*--forcing"):
+        project(hesspetsc.load_case("i.h5"), years=1)
+    written(climate("smb", [1, 3], "m/yr", first=2016), path)
+    with pytest.raises(hesspetsc.InputError, match="has changed since"):
+        project(case, years=1)
 
 
 def test_an_anomaly_is_added_to_its_reference():

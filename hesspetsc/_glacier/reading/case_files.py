@@ -17,6 +17,7 @@ from hesspetsc._glacier.case import (
     Cover,
     field_units,
     new_case,
+    series_of,
     subdomain_of,
 )
 from hesspetsc._glacier.consistency import warn_of_cells
@@ -185,11 +186,13 @@ def _report_fields(case: Case, files: FileSet, fields: Mapping[str, Field], repo
     for role in ROLES:
         if (values := case.fields().get(role)) is not None:
             if role in FORCING + THINNING and not subdomain_of(case).count(np.isfinite(values)):
-                continue  # Its reader has said why it is no map.
+                continue  # Its reader has said why it cannot be used.
             origin = origins.get(role, "derived")
             if role in fields:
                 origin += f" [{fields[role].units or 'no units'}]"
             report(describe(role, origin, values, ice, case.physics, subdomain_of(case)))
+        elif role in series_of(case):
+            report(f"  {role:<11} {series_of(case)[role].summary()}")
         elif role in origins:
             report(f"  {role:<11} {origins[role]}")
 

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 import re
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, reading, warn
-from hesspetsc._glacier.reading import forcing_names
+from hesspetsc._glacier.reading import conventions
 from hesspetsc._glacier.reading.candidates import Candidate
 from hesspetsc._glacier.reading.decoding import decoded
 from hesspetsc._glacier.reading.fields import Field
 from hesspetsc._glacier.reading.file_set import FileSet
-from hesspetsc._glacier.reading.forcing_units import conversion
 from hesspetsc._glacier.reading.formats.contents import text_attribute
 from hesspetsc._glacier.reading.resampling import Grid, resample_with_coverage
+from hesspetsc._glacier.reading.series import MONTHS, Times
+from hesspetsc._glacier.reading.sources import open_sources
 from hesspetsc._glacier.reading.units import parse_units
 
 # No sea beside ice is so far above its freezing point, in K.
@@ -28,6 +33,7 @@ _OTHER_QUANTITIES = {
     "melt": "surface|snow",
     "thermal_forcing": "^(sea_water_(potential_|conservative_)?|air_|sea_surface_)temperature$",
 }
+_YEARS_OR_MONTHS = r"(?:(?:common|decimal|calendar)[ _])?(?:years?|yrs?|y|a|annum|(months?))"
 
 
 class ForcingField(Field):
@@ -39,10 +45,33 @@ class ForcingField(Field):
     def __init__(self, role: str, candidate: Candidate, files: FileSet) -> None:
         self.time_dimension: str | None = None
         self.count, self.depths, self._order = 1, np.zeros(1), np.zeros(1, int)
-        self._is_named = role in (files.options.variables or {})
         super().__init__(role, candidate, files.sources, files.options.units or {}, None)
-        self._require_right_quantity()
-        self.conversion = conversion(candidate, role, self.units, files.physics.ice_density)
+        self._require_right_quantity(is_named=role in (files.options.variables or {}))
+        density = files.physics.ice_density
+        self.conversion = conventions.conversion(candidate, role, self.units, density)
+        self.label, self._path = str(candidate), candidate.source.path.resolve()
+        self._place, self._version = (candidate.source.name, candidate.name), _version(self._path)
+
+    def closed(self) -> ForcingField:
+        """Return a copy that holds no open file, so that a case can keep it and be pickled."""
+        field = copy.copy(self)
+        del field.candidate, field.groups_in_file
+        return field
+
+    def reopened(self, held: ExitStack) -> ForcingField:
+        """Return a copy whose records can be read until `held` closes."""
+        sources = {each.name: each for each in open_sources(self._path, held)}
+        if _version(self._path) != self._version:
+            raise InputError(f"{self._path} has changed since the case was loaded. Load it again.")
+        field, (group, name) = copy.copy(self), self._place
+        field.candidate = Candidate(sources[group], name)
+        return field
+
+    def _values_of(self, name: str) -> np.ndarray:
+        """Read the whole of a coordinate in the field's group."""
+        variable = self.candidate.source.group.variables[name]
+        with reading(self.candidate.source.path):
+            return decoded(variable, (slice(None),) * len(variable.shape))
 
     def _select_time(self, time: int | None) -> dict[str, int | slice]:
         """Sort the dimensions other than x and y into time, depth and those of which one serves."""
@@ -79,8 +108,7 @@ class ForcingField(Field):
             units = parse_units(text_attribute(variables[name].attributes, "units") or "1")
             if units is None or not units.has_powers(0, 1, 0):
                 continue
-            with reading(self.candidate.source.path):
-                values = decoded(variables[name], (slice(None),)) * units.factor
+            values = self._values_of(name) * units.factor
             if ((values >= 0).all() or (values <= 0).all()) and len(set(values)) == len(values):
                 return np.abs(values)
         raise InputError(
@@ -88,23 +116,74 @@ class ForcingField(Field):
             f"file a coordinate {dimension} with units of m, and distinct values of one sign."
         )
 
-    def _require_right_quantity(self) -> None:
+    def _require_right_quantity(self, is_named: bool) -> None:
         field, role = self.candidate, self.role
         name = text_attribute(field.variable.attributes, "standard_name").lower()
         if re.search(_OTHER_QUANTITIES[role], name):
             raise InputError(f"{field} is a {name}, which is not the {role}.")
-        if role == "melt" and not self._is_named and forcing_names.may_be_surface_melt(field):
+        if role == "melt" and not is_named and conventions.may_be_surface_melt(field):
             raise InputError(
                 f"{field} lies among a climate model's fields, so it may be melt at the surface. "
                 f"Give --var melt=none if so, or --var melt={field.name} if it is basal."
             )
-        if role == "melt" and forcing_names.is_surface_melt(field):
+        if role == "melt" and conventions.is_surface_melt(field):
             warn(f"{field} is described as melt at the surface, and is used as basal melt.")
-        if role != "smb_anomaly" and forcing_names.is_anomaly(field):
+        if role != "smb_anomaly" and conventions.is_anomaly(field):
             remedy = " --var smb_anomaly=NAME adds one of --forcing to the surface mass balance."
             warn(
                 f"{field} is an anomaly, and is used as the whole {role}.{remedy * (role == 'smb')}"
             )
+
+    def times(self) -> Times | None:
+        """Read the records' times, or return None for a lone record that has no date."""
+        field, dimension = self.candidate, self.time_dimension
+        variables = field.source.group.variables
+        along = (dimension,) if dimension else ()  # A lone record's date may be a scalar.
+        names = [k for k, v in variables.items() if v.is_numeric and v.dimensions == along]
+        name = dimension if dimension in names else next(filter(field.is_time, names), None)
+        attributes = variables[name].attributes if name else {}
+        units = text_attribute(attributes, "units")
+        by_month = (dimension or "").lower().startswith("month") and " since " not in units.lower()
+        if by_month and self.count == MONTHS:
+            months = self._values_of(name) if name else np.arange(MONTHS)
+            return self._climatology(months - months.min())
+        calendar = text_attribute(attributes, "calendar") or "standard"
+        units = units or "year" * (name or "").lower().startswith("year")
+        try:
+            if not name or not units or by_month:
+                raise ValueError("they have no coordinate with units")
+            stamps = _calendar_years(self._values_of(name).ravel(), units, calendar)
+            if "climatology" in attributes:
+                months = np.floor(stamps % 1 * MONTHS + 0.1)
+                return None if self.count == 1 else self._climatology(months)
+            names = [text_attribute(attributes, "bounds"), f"{name}_bnds", f"{name}_bounds"]
+            if (name := next((each for each in names if each in variables), None)) is None:
+                return Times(stamps)
+            if " since " in (own_units := text_attribute(variables[name].attributes, "units")):
+                units = own_units
+            bounds = self._values_of(name)
+            bounds = bounds.T if variables[name].dimensions[-1] == dimension else bounds
+            bounds = _calendar_years(bounds.ravel(), units, calendar).reshape(self.count, 2)
+            return Times(stamps, np.sort(bounds))
+        except InputError:
+            raise
+        except (ValueError, OverflowError, TypeError) as error:
+            if self.count == 1:
+                return None
+            raise InputError(
+                f"{field} has {self.count} records along {dimension}, whose times in {units!r} "
+                f"cannot be read: {str(error).rstrip('.')}. Give the file a CF time coordinate, "
+                "with units such as 'days since 2015-01-01'."
+            ) from None
+
+    def _climatology(self, months: np.ndarray) -> Times:
+        """Return the times of twelve equal months, numbered from 0."""
+        if sorted(months) != list(range(MONTHS)):
+            raise InputError(
+                f"{self.candidate} is a climatology, but not of the 12 months. Average it, or date "
+                "its records."
+            )
+        return Times((months + 0.5) / MONTHS, np.stack([months, months + 1], axis=1) / MONTHS, True)
 
     def read_record(self, record: int, grid: Grid) -> np.ndarray:
         """Read a record onto a grid, as (level, y, x), times the factor of its `conversion`.
@@ -136,3 +215,29 @@ class ForcingField(Field):
             for before, level in itertools.pairwise(stack):
                 np.copyto(level, before, where=np.isnan(level))
         return values
+
+
+def _version(path: Path) -> tuple[int, int]:
+    return path.stat().st_size, path.stat().st_mtime_ns
+
+
+def _calendar_years(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """Convert a time coordinate to calendar years with fractions, or raise cftime's error."""
+    import cftime
+
+    if not np.isfinite(values).all():
+        raise ValueError("some are missing")
+    # cftime counts in the calendar's own years or months only where all are of one length.
+    if counted := re.fullmatch(rf"{_YEARS_OR_MONTHS}(\s+since\s.*)?", units, re.IGNORECASE):
+        start = _calendar_years(np.zeros(1), f"days{counted[2]}", calendar) if counted[2] else 0.0
+        return start + values / (MONTHS if counted[1] else 1)
+    # CF lets a date end at its year or its month, and cftime does not.
+    if short := re.search(r"since\s+-?\d{1,6}(-\d+)?$", units, re.IGNORECASE):
+        units += "-1" if short[1] else "-1-1"
+    years = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cftime.CFWarning)  # Of a year 0, which models do count.
+        for date in cftime.num2date(values, units, calendar.lower(), has_year_zero=True):
+            first = date.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+            years.append(date.year + (date - first) / (first.replace(year=date.year + 1) - first))
+    return np.array(years)

@@ -9,7 +9,7 @@ from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._glacier.case import THINNING
 from hesspetsc._glacier.reading import names
 from hesspetsc._glacier.reading.candidates import Candidate, all_arrays, listing
-from hesspetsc._glacier.reading.forcing_names import (
+from hesspetsc._glacier.reading.conventions import (
     forcing_ranks,
     is_anomaly,
     is_surface_melt,

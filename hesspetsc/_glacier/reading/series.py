@@ -2,17 +2,36 @@
 
 from __future__ import annotations
 
+import copy
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, counted, warn
-from hesspetsc._glacier.reading.file_set import FileSet
-from hesspetsc._glacier.reading.forcing_fields import ForcingField
-from hesspetsc._glacier.reading.resampling import Grid
-from hesspetsc._glacier.reading.roles import tie_error
-from hesspetsc._glacier.reading.times import MONTHS, Times, record_times
 
+if TYPE_CHECKING:
+    from hesspetsc._glacier.reading.forcing_fields import ForcingField
+    from hesspetsc._glacier.reading.resampling import Grid
+
+MONTHS = 12
 # Months differ in length, so records may miss each other, or a run's ends, by so many years.
 SLACK = 3 / 365
+
+
+class Times(NamedTuple):
+    """Each record's time and, if the file has them, its `bounds` (record, 2).
+
+    The records of a climatology recur every year, and their times are fractions of it.
+    """
+
+    stamps: np.ndarray
+    bounds: np.ndarray | None = None
+    is_climatology: bool = False
+
+    @property
+    def has_lengths(self) -> bool:
+        return self.bounds is not None and bool(np.ptp(self.bounds))
 
 
 class Series:
@@ -22,31 +41,45 @@ class Series:
     steady forcing, and spans one year for a climatology.
     """
 
-    def __init__(self, files: FileSet, role: str) -> None:
-        self.role, self.fields = role, forcing_fields_of(files, role)
-        self.depths, self.is_climatology = self.fields[0].depths, False
+    def __init__(self, fields: list[ForcingField], times: list[Times]) -> None:
+        """Join one variable of each file. `times` has each one's, or is empty if it has no date."""
+        self.fields, first = fields, fields[0]
+        self.role, self.depths, self.is_climatology = first.role, first.depths, False
         self.edges: np.ndarray | None = None
-        self._records = [(each, index) for each in self.fields for index in range(each.count)]
-        times = [record_times(each.candidate, each.time_dimension) for each in self.fields]
-        dated = [each for each in times if each is not None]
-        if len(times) > 1 and (len(dated) < len(times) or any(t.is_climatology for t in dated)):
-            raise tie_error(role, [each.candidate for each in self.fields])
-        if any(not np.array_equal(each.depths, self.depths) for each in self.fields):
+        self._records = [(k, index) for k, each in enumerate(fields) for index in range(each.count)]
+        if any(not np.array_equal(each.depths, self.depths) for each in fields):
             raise InputError(f"The files of {self} differ in their depths. Give them the same.")
-        is_lone = len(self._records) == 1
-        if dated and not (is_lone and (dated[0].bounds is None or not np.ptp(dated[0].bounds))):
-            self._put_in_order(dated)
-        if self.edges is None:
-            require_rate(self.fields[0])
+        if len(self._records) > 1 or (times and times[0].has_lengths):
+            self._put_in_order(times)
+        elif first.conversion.is_total:
+            raise InputError(
+                f"{self} has units {first.units!r}, and no times that say over how long. "
+                f"Give a rate, as in --units {self.role}='{first.units} yr-1'."
+            )
 
     def __str__(self) -> str:
         others = len(self.fields) - 1
-        return str(self.fields[0].candidate) + f" and {counted(others, 'more file')}" * bool(others)
+        return self.fields[0].label + f" and {counted(others, 'more file')}" * bool(others)
+
+    def __repr__(self) -> str:
+        return f"<Series of {self.summary()}>"
+
+    def closed(self) -> Series:
+        """Return a copy that holds no open file, as a case keeps it."""
+        series = copy.copy(self)
+        series.fields = [each.closed() for each in self.fields]
+        return series
+
+    def reopened(self, held: ExitStack) -> Series:
+        """Return a copy whose records can be read until `held` closes."""
+        series = copy.copy(self)
+        series.fields = [each.reopened(held) for each in self.fields]
+        return series
 
     def _put_in_order(self, times: list[Times]) -> None:
         """Sort the records, and find their edges: their bounds, or else midway between them."""
         stamps = np.concatenate([each.stamps for each in times])
-        stated = [each.bounds for each in times if each.bounds is not None and np.ptp(each.bounds)]
+        stated = [each.bounds for each in times if each.has_lengths]
         bounds = np.concatenate(stated) if len(stated) == len(times) else None
         order = np.argsort(stamps if bounds is None else bounds[:, 0])
         self._records = [self._records[index] for index in order]
@@ -55,13 +88,8 @@ class Series:
             stamps = stamps[order]
             lengths = np.diff(stamps)
             self._refuse_at(lengths < 1e-6, stamps[1:], "has two records")
-            self.edges = np.concatenate(
-                [
-                    stamps[:1] - lengths[0] / 2,
-                    stamps[1:] - lengths / 2,
-                    stamps[-1:] + lengths[-1] / 2,
-                ]
-            )
+            first, last = stamps[0] - lengths[0] / 2, stamps[-1] + lengths[-1] / 2
+            self.edges = np.array([first, *(stamps[1:] - lengths / 2), last])
             if lengths.max() > 1.5 * lengths.min():
                 self._doubt_uneven_records(stamps[lengths.argmax() :][:2])
             return
@@ -129,9 +157,8 @@ class Series:
             return {0: 1.0}
         if self.is_climatology:
             whole, rest = np.divmod(np.array([[0.0], [length]]) + start % 1, 1.0)
-            times = np.diff(whole / MONTHS + (rest - self.edges[:-1]).clip(0, 1 / MONTHS), axis=0)[
-                0
-            ]
+            elapsed = whole / MONTHS + (rest - self.edges[:-1]).clip(0, 1 / MONTHS)
+            times = elapsed[1] - elapsed[0]
         else:  # The first and last records cover the slack.
             times = np.diff([0.0, *(self.edges[1:-1] - start).clip(0.0, length), length])
         # Rounding must not bring in a neighbour, whose gaps would count.
@@ -140,34 +167,15 @@ class Series:
 
     def read(self, record: int, grid: Grid) -> np.ndarray:
         """Read a record onto a grid, as (level, y, x), in m/yr of ice or in K."""
-        field, index = self._records[record]
-        return field.read_record(index, grid) * self.rate_per_value(record)
+        file, index = self._records[record]
+        return self.fields[file].read_record(index, grid) * self.rate_per_value(record)
 
     def rate_per_value(self, record: int) -> float:
         """Return the factor that spreads a total, such as a month's, over its record's length."""
         if self.edges is None:
             return 1.0
-        conversion, length = (
-            self._records[record][0].conversion,
-            np.diff(self.edges[record:][:2])[0],
-        )
+        conversion = self.fields[self._records[record][0]].conversion
+        length = self.edges[record + 1] - self.edges[record]
         if conversion.is_per_month and abs(length * MONTHS - 1) < 0.1:
             return 1 / (length * MONTHS)
         return 1 / length if conversion.is_total else 1.0
-
-
-def forcing_fields_of(files: FileSet, role: str) -> list[ForcingField]:
-    """Return a role's variables, which must be of one name, and each in a file of its own."""
-    found = files.assignment.forcing[role]
-    if len({each.key for each in found}) > 1 or len({e.source.path for e in found}) < len(found):
-        raise tie_error(role, found)
-    return [ForcingField(role, each, files) for each in found]
-
-
-def require_rate(field: ForcingField) -> None:
-    """Refuse a total, such as kg m-2, for which no length of time is known."""
-    if field.conversion.is_total:
-        raise InputError(
-            f"{field.candidate} has units {field.units!r}, and no times that say over how long. "
-            f"Give a rate, as in --units {field.role}='{field.units} yr-1'."
-        )

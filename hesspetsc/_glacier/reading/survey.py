@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,19 +12,18 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, counted
 from hesspetsc._glacier import observations
-from hesspetsc._glacier.case import FIELD_UNITS, FORCING, Case
+from hesspetsc._glacier.case import FIELD_UNITS, FORCING, Case, series_of
 from hesspetsc._glacier.geometry import Geometry, find_geometry
 from hesspetsc._glacier.loading import CaseRequest
 from hesspetsc._glacier.reading.candidates import Candidate
 from hesspetsc._glacier.reading.case_files import describe, read_case
 from hesspetsc._glacier.reading.file_set import FileSet, open_files
-from hesspetsc._glacier.reading.forcing import warn_of_implausible_forcing
-from hesspetsc._glacier.reading.forcing_files import (
+from hesspetsc._glacier.reading.forcing import (
     given_series,
     mean_map,
-    own_series,
-    roles_left_in_files,
+    read_series,
     split_reading,
+    warn_of_implausible_forcing,
 )
 from hesspetsc._glacier.reading.formats.contents import text_attribute
 from hesspetsc._glacier.reading.names import FORCING_ROLES
@@ -97,15 +96,17 @@ def survey(given: Case | CaseRequest, forcing: list[Path]) -> Survey:
 
 def _survey_forcing(found: Survey, case: Case, paths: list[Path], options: ReadingOptions) -> None:
     """Add a line and a map for each forcing, of the case or of --forcing, as `project` reads it."""
-    maps = {role: (role, each) for role, each in case.fields().items() if role in FORCING}
+    maps = {
+        role: (role, each)
+        for role, each in case.fields().items()
+        if role in FORCING and np.isfinite(each).any()
+    }
     with ExitStack() as held:
         series: dict[str, Series] = {}
         with found.noting_refusal():
+            series |= {role: each.reopened(held) for role, each in series_of(case).items()}
+        with found.noting_refusal():
             series |= given_series(case, paths, options, FORCING_ROLES, held) if paths else {}
-        for role in (each for each in roles_left_in_files(case) if each not in series):
-            del maps[role]
-            with suppress(InputError):  # The report says why, and only `project` would refuse it.
-                series |= own_series(case, [role], held)
         found.lines += ["Forcing, as its mean over all records:"] * bool(series)
         for role, each in series.items():
             first, last = each.span or (0.0, 1.0)
@@ -140,7 +141,7 @@ def _preview_fields(found: Survey, files: FileSet) -> None:
         line = f"  {role:<11}{_describe_variable(candidate)[1:]}"
         if role in FORCING:
             with found.noting_refusal():
-                line = f"  {role:<11} {Series(files, role).summary()}"
+                line = f"  {role:<11} {read_series(files, role).summary()}"
             found.lines.append(line)
             continue
         with found.noting_refusal():

@@ -9,12 +9,11 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._glacier.case import FIELD_UNITS, THINNING, Case
+from hesspetsc._glacier.reading.conventions import conversion, description, remarks, stated_loss
 from hesspetsc._glacier.reading.crs import require_projection_of
 from hesspetsc._glacier.reading.fields import Field
 from hesspetsc._glacier.reading.file_set import FileSet
 from hesspetsc._glacier.reading.forcing import whole_grid, window_grid, with_optional_field
-from hesspetsc._glacier.reading.forcing_names import description, remarks, stated_loss
-from hesspetsc._glacier.reading.forcing_units import conversion
 from hesspetsc._glacier.reading.formats.contents import text_attribute
 from hesspetsc._glacier.reading.parallel import Report
 from hesspetsc._glacier.reading.resampling import resample

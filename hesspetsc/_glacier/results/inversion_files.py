@@ -11,7 +11,14 @@ import numpy as np
 
 from hesspetsc._engine.errors import warn
 from hesspetsc._engine.storage.files import Group, Variable, open_result, read_attributes
-from hesspetsc._glacier.case import FIELD_UNITS, Case, field_units, new_case, subdomain_of
+from hesspetsc._glacier.case import (
+    FIELD_UNITS,
+    Case,
+    field_units,
+    new_case,
+    series_of,
+    subdomain_of,
+)
 from hesspetsc._glacier.controls import CONTROLS
 from hesspetsc._glacier.inference.sliding_conversion import SlidingConversion
 from hesspetsc._glacier.physics.constants import Physics
@@ -24,9 +31,11 @@ _LOGARITHMS = [control.field for control in CONTROLS.values()]
 
 def case_group(case: Case) -> Group:
     """A case as a group of a result. Collective."""
+    # A series is stored as gaps, so that `project` asks for its file and does not run without it.
+    maps = case.fields() | dict.fromkeys(series_of(case), np.broadcast_to(np.nan, case.shape))
     fields = {
         name: Variable(MAP, subdomain_of(case).collect(values), field_units(name, case.physics))
-        for name, values in case.fields().items()
+        for name, values in maps.items()
     }
     return Group({"name": case.name, **case_settings(case)}, {**axis_variables(case), **fields})
 

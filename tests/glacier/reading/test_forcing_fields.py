@@ -10,8 +10,8 @@ import xarray
 
 from hesspetsc import InputError, InputWarning, load_case
 from hesspetsc._glacier.reading.file_set import open_files
+from hesspetsc._glacier.reading.forcing import read_series
 from hesspetsc._glacier.reading.options import ReadingOptions
-from hesspetsc._glacier.reading.series import Series
 from tests.support import lopsided, written
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -151,7 +151,7 @@ def records(times, units, path="a.nc", bounds=None, smb_units="m/yr", **attribut
 @contextmanager
 def opened(*paths):
     with open_files(list(paths), ReadingOptions(), only_forcing=True) as files:
-        yield Series(files, "smb")
+        yield read_series(files, "smb")
 
 
 @pytest.mark.parametrize(
@@ -162,6 +162,8 @@ def opened(*paths):
         ([183, 548.5], "days since 2016-01-01", "gregorian", [2016, 2017, 2018]),
         ([0.5 * 366 * 24, 1.5 * 366 * 24], "hours since 0001-01-01", "all_leap", [1, 2, 3]),
         ([-0.5 * 365, 0.5 * 365], "days since 0-1-1", "365_day", [-1, 0, 1]),
+        ([180, 540], "days since 2015-01", "360_day", [2015, 2016, 2017]),
+        ([179.5, 539.5], "days since 2015-01-01 12:00 -00", "360_day", [2015, 2016, 2017]),
         ([18, 6], "months since 2000-01-01", "standard", [2000, 2001, 2002]),
         ([0.5, 1.5], "years since 1995", "julian", [1995, 1996, 1997]),
         ([2000.5, 2001.5], "year", "", [2000, 2001, 2002]),
@@ -199,6 +201,7 @@ def test_a_months_total_is_spread_over_that_month():
             {"times": [1.5, 2.5], "units": "days since 1-1-1", "calendar": "martian"},
             "cannot be read",
         ),
+        ({"times": [1.5, 2.5], "units": "365 days since 1-1-1"}, "'365 days since 1-1-1' cannot"),
         ({"times": [1.5, 3.5], "smb_units": "kg m-2"}, "uneven"),
     ],
 )
