@@ -21,12 +21,12 @@ from hesspetsc._engine.storage.saving import provenance
 from hesspetsc._glacier.case import subdomain_of
 from hesspetsc._glacier.functionals import flux_weights
 from hesspetsc._glacier.inference.assumptions import announce_assumptions, ice_prior, set_likelihood
-from hesspetsc._glacier.inference.sample_check import check_by_samples
 from hesspetsc._glacier.inference.stored import restore_point, stored_inversion
 from hesspetsc._glacier.options import Default, wanted_modes
 from hesspetsc._glacier.results.inversion_files import warn_if_unconverged
 from hesspetsc._glacier.results.maps import control_dimensions, on_grid, solution_variables
 from hesspetsc._glacier.results.settings import case_settings
+from hesspetsc._glacier.sample_check import check_by_samples
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._memory import groups_that_fit
 from hesspetsc.jobs._outputs import claimed_output, draw_beside

@@ -79,8 +79,8 @@ class Series:
     def _put_in_order(self, times: list[Times]) -> None:
         """Sort the records, and find their edges: their bounds, or else midway between them."""
         stamps = np.concatenate([each.stamps for each in times])
-        stated = [each.bounds for each in times if each.has_lengths]
-        bounds = np.concatenate(stated) if len(stated) == len(times) else None
+        stated = [each.bounds for each in times if each.bounds is not None]
+        bounds = np.concatenate(stated) if all(each.has_lengths for each in times) else None
         order = np.argsort(stamps if bounds is None else bounds[:, 0])
         self._records = [self._records[index] for index in order]
         self.is_climatology = times[0].is_climatology
