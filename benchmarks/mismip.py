@@ -16,7 +16,8 @@ from scipy.optimize import brentq
 
 import hesspetsc
 from hesspetsc._glacier.physics.constants import YEAR, Physics
-from hesspetsc._glacier.transient.half_channel import HalfChannel, both_halves, can_be_halved
+from hesspetsc._glacier.transient.half_channel import both_halves, can_be_halved, half_channel
+from hesspetsc._glacier.transient.problem import TransientProblem
 from hesspetsc._glacier.transient.spin_up import steady_state
 from hesspetsc._glacier.transient.time_stepping import Trajectory
 
@@ -79,7 +80,7 @@ def schoof() -> None:
     row("Schoof", *(f"{schoof_grounding_line(each) / 1e3:.1f}" for each in RATE_FACTORS))
 
 
-def century(ice: HalfChannel, start: np.ndarray, melts: bool) -> np.ndarray:
+def century(ice: TransientProblem, start: np.ndarray, melts: bool) -> np.ndarray:
     """The thickness after 100 years, by the steps that `project` takes."""
     ice.initial_thickness = start
     run = Trajectory(ice, np.linspace(0.0, 100.0, 11), None, melts)
@@ -88,7 +89,7 @@ def century(ice: HalfChannel, start: np.ndarray, melts: bool) -> np.ndarray:
     return run.latest.thickness
 
 
-def measures(ice: HalfChannel, thickness: np.ndarray) -> np.ndarray:
+def measures(ice: TransientProblem, thickness: np.ndarray) -> np.ndarray:
     """The whole channel's grounding line (km), grounded area (km2) and VAF (km3)."""
     fractions = ice.grounded(thickness)
     line = grounding_line_km(ice.case.x, both_halves(fractions))
@@ -104,8 +105,8 @@ def plus() -> None:
         started = time.process_time()
         case = hesspetsc.load_case("mismip-plus", cells=cells, physics={"rate_factor": 2e-17})
         assert can_be_halved(case), "CELLS must give an even number of rows."
-        with HalfChannel(case, "mismip-plus") as ice:
-            ice.solve()
+        with TransientProblem(half_channel(case), "mismip-plus") as ice:
+            ice.flow.solve()
             thickness = ice.initial_thickness
             first = measures(ice, thickness)
             for name in ("spin-up", "Ice1r", "Ice1ra"):

@@ -82,13 +82,11 @@ def a_factor_on_each_rank():
 
 def a_coarse_start():
     """Subdomains that begin in the middle of a coarse cell give one rank's first guess."""
-    from hesspetsc._glacier.coarse_start import coarse_solution
-
     case, guesses = hesspetsc.load_case("twisty-stream", cells=45), []
     for comm in (WORLD, MPI.COMM_SELF):
         problem = hesspetsc.IceProblem(case, "speed", comm=comm)
-        control = problem._haloed(problem.control)
-        guess = coarse_solution(problem.patch, problem.ssa, control, problem._fields)
+        control = problem.haloed(problem.control)
+        guess = problem.discretisation.coarse_solution(control, problem.fields)
         guesses.append(problem.to_array(problem.patch.vec(guess)))
     np.testing.assert_allclose(*guesses, atol=1e-8 * abs(guesses[1]).max())
     wanted = problem.to_array(problem.solve())

@@ -6,20 +6,15 @@ stress. So it needs no second geometry, and feels the same force at a ragged cal
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 from jax import Array
 from scipy import ndimage
 
 from hesspetsc._engine.models.jax.kernels import kernel
 from hesspetsc._engine.models.jax.patch import Patch
-from hesspetsc._engine.models.jax.problem import JaxProblem
-from hesspetsc._engine.models.jax.stencil import Stencil
-from hesspetsc._engine.runtime.libraries import PETSc
+from hesspetsc._engine.runtime.decomposition import Decomposition
 from hesspetsc._glacier.physics.constants import OWNED
 from hesspetsc._glacier.physics.ssa import SSA, Fields
-from hesspetsc._glacier.stiffness_matrix import stiffness_stencil
 
 # Under this many cells, the factorisations that are saved cost less than compiling more kernels.
 FEWEST_CELLS = 2**17
@@ -39,49 +34,25 @@ def _coefficients(ssa: SSA, control: Array, fields: Fields) -> dict[str, Array]:
     }
 
 
-class _CoarseProblem(JaxProblem):
-    """The SSA with a given driving stress, on the coarse grid."""
-
-    def __init__(self, ssa: SSA, da: PETSc.DMDA, fields: dict[str, np.ndarray]) -> None:
-        super().__init__(da, ssa, lambda velocity, *_: velocity[OWNED], convex=True)
-        self._ssa, self._coupled = ssa, fields["free"].any(axis=-1)
-        self._equations = dataclasses.replace(self._equations, known_local=True)
-        self._keep_fields(fields)
-        self.state.array[:] = fields["fixed_velocity"].ravel()
-
-    def _state_jacobian(self, state: np.ndarray, control: np.ndarray) -> Stencil:
-        return stiffness_stencil(self.patch, self._ssa, state, control, self._fields)
-
-
 def can_coarsen(patch: Patch) -> bool:
     """Whether the grid is large enough to gain from a coarse start. All ranks agree."""
-    widths = np.concatenate(patch.dmda(2).getOwnershipRanges())
+    widths = np.concatenate(patch.parts.widths)
     return bool(np.prod(patch.grid_shape) >= FEWEST_CELLS and widths.min() >= _COARSENING)
 
 
-def coarse_solution(patch: Patch, ssa: SSA, control: np.ndarray, fields: Fields) -> np.ndarray:
-    """The coarse grid's velocity on the owned cells, or NotConverged. Collective.
+def coarse_model(
+    patch: Patch, ssa: SSA, control: np.ndarray, fields: Fields
+) -> tuple[Patch, SSA, dict[str, np.ndarray]]:
+    """The coarse grid's patch, its SSA with a given driving stress, and its fields. Collective.
 
     A coarse cell belongs to the rank that has its first fine cell.
     """
-    ends = [-(-np.cumsum(each) // _COARSENING) for each in patch.dmda(2).getOwnershipRanges()]
-    da = PETSc.DMDA().create(
-        sizes=[each[-1] for each in ends],
-        proc_sizes=[len(each) for each in ends],
-        ownership_ranges=[np.diff(each, prepend=0).tolist() for each in ends],
-        dof=2,
-        stencil_width=1,
-        boundary_type=patch.dmda(2).getBoundaryType(),
-        comm=patch.comm,
-    )
+    ends = (-(-np.cumsum(each) // _COARSENING) for each in patch.parts.widths)
+    parts = Decomposition(tuple(np.diff(each, prepend=0) for each in ends), patch.comm)
     spacing = _COARSENING * ssa.spacing[0], _COARSENING * ssa.spacing[1]
     coarse_ssa = SSA(ssa.physics, spacing, controlled=(), friction_when_afloat=True)
     means = _coarse_fields(patch, _coefficients(ssa, control, fields), fields)
-    with _CoarseProblem(coarse_ssa, da, means) as coarse:
-        da.destroy()
-        found = _interpolated(coarse.patch, coarse.patch.owned(coarse.solve()), means["ice"], patch)
-    free, given = (np.asarray(fields[name])[OWNED] for name in ("free", "fixed_velocity"))
-    return free * found + given
+    return Patch(parts, patch.periodic, 1), coarse_ssa, means
 
 
 def _block_means(patch: Patch, values: np.ndarray) -> np.ndarray:
@@ -112,7 +83,7 @@ def _coarse_fields(patch: Patch, own: Fields, fields: Fields) -> dict[str, np.nd
     }
 
 
-def _interpolated(coarse: Patch, velocity: np.ndarray, ice: np.ndarray, fine: Patch) -> np.ndarray:
+def interpolated(coarse: Patch, velocity: np.ndarray, ice: np.ndarray, fine: Patch) -> np.ndarray:
     """The coarse velocity on the owned fine cells, by Keys's cubic convolution."""
     is_missing = coarse.with_halo(ice, _HALO) == 0
     nearest = ndimage.distance_transform_edt(is_missing, return_indices=True)[1]

@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, require_choice, require_positive
-from hesspetsc._engine.linalg.blocks import as_vec
+from hesspetsc._engine.hessian.linearisation import Linearisation
 from hesspetsc._engine.models.jax import model
-from hesspetsc._engine.models.jax.model import Point
-from hesspetsc._engine.models.jax.probing import jacobian_stencil
-from hesspetsc._engine.models.jax.problem import JaxProblem
-from hesspetsc._engine.models.jax.stencil import Stencil, Term
+from hesspetsc._engine.models.jax.grid_problem import GridProblem
+from hesspetsc._engine.models.jax.patch import Patch
+from hesspetsc._engine.runtime.decomposition import Decomposition
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._glacier import functionals, thinning
 from hesspetsc._glacier.case import Case, cut_for, subdomain_of
-from hesspetsc._glacier.coarse_start import can_coarsen, coarse_solution
 from hesspetsc._glacier.controls import controls_named, refuse_sosa_of_thickness
+from hesspetsc._glacier.discretisation import SSADiscretisation
 from hesspetsc._glacier.geometry import find_geometry
 from hesspetsc._glacier.observations import (
     SPEED,
@@ -34,18 +31,12 @@ from hesspetsc._glacier.observations import (
     warn_of_no_observations,
 )
 from hesspetsc._glacier.options import CHOICES, Default, check_options
-from hesspetsc._glacier.physics.constants import OWNED
 from hesspetsc._glacier.physics.ssa import SSA
 from hesspetsc._glacier.physics.ssa_fields import ssa_fields
-from hesspetsc._glacier.stiffness_matrix import stiffness_stencil
-from hesspetsc._glacier.subdomain import patch_widths
+from hesspetsc._glacier.subdomain import even_widths
 
 
-def _sosa_forcing(equations: Any, *arguments: Any) -> Any:
-    return equations.residual.sosa_forcing(*arguments)
-
-
-class IceProblem(JaxProblem):
+class IceProblem(GridProblem):
     """The shallow-shelf approximation (SSA) of a case, and a functional. All is collective.
 
     Args:
@@ -71,6 +62,7 @@ class IceProblem(JaxProblem):
 
     # The controls are logarithms, so one limit on an inversion's step suits every prior.
     max_step = Default.MAX_STEP
+    discretisation: SSADiscretisation
 
     def __init__(
         self,
@@ -88,7 +80,7 @@ class IceProblem(JaxProblem):
         self.controls = controls_named(control)
         comm = MPI.COMM_WORLD if comm is None else comm
         comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-        widths = patch_widths(subdomain_of(case).shape, comm.size)
+        widths = even_widths(subdomain_of(case).shape, comm.size)
         # `part` and `geometry` cover this rank's subdomain of the grid.
         self.case, self.part = case, cut_for(case, comm)
         self.subdomain = subdomain = subdomain_of(self.part)
@@ -104,33 +96,15 @@ class IceProblem(JaxProblem):
                 raise InputError(f"The case has no {each.name} to vary. Use --control stiffness.")
         self.control_names = tuple(each.name for each in self.controls)
         controlled = tuple(each.coefficient for each in self.controls)
-        self.ssa = SSA(case.physics, case.spacing, controlled, case.friction_when_afloat)
-        da = PETSc.DMDA().create(
-            sizes=subdomain.shape[::-1],
-            proc_sizes=[len(each) for each in widths],
-            ownership_ranges=[each.tolist() for each in widths],
-            dof=2,
-            stencil_width=1,
-            boundary_type=("periodic" if case.periodic_x else "ghosted", "ghosted"),
-            comm=comm,
-        )
-        super().__init__(
-            da,
-            self.ssa,
-            functionals.IceSpeed(case.physics.speed_floor),
-            controls=len(self.control_names),
-            convex=True,
-            cell_area=float(np.prod(case.spacing)),
-            options_prefix=options_prefix,
-        )
-        da.destroy()
+        ssa = SSA(case.physics, case.spacing, controlled, case.friction_when_afloat)
+        patch = Patch(Decomposition(widths, comm), (False, case.periodic_x), width=1)
+        discretisation = SSADiscretisation(patch, ssa, geometry.fixed[subdomain.inner])
+        cell_area = float(np.prod(case.spacing))
+        super().__init__(discretisation, len(self.controls), cell_area, options_prefix)
         if subdomain.comm is not None:  # PETSc's copy outlasts the caller's communicator.
             self.subdomain = dataclasses.replace(subdomain, comm=self.patch.comm)
             self.part = dataclasses.replace(self.part, subdomain=self.subdomain)  # type: ignore[call-arg]
-        self._keep_subdomain(**ssa_fields(self.part, geometry, self.controls))
-        # An energy's third derivatives reach no further than its second.
-        self._equations = dataclasses.replace(self._equations, curvature_reach=1, known_local=True)
-        self._coupled = ~geometry.fixed[subdomain.inner].all(axis=-1)
+        self.add_subdomain_fields(**ssa_fields(self.part, geometry, self.controls))
         self.state.array[:] = geometry.fixed_velocity[subdomain.inner].ravel()
         self.set_functional(
             functional, observations=observations, observation_error=observation_error
@@ -141,9 +115,9 @@ class IceProblem(JaxProblem):
         """Whether each cell (y, x) of the whole grid holds ice that the model solves for."""
         return self._ice  # type: ignore[return-value]  # None only if the case is a subdomain.
 
-    def _keep_subdomain(self, **fields: np.ndarray) -> None:
+    def add_subdomain_fields(self, **fields: np.ndarray) -> None:
         """Give the kernels some fields that cover this rank's subdomain and its margin."""
-        self._keep_fields({name: fields[name][self.subdomain.inner] for name in sorted(fields)})
+        self.add_fields({name: fields[name][self.subdomain.inner] for name in sorted(fields)})
 
     def set_functional(
         self,
@@ -175,22 +149,22 @@ class IceProblem(JaxProblem):
         check_options({"dhdt": dhdt, "dhdt_error": dhdt_error})
         if dhdt is not None and functional != "likelihood":
             raise InputError("Only the likelihood can fit dhdt.")
-        case, floor = self.part, self.case.physics.speed_floor
+        case, floor, ssa = self.part, self.case.physics.speed_floor, self.discretisation.ssa
         function: model.PatchFunction
         squared, reach = False, 0
         if callable(functional):
             function, reach = functional, 2
             x, y = np.meshgrid(case.x, case.y)
             fields = {f"case_{name}": values for name, values in case.fields().items()}
-            self._keep_subdomain(**fields, x=x, y=y)
+            self.add_subdomain_fields(**fields, x=x, y=y)
         elif functional == "speed":
             function = functionals.IceSpeed(floor)
         elif functional == "grounding-line-flux":
-            function = functionals.GroundingLineFlux(self.ssa)
+            function = functionals.GroundingLineFlux(ssa)
             weights = functionals.flux_weights(case, self.geometry)
             if not self.subdomain.count(weights):
                 raise InputError("The case has no grounding line. Choose another functional.")
-            self._keep_subdomain(flux_weight=weights)
+            self.add_subdomain_fields(flux_weight=weights)
         else:
             require_choice("functional", functional, CHOICES["functional"])
             observation = self._set_observations(functional, observations, observation_error)
@@ -199,10 +173,10 @@ class IceProblem(JaxProblem):
             else:
                 function, squared = functionals.Misfit(observation.name, floor), True
                 if dhdt is not None:
-                    function, reach = thinning.MisfitWithThinning(function, self.ssa), 2
+                    function, reach = thinning.MisfitWithThinning(function, ssa), 2
                     fields = thinning.thinning_fields(case, self.geometry, dhdt, dhdt_error)
-                    self._keep_subdomain(**fields)
-        self._functional = model.Functional(function, squared, 1, reach, not callable(functional))
+                    self.add_subdomain_fields(**fields)
+        self.functional = model.Functional(function, squared, 1, reach, not callable(functional))
 
     def thickening_rate(self) -> np.ndarray:
         """Compute the model's dh/dt without melt, once the likelihood has been given `dhdt`.
@@ -213,10 +187,10 @@ class IceProblem(JaxProblem):
         Raises:
             InputError: No likelihood with `dhdt` has been set.
         """
-        if "dhdt" not in self._fields:
+        if "dhdt" not in self.fields:
             raise InputError('thickening_rate needs set_functional("likelihood", dhdt=...) first.')
-        point = self._haloed(self.solve()), self._haloed(self.control), self._fields
-        return thinning.thickening_rate(self.ssa, *point)
+        point = self.haloed(self.solve()), self.haloed(self.control), self.fields
+        return thinning.thickening_rate(self.discretisation.ssa, *point)
 
     def set_fields(self, /, **fields: np.ndarray | PETSc.Vec) -> None:
         """Refuse new fields, since they all follow from the case.
@@ -248,88 +222,24 @@ class IceProblem(JaxProblem):
             )
             roots = likelihood_weights(case, roots, errors, observation)
         if from_file:
-            self._keep_subdomain(observed=np.where(np.isfinite(observed), observed, 0.0))
+            self.add_subdomain_fields(observed=np.where(np.isfinite(observed), observed, 0.0))
         else:
-            self._set_fields({"observed": self.solve()})
-        self._keep_subdomain(root_weight=roots)
+            self.add_fields({"observed": self.patch.owned(self.solve())})
+        self.add_subdomain_fields(root_weight=roots)
         return observation
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
         """A context that holds viscosity and effective friction fixed, which makes SOSA exact."""
-        self._set_fields({"frozen_velocity": self.solve()})
+        self.add_fields({"frozen_velocity": self.patch.owned(self.solve())})
         try:
             yield
         finally:
-            self._fields = {k: v for k, v in self._fields.items() if k != "frozen_velocity"}
-            self._solved_at = None
+            self.fields = {k: v for k, v in self.fields.items() if k != "frozen_velocity"}
+            self.forget_solution()
 
-    def _new_matrix(self) -> PETSc.Mat:
-        """An empty K, with the rigid-body modes that algebraic multigrid needs."""
-        mat = super()._new_matrix()
-        rows, columns = self.patch.window
-        x, y = np.meshgrid(self.subdomain.x[columns], self.subdomain.y[rows])
-        x, y = x - self.subdomain.x.mean(), y - self.subdomain.y.mean()
-        motions = ((x * 0 + 1, x * 0), (x * 0, x * 0 + 1), (-y, x))
-        modes = [as_vec(np.stack(motion, axis=-1), self.state) for motion in motions]
-        for mode in modes:
-            mode.normalize()
-        space = PETSc.NullSpace().create(vectors=modes, comm=mat.getComm())
-        mat.setNearNullSpace(space)
-        for each in (space, *modes):
-            each.destroy()
-        return mat
-
-    def _first_guess(self) -> np.ndarray | None:
-        """A coarser grid's solution, if the grid is large and the caller has given no guess."""
-        given = self.geometry.fixed_velocity[self.subdomain.inner].ravel()
-        has_guess = self.patch.comm.allreduce(int((self.state.array_r != given).any()))
-        if has_guess or not can_coarsen(self.patch):
-            return None
-        control = self._haloed(self.control)
-        return coarse_solution(self.patch, self.ssa, control, self._fields).ravel()
-
-    def _state_jacobian(
-        self, state: np.ndarray, control: np.ndarray, picard: bool = False
-    ) -> Stencil:
-        """K = dG/du, or with `picard` SOSA's K."""
-        return stiffness_stencil(self.patch, self.ssa, state, control, self._fields, picard)
-
-    def _sosa_forcing(self, carrier: np.ndarray, point: Point) -> Stencil:
-        """The derivative of `SSA.sosa_forcing` by the control."""
-        rest = (carrier, point.state, point.control, point.fields)
-        return jacobian_stencil(
-            self.patch, _sosa_forcing, self._equations, 1, point.control, *rest, what="SOSA's G_q"
-        )
-
-    def _jacobians(self, kind: str, point: Point) -> tuple[Stencil, Stencil]:
-        if kind != "sosa":
-            return super()._jacobians(kind, point)
-        refuse_sosa_of_thickness(self.controls)
-        operator = self._state_jacobian(point.state, point.control, picard=True)
-        return operator, self._sosa_forcing(point.state, point)
-
-    def _constraint_curvature(
-        self, kind: str, point: Point, joint: np.ndarray, adjoint: np.ndarray
-    ) -> Stencil:
-        """The second derivatives of <adjoint, G>, or SOSA's approximation of them.
-
-        SOSA has -div(phi dq H(lambda)) in beta's equation, and dq grad lambda : phi H(u) in H dq.
-        Its frozen model is linear in u, so no term has two u-derivatives.
-        """
-        if kind != "sosa":
-            return super()._constraint_curvature(kind, point, joint, adjoint)
-        patch = self.patch
-        adjoint = np.where(self.geometry.fixed[self.subdomain.inner], 0.0, adjoint)
-        mixed = self._sosa_forcing(patch.with_halo(adjoint), point)
-        terms = {
-            term._replace(column=2 + term.column): plane
-            for term, plane in mixed.coefficients.items()
-        }
-        work = self._sosa_forcing(point.state, point).transposed().apply(adjoint.reshape(1, -1))
-        work = work.reshape(*patch.shape, -1)
-        exponents = np.asarray(point.fields["control_exponents"])[OWNED]
-        for (i, first), (j, second) in itertools.product(enumerate(self.ssa.controlled), repeat=2):
-            if first == second:
-                terms[Term(2 + i, (0, 0), 2 + j)] = work[..., i] * exponents[..., j]
-        return Stencil(patch, joint.shape[-1], joint.shape[-1], terms)
+    def linearise(self, kind: str = "ad") -> Linearisation:
+        """Differentiate the model, as a `JaxProblem` does. `kind` may also be "sosa"."""
+        if kind == "sosa":
+            refuse_sosa_of_thickness(self.controls)
+        return super().linearise(kind)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
+from hesspetsc._engine.runtime.decomposition import Decomposition
 
 Window = tuple[slice, slice]
 # The halo's width in cells. The force at a calving front reaches two cells, and so do the second
@@ -20,23 +22,22 @@ class RankFailed(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Subdomain:
+class Subdomain(Decomposition):
     """One rank's part of a grid. Its arrays cover the `window`: the `owned` cells and a halo.
 
-    `x` and `y` are the whole grid's axes. Without a `comm` the subdomain is the whole grid. With
-    one, the methods that take arrays are collective.
+    `x` and `y` are the whole grid's axes. If it is `periodic` in x, the window spans whole rows.
     """
 
     x: np.ndarray
     y: np.ndarray
-    owned: Window
-    window: Window
-    comm: Any = None
+    periodic: bool = False
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The whole grid's number of rows and columns."""
-        return len(self.y), len(self.x)
+    @functools.cached_property
+    def window(self) -> Window:
+        """The cells of the whole grid that this rank's arrays cover."""
+        whole = slice(0, len(self.y)), slice(0, len(self.x))
+        rows, columns = (slice(each.start - MARGIN, each.stop + MARGIN) for each in self.owned)
+        return _overlap((rows, whole[1] if self.periodic else columns), whole)
 
     @property
     def cells(self) -> int:
@@ -65,7 +66,7 @@ class Subdomain:
 
         All the checks of a case communicate through this call, so that one rank's error stops all.
         """
-        values = [value] if self.comm is None else self.comm.allgather(value)
+        values = super().gather(value)
         for each in values:
             if isinstance(each, RankFailed):
                 raise each
@@ -98,22 +99,13 @@ class Subdomain:
             found += 2**power * (below <= wanted)
         return float(found.view(float).mean())
 
-    def first(self, cells: np.ndarray) -> tuple[int, int]:
+    def first(self, cells: np.ndarray) -> tuple[int, ...]:
         """Return the row and column, in the whole grid, of the first cell that is true."""
-        own = self.numbers()[self.inner][cells[self.inner]]
-        return divmod(int(min(self.gather(own.min(initial=self.cells)))), len(self.x))
+        return self.first_marked(cells[self.inner])
 
     def collect(self, values: np.ndarray, everywhere: bool = False) -> Any:
-        """Assemble the whole array on rank 0 (the others get None), or on every rank."""
-        if self.comm is None:
-            return values
-        gather = self.comm.allgather if everywhere else self.comm.gather
-        if (parts := gather((self.owned, values[self.inner]))) is None:
-            return None
-        whole = np.empty(self.shape + values.shape[2:], values.dtype)
-        for owned, part in parts:
-            whole[owned] = part
-        return whole
+        """Assemble the whole map on rank 0 (the others get None), or on every rank."""
+        return values if self.comm is None else self.assembled(values[self.inner], everywhere)
 
     def received(self, source: Subdomain, values: np.ndarray) -> np.ndarray:
         """Redistribute an array from `source` onto this window. Collective on `source`."""
@@ -177,7 +169,7 @@ def _overlap(one: Window, other: Window) -> Window:
     return rows, columns
 
 
-def _splits(shape: tuple[int, int], ranks: int) -> list[tuple[int, int]]:
+def _splits(shape: tuple[int, ...], ranks: int) -> list[tuple[int, int]]:
     """List the process grids, as ranks along (x, y), whose subdomains are wide enough."""
     return [
         (across, ranks // across)
@@ -187,8 +179,8 @@ def _splits(shape: tuple[int, int], ranks: int) -> list[tuple[int, int]]:
     ]
 
 
-def patch_widths(shape: tuple[int, int], ranks: int) -> list[np.ndarray]:
-    """Return the subdomains' widths along x and along y, for the shortest boundaries."""
+def even_widths(shape: tuple[int, ...], ranks: int) -> tuple[np.ndarray, ...]:
+    """Return the subdomains' widths along y and along x, for the shortest boundaries."""
     rows, columns = shape
     if not (fitting := _splits(shape, ranks)):
         raise InputError(
@@ -196,30 +188,20 @@ def patch_widths(shape: tuple[int, int], ranks: int) -> list[np.ndarray]:
             "fewer ranks or more cells."
         )
     split = min(fitting, key=lambda split: split[0] * rows + split[1] * columns)
-    return [
+    return tuple(
         cells // parts + (np.arange(parts) < cells % parts)
-        for cells, parts in zip((columns, rows), split, strict=True)
-    ]
+        for cells, parts in zip(shape, split[::-1], strict=True)
+    )
 
 
 def subdomain_for(
     x: np.ndarray, y: np.ndarray, comm: Any = None, periodic: bool = False
 ) -> Subdomain:
-    """Return this rank's subdomain, or the whole grid if that is too small to divide.
-
-    If the grid is periodic in x, the window spans whole rows.
-    """
-    shape, whole = (len(y), len(x)), (slice(0, len(y)), slice(0, len(x)))
+    """Return this rank's subdomain, or the whole grid if that is too small to divide."""
+    shape = len(y), len(x)
     if comm is None or comm.size == 1 or not _splits(shape, comm.size):
-        return Subdomain(x, y, whole, whole)
-    along_x, along_y = patch_widths(shape, comm.size)
-    rows, columns = (
-        slice(int(widths[:place].sum()), int(widths[: place + 1].sum()))
-        for widths, place in zip((along_y, along_x), divmod(comm.rank, len(along_x)), strict=True)
-    )
-    down, across = (slice(each.start - MARGIN, each.stop + MARGIN) for each in (rows, columns))
-    window = _overlap((down, whole[1] if periodic else across), whole)
-    return Subdomain(x, y, (rows, columns), window, comm)
+        return Subdomain(even_widths(shape, 1), None, x, y)
+    return Subdomain(even_widths(shape, comm.size), comm, x, y, periodic)
 
 
 def whole_of(values: np.ndarray) -> Subdomain:

@@ -55,7 +55,7 @@ def add_error_budget(
     if bar is not None and "thickness" in controls:
         gain = bar.sounding_gain(slopes[-1])
         file.keep_map("sounding_gain", gain, "1")
-        best, where = largest(projection.ice, gain)
+        best, where = largest(projection.ice.flow, gain)
         run.say(
             f"One more thickness measurement, good to {SOUNDING_ERROR:g} m, would remove up to "
             f"{best:.2%} of the inverted fields' variance, at {where} (sounding_gain)."

@@ -271,7 +271,7 @@ def _report_start(run: Run, projection: Projection, file: ProjectionFile) -> Non
             "The case has no surface mass balance, so nothing replaces the discharge, and all of "
             "that counts as sea level. Give one, or --smb 0 if none is meant."
         )
-    problems.report_solution(run, ice)
+    problems.report_solution(run, ice.flow)
     thickening = projection.initial_thickening()
     file.keep_start(thickening)
     report_imbalance(run, projection, thickening)

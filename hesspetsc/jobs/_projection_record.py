@@ -47,7 +47,7 @@ class ProjectionFile:
         self._kept: dict[str, Variable] = {}
 
     def keep_start(self, thickening: np.ndarray) -> None:
-        self._kept |= solution_variables(self._ice)
+        self._kept |= solution_variables(self._ice.flow)
         self.keep_map("initial_drift", thickening, VELOCITY_UNITS)
 
     def keep_sensitivities(self, slopes: np.ndarray) -> None:

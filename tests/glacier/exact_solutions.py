@@ -67,7 +67,7 @@ def manufactured(cells):
     )
     with mock.patch("hesspetsc._glacier.problem.SSA", LoadedSSA):
         problem = hesspetsc.IceProblem(case.with_physics(strain_rate_floor=floor), "speed")
-    problem._set_fields({"load": load})
+    problem.add_fields({"load": load})
     return relative_error(velocity_of(problem), exact)
 
 

@@ -63,7 +63,7 @@ def test_sosa_is_ad_of_the_model_with_its_viscosity_frozen(glacier):
     case = glacier.with_physics(sliding="weertman", friction_speed=100.0)
     problem = hesspetsc.IceProblem(case, "speed", control="both")
     sosa = hesspetsc.hessian(problem, "sosa")
-    problem._set_fields({"frozen_velocity": problem.solve()})
+    problem.add_fields({"frozen_velocity": problem.to_array(problem.solve())})
     frozen = hesspetsc.hessian(problem, "ad")
     np.testing.assert_allclose(random_projection(sosa), random_projection(frozen), rtol=1e-8)
     assert (sosa.gradient - frozen.gradient).norm() < 1e-9 * frozen.gradient.norm()

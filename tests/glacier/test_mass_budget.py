@@ -95,7 +95,8 @@ def test_a_run_goes_on_when_all_has_calved_though_it_was_held_along_y():
 def test_a_region_is_held_across_a_periodic_boundary():
     case = coast_case(vx_fixed=None, vy_fixed=None, periodic_x=True, bed=-200.0)
     thickness = np.tile(np.where(abs(np.arange(14) - 7) > 1, 300.0, 0.0), (11, 1))
-    with TransientProblem(dataclasses.replace(case, thickness=thickness), "depth") as ice:
+    flow = hesspetsc.IceProblem(dataclasses.replace(case, thickness=thickness), "speed")
+    with TransientProblem(flow, "depth") as ice:
         assert not ice.loose(thickness * np.where(np.arange(14) < 7, 0.5, 1.0)).any()
         np.testing.assert_array_equal(ice.loose(thickness / 2), thickness > 0)
 

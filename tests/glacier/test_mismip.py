@@ -38,7 +38,7 @@ def flowline():
 
 def thickening(case):
     """dh/dt on the whole grid, with no melt."""
-    with TransientProblem(case) as ice:
+    with TransientProblem(hesspetsc.IceProblem(case, "speed")) as ice:
         return spin_up._velocity_and_rate(ice, case.thickness, np.zeros((*case.shape, 2)))[1]
 
 

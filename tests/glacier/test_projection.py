@@ -115,8 +115,8 @@ def test_year_zero_has_the_steady_velocity_whatever_the_file_says():
         hesspetsc.load_case("ice-shelf", cells=12),
     ]
     for case in cases:
-        with transient.TransientProblem(case) as ice:
-            steady = ice.to_array(ice.solve())
+        with transient.TransientProblem(hesspetsc.IceProblem(case, "speed")) as ice:
+            steady = ice.flow.to_array(ice.flow.solve())
             np.testing.assert_allclose(
                 ice.velocity(ice.initial_thickness, 0 * steady), steady, atol=1e-8 * steady.max()
             )

@@ -6,6 +6,7 @@ import pytest
 import hesspetsc
 from hesspetsc._engine.linalg.cholesky.preconditioner import PanelCholesky
 from hesspetsc._glacier import coarse_start
+from hesspetsc._glacier.discretisation import SSADiscretisation
 from tests.support import petsc_options
 
 
@@ -51,7 +52,7 @@ def test_a_coarse_start_that_fails_gives_way_to_a_cold_one(wrong, monkeypatch):
     case = hesspetsc.load_case("twisty-stream", cells=45)
     cold, _ = _solve_counting_factors(case, monkeypatch, np.inf)
     guess = wrong * np.random.default_rng(0).normal(size=cold.shape)
-    monkeypatch.setattr("hesspetsc._glacier.problem.coarse_solution", lambda *_: guess)
+    monkeypatch.setattr(SSADiscretisation, "coarse_solution", lambda *_: guess)
     found, _ = _solve_counting_factors(case, monkeypatch, 1)
     np.testing.assert_allclose(found, cold, atol=1e-8 * abs(cold).max())
 

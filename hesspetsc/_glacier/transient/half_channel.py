@@ -10,8 +10,9 @@ from jax import Array
 
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._glacier.case import Case
+from hesspetsc._glacier.discretisation import SSADiscretisation
 from hesspetsc._glacier.physics.ssa import SSA, Fields
-from hesspetsc._glacier.transient.problem import TransientProblem
+from hesspetsc._glacier.problem import IceProblem
 
 _FEWEST_ROWS = 3  # Of any case.
 
@@ -32,20 +33,19 @@ class _MirroredSSA(SSA):
         return super().__call__(mirrored(velocity, (1, -1)), mirrored(control), fields)
 
 
-class HalfChannel(TransientProblem):
-    """The half of a symmetric case that has the lower y, on one rank.
+def half_channel(case: Case, options_prefix: str | None = None) -> IceProblem:
+    """The SSA of the half of a symmetric case that has the lower y, on one rank.
 
     Its ice must span the channel, and may have no prescribed flow across it.
     """
-
-    def __init__(self, case: Case, melt: str = "field", options_prefix: str | None = None) -> None:
-        rows = len(case.y) // 2
-        fields = {name: values[:rows] for name, values in case.fields().items()}
-        half = dataclasses.replace(case, y=case.y[:rows], **fields)  # type: ignore[arg-type]
-        super().__init__(half, melt, comm=MPI.COMM_SELF, options_prefix=options_prefix)
-        self.ssa = _MirroredSSA(**vars(self.ssa))
-        self.model = dataclasses.replace(self.model, ssa=self.ssa)
-        self._equations = dataclasses.replace(self._equations, residual=self.ssa)
+    rows = len(case.y) // 2
+    fields = {name: values[:rows] for name, values in case.fields().items()}
+    half = dataclasses.replace(case, y=case.y[:rows], **fields)  # type: ignore[arg-type]
+    flow = IceProblem(half, "speed", comm=MPI.COMM_SELF, options_prefix=options_prefix)
+    walled = flow.discretisation
+    mirrored = _MirroredSSA(**vars(walled.ssa))
+    flow.discretisation = SSADiscretisation(flow.patch, mirrored, walled.fixed)
+    return flow
 
 
 def can_be_halved(case: Case) -> bool:

@@ -15,6 +15,7 @@ from hesspetsc._engine.linalg.lagged import LaggedSolver
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.models.jax.kernels import constant, kernel
 from hesspetsc._engine.runtime.libraries import MPI
+from hesspetsc._engine.runtime.lifetime import Destroyable
 from hesspetsc._engine.runtime.profiling import logged
 from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.controls import CONTROLS
@@ -59,24 +60,25 @@ def added(*terms: Fields) -> dict[str, Any]:
     return {name: sum(term[name] for term in terms if name in term) for name in names}
 
 
-class TransientProblem(IceProblem):
+class TransientProblem(Destroyable):
     """A glacier whose thickness changes. All is collective, and arrays cover the owned cells.
 
-    `melt` is a key of `MELT_LAWS`. `forcing` makes the forcing of this rank's part of the case.
+    It takes over `flow`, the SSA whose thickness it sets. `melt` is a key of `MELT_LAWS`. `forcing`
+    makes the forcing of this rank's part of the case.
     """
 
     def __init__(
         self,
-        case: Case,
+        flow: IceProblem,
         melt: str = "field",
         partial_melt: bool = False,
-        comm: MPI.Comm | None = None,
-        options_prefix: str | None = None,
         forcing: Callable[[Case, Geometry], Forcing] = Forcing,
     ) -> None:
-        super().__init__(case, "speed", comm=comm, options_prefix=options_prefix)
-        self.model = TransientModel(self.ssa, melt, partial_melt)
-        part, geometry, physics = self.part, self.geometry, case.physics
+        self.flow, self.patch, self.subdomain = flow, flow.patch, flow.subdomain
+        self.case, self.part, self.geometry = flow.case, flow.part, flow.geometry
+        self.owned_ice, self.cell_area = flow.owned_ice, flow.cell_area
+        self.model = TransientModel(flow.discretisation.ssa, melt, partial_melt)
+        part, geometry, physics = flow.part, flow.geometry, flow.case.physics
         inner = self.subdomain.inner
         self.initial_thickness = geometry.thickness[inner]
         self._flotation_thickness = (-geometry.bed[inner]).clip(0.0) / physics.density_ratio
@@ -85,14 +87,15 @@ class TransientProblem(IceProblem):
         ground = self.cell_area * (np.ones(part.shape) if ratios is None else ratios)[inner]
         self._gigatonnes_per_m = ground * physics.ice_density / mass_budget.KILOGRAMS_A_GIGATONNE
         self._exponents = control_exponents(part, geometry, tuple(CONTROLS.values()))[inner]
-        self._keep_subdomain(**material_fields(part, geometry, friction_everywhere(part, geometry)))
-        friction = np.asarray(self._fields["friction"])[OWNED]
+        materials = material_fields(part, geometry, friction_everywhere(part, geometry))
+        flow.add_subdomain_fields(**materials)
+        friction = np.asarray(flow.fields["friction"])[OWNED]
         self.regions = Regions(self.patch, part, geometry, friction)
         self.forcing = forcing(part, geometry)
         without_halo = face_fields(part, geometry)
         fields = {name: np.array(values[inner], float) for name, values in without_halo.items()}
         for name in ("bed", "ice"):
-            fields[f"wide_{name}"] = self.with_two_halos(np.asarray(self._fields[name])[OWNED])
+            fields[f"wide_{name}"] = self.with_two_halos(np.asarray(flow.fields[name])[OWNED])
         above = physics.above_flotation(
             self.with_two_halos(self.initial_thickness), fields["wide_bed"]
         )
@@ -100,9 +103,9 @@ class TransientProblem(IceProblem):
         fields["gigatonnes_per_m"] = self.patch.with_halo(self._gigatonnes_per_m)
         fields["remaining"] = self.owned_ice
         self.fields = {
-            **self._fields,
+            **flow.fields,
             **{name: constant(each) for name, each in fields.items()},
-            "initial_grounded": self._fields["grounded"],
+            "initial_grounded": flow.fields["grounded"],
         }
         self._latest_thickness: tuple[np.ndarray, np.ndarray, dict[str, Any]] | None = None
 
@@ -189,7 +192,7 @@ class TransientProblem(IceProblem):
     def _set_thickness(self, thickness: np.ndarray) -> None:
         """Give the SSA this thickness. Where ice has calved, its velocity is prescribed."""
         wide, fields = self._at(thickness)
-        if fields["grounded"] is self._fields["grounded"]:  # It has it, and its solution may stand.
+        if fields["grounded"] is self.flow.fields["grounded"]:  # Its solution may stand.
             return
         remaining = self.patch.with_halo(fields["remaining"])
         changed = {
@@ -197,15 +200,17 @@ class TransientProblem(IceProblem):
             "grounded": fields["grounded"],
             "free": np.asarray(self.fields["free"]) * remaining[..., np.newaxis],
         }
-        self._fields, self._solved_at = {**self._fields, **changed}, None
+        self.flow.fields = {**self.flow.fields, **changed}
+        self.flow.forget_solution()
 
     def velocity(self, thickness: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Solve the SSA at this thickness, with Newton's method started from a guess."""
         self._set_thickness(thickness)
-        if self._forward.cold_state is None:  # It sets the scale of the tolerance.
-            self._forward.cold_state = self.state.array_r.copy()
-        self.state.array[:] = guess.ravel()
-        return self.patch.owned(self.solve()).copy()
+        flow = self.flow
+        if flow.forward.cold_state is None:  # It sets the scale of the residual.
+            flow.forward.cold_state = flow.state.array_r.copy()
+        flow.state.array[:] = guess.ravel()
+        return self.patch.owned(flow.solve()).copy()
 
     def largest_outflow_rate(self, velocity: np.ndarray) -> float:
         """The largest share of its ice that a cell gives off in a year, for the CFL limit."""
@@ -235,18 +240,19 @@ class TransientProblem(IceProblem):
 
         All the adjoint vectors are solved for as one block: by `lagged`, or else by a factor of K.
         """
-        patch = self.patch
+        patch, flow = self.patch, self.flow
         point = self._kernel_arguments(thickness, velocity)
         with logged("Linearise"):
             self._set_thickness(thickness)
-            self._forward.latest.factor = None  # Making the stencil takes much memory too.
-            stencil = self._state_jacobian(point[1], self._haloed(self.control))
+            flow.forward.latest.factor = None  # Making the stencil takes much memory too.
+            control = flow.haloed(flow.control)
+            stencil = flow.discretisation.state_jacobian(point[1], control, flow.fields)
 
         def new_solver() -> LinearSolver:
             with logged("Linearise"):
-                matrix = self._fill_matrix(self._new_matrix(), stencil)
+                matrix = flow.assembled(stencil)
                 try:
-                    return LinearSolver(matrix, self.options_prefix + "hessian_")
+                    return LinearSolver(matrix, flow.options_prefix + "hessian_")
                 finally:
                     matrix.destroy()
 
@@ -297,3 +303,6 @@ class TransientProblem(IceProblem):
         by["thickness"] = by["thickness"] + (at_start - at_end) * deepening
         by_controls = np.dstack([by[each.coefficient] for each in CONTROLS.values()])
         return np.dstack([by_controls * self._exponents, *by_fields["log_scales"]])
+
+    def destroy(self) -> None:
+        self.flow.destroy()

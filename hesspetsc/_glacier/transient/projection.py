@@ -51,6 +51,7 @@ class Projection(Destroyable):
     """
 
     def __init__(self, case: Case, scenario: Scenario, comm: MPI.Comm) -> None:
+        from hesspetsc._glacier.problem import IceProblem
         from hesspetsc._glacier.transient.forcing import Forcing  # JAX loads slowly.
         from hesspetsc._glacier.transient.problem import TransientProblem
         from hesspetsc._glacier.transient.time_stepping import Trajectory
@@ -62,10 +63,9 @@ class Projection(Destroyable):
             start_year=scenario.start_year,
             melt_gamma=scenario.melt_gamma,
         )
-        self.ice = ice = TransientProblem(
-            case, scenario.melt, scenario.partial_melt, comm, forcing=forcing
-        )
-        ice.solve()
+        flow = IceProblem(case, "speed", comm=comm)
+        self.ice = ice = TransientProblem(flow, scenario.melt, scenario.partial_melt, forcing)
+        flow.solve()
         melts = (True, False)[: 1 + scenario.subtract_drift]
         self.runs = [Trajectory(ice, scenario.times, scenario.time_step, each) for each in melts]
         self.main, self.drift = self.runs[0], self.runs[1] if scenario.subtract_drift else None
@@ -87,7 +87,7 @@ class Projection(Destroyable):
     def initial_thickening(self) -> np.ndarray:
         """Before any step: the rate of thickening with no melt."""
         ice, moment = self.ice, 1e-3
-        point = ice.initial_thickness, ice.patch.owned(ice.state)
+        point = ice.initial_thickness, ice.patch.owned(ice.flow.state)
         forcing = ice.forcing.over(0.0, self.scenario.times[1])
         return (
             ice.euler_step(*point, moment, np.array([1.0, 0.0]), forcing)[0] - point[0]

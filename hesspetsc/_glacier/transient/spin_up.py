@@ -15,7 +15,8 @@ from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.physics.constants import OWNED
 from hesspetsc._glacier.physics.ssa import Fields
 from hesspetsc._glacier.physics.transport import TransientModel, flux_convergence
-from hesspetsc._glacier.transient.half_channel import HalfChannel, both_halves, can_be_halved
+from hesspetsc._glacier.problem import IceProblem
+from hesspetsc._glacier.transient.half_channel import both_halves, can_be_halved, half_channel
 from hesspetsc._glacier.transient.problem import TransientProblem, grounded_fraction
 
 _PREFIX = "steady_"
@@ -54,10 +55,11 @@ def steady_state(case: Case) -> tuple[Case, float]:
     """
     case = with_thickness(case, case.thickness)
     if can_be_halved(case):
-        with HalfChannel(case, options_prefix=_PREFIX) as ice:
+        with TransientProblem(half_channel(case, _PREFIX)) as ice:
             thickness, drift = _settle(ice, symmetrise=False)
         return with_thickness(case, both_halves(thickness)), drift
-    with TransientProblem(case, comm=MPI.COMM_SELF, options_prefix=_PREFIX) as whole:
+    flow = IceProblem(case, "speed", comm=MPI.COMM_SELF, options_prefix=_PREFIX)
+    with TransientProblem(flow) as whole:
         thickness, drift = _settle(whole, symmetrise=True)
     return with_thickness(case, thickness), drift
 

@@ -64,7 +64,7 @@ class Trajectory:
     ) -> None:
         self.ice, self.times, self._longest = ice, times, longest
         self._comm, self._scales = ice.patch.comm, np.array([1.0, melts])
-        self._guess = ice.patch.owned(ice.state).copy()
+        self._guess = ice.patch.owned(ice.flow.state).copy()
         discharge = ice.discharge(ice.initial_thickness, self._guess)
         self.latest = State(0.0, ice.initial_thickness, np.zeros(len(GAINS)), discharge)
         self.records, self.step_ends = [self.latest], [0.0]

@@ -23,9 +23,9 @@ from hesspetsc._engine.models.fenicsx.forms import (
     derivative,
     with_fixed_quadrature,
 )
-from hesspetsc._engine.models.fenicsx.forward import ForwardSolver, Jacobian
 from hesspetsc._engine.models.fenicsx.laplacian import ControlElements
 from hesspetsc._engine.models.fenicsx.points import PointMisfit, PointValues
+from hesspetsc._engine.models.fenicsx.state import FormState, Jacobian
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, SLEPc, mpi_comm
 from hesspetsc._engine.runtime.lifetime import Destroyable, kept
@@ -89,7 +89,7 @@ class FormProblem(Destroyable):
         self._comm, self._nodes = self._mesh.comm, self._mesh.geometry.x.copy()
         states = Unknowns(state.function_space, arguments.checked_bcs(bcs, state, control))
         self._states, self._controls = states, Unknowns(control.function_space)
-        self._forward = ForwardSolver(residual, state, states, prefix)
+        self._forward = FormState(residual, state, states, prefix)
         self._inputs = Inputs(self._comm, [residual, functional, picard])
         self._by_state = VectorForm(derivative(functional, state), states)
         self._by_control = VectorForm(derivative(functional, control), self._controls)
@@ -150,7 +150,7 @@ class FormProblem(Destroyable):
     @property
     def newton_steps(self) -> int:
         """The total number of Newton steps of the forward solves."""
-        return self._forward.steps
+        return self._forward.solver.steps
 
     @contextmanager
     def _in_use(self) -> Iterator[None]:
@@ -258,6 +258,7 @@ class FormProblem(Destroyable):
         with self._in_use():
             of_points = self._misfit_terms()[1]
             jacobian = self._sosa_jacobian() if kind == "sosa" else self._forward.jacobian
+            jacobian.factor_if_released()
             point = self._inputs.snapshot(), self._misfit
             return Linearisation(
                 state_jacobian=self._state_jacobian(jacobian),

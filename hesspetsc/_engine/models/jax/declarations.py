@@ -13,7 +13,8 @@ from hesspetsc._engine.linalg.noise import gaussian_noise, natural_rows
 from hesspetsc._engine.models.jax.model import Fields
 from hesspetsc._engine.models.jax.patch import Patch
 from hesspetsc._engine.models.jax.probing import not_local
-from hesspetsc._engine.runtime.libraries import PETSc
+from hesspetsc._engine.runtime.decomposition import Decomposition
+from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 
 _ROUNDING = 1e-10
 _ASYMMETRY = 1e-9
@@ -32,8 +33,13 @@ def require_function(name: str, function: object) -> None:
         ) from None
 
 
-def require_supported_boundaries(da: PETSc.DMDA) -> None:
-    """Refuse a DMDA whose boundary types are not NONE, GHOSTED or PERIODIC."""
+def patch_of(da: PETSc.DMDA) -> Patch:
+    """Check a caller's DMDA, and return this rank's patch of it. Collective."""
+    if not isinstance(da, PETSc.DMDA) or not da or da.getType() != "da":
+        raise InputError("The grid must be a PETSc.DMDA that has not been destroyed.")
+    counts = [stop - start for start, stop in da.getRanges()]
+    if mpi_comm(da).allreduce(int(not counts or not all(counts))):
+        raise InputError("The DMDA must be set up, with a cell or more on every rank.")
     kinds = PETSc.DM.BoundaryType
     names = {value: name for name, value in vars(kinds).items() if name.isupper()}
     for axis, kind in zip("xyz", da.getBoundaryType(), strict=False):
@@ -43,6 +49,9 @@ def require_supported_boundaries(da: PETSc.DMDA) -> None:
                 "JaxProblem takes NONE, GHOSTED or PERIODIC. Use GHOSTED, and write the edge's "
                 "condition into the residual: a field of ones is zero in the halo beyond it."
             )
+    widths = tuple(np.array(each, int) for each in reversed(da.getOwnershipRanges()))
+    periodic = tuple(kind == kinds.PERIODIC for kind in reversed(da.getBoundaryType()))
+    return Patch(Decomposition(widths, mpi_comm(da)), periodic, da.getStencilWidth())
 
 
 def require_local(

@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, counted
+from hesspetsc._engine.errors import counted
 from hesspetsc._engine.linalg.blocks import Block, aligned_zeros
 from hesspetsc._engine.models.jax.halo import HaloExchange
+from hesspetsc._engine.runtime.decomposition import Decomposition
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 
 
@@ -24,40 +25,32 @@ class Patch:
     not periodic, a halo holds zeros. Its corners are filled, even if the DMDA has a star stencil.
     """
 
-    def __init__(self, da: PETSc.DMDA) -> None:
-        if not isinstance(da, PETSc.DMDA) or not da or da.getType() != "da":
-            raise InputError("The grid must be a PETSc.DMDA that has not been destroyed.")
-        self.comm = mpi_comm(da)
-        self.width = da.getStencilWidth()
-        self.window = tuple(slice(*span) for span in reversed(da.getRanges()))
-        self.shape = tuple(span.stop - span.start for span in self.window)
-        self.cells = math.prod(self.shape)
-        if self.comm.allreduce(int(not self.shape or not self.cells)):
-            raise InputError("The DMDA must be set up, with a cell or more on every rank.")
-        self.grid_shape = tuple(reversed(da.getSizes()))
-        self.dimension = len(self.shape)
-        self.axes = "zyx"[-self.dimension :]
-        boundary = PETSc.DM.BoundaryType
-        self.periodic = tuple(kind == boundary.PERIODIC for kind in reversed(da.getBoundaryType()))
-        self._widths = [np.array(widths, int) for widths in reversed(da.getOwnershipRanges())]
-        self._layout = {
-            "sizes": da.getSizes(),
-            "proc_sizes": da.getProcSizes(),
-            "ownership_ranges": da.getOwnershipRanges(),
-            "boundary_type": [
-                boundary.PERIODIC if wraps else boundary.GHOSTED for wraps in self.periodic[::-1]
-            ],
-            "stencil_type": PETSc.DMDA.StencilType.BOX,
-            "stencil_width": self.width,
-            "comm": self.comm,
-        }
+    def __init__(self, parts: Decomposition, periodic: tuple[bool, ...], width: int) -> None:
+        self.parts, self.periodic, self.width = parts, periodic, width
         self._grids: dict[int, PETSc.DMDA] = {}
         self._exchanges: dict[tuple[int, int], HaloExchange] = {}
+        # PETSc's copy of the communicator outlasts the caller's.
+        self.comm = mpi_comm(self.dmda(1))
+        self.parts = Decomposition(parts.widths, self.comm)
+        self.window, self.grid_shape = parts.owned, parts.shape
+        self.shape = tuple(span.stop - span.start for span in self.window)
+        self.cells, self.dimension = math.prod(self.shape), len(self.shape)
+        self.axes = "zyx"[-self.dimension :]
 
     def dmda(self, components: int) -> PETSc.DMDA:
         """Return a DMDA with this layout and this many components, which the patch owns."""
         if components not in self._grids:
-            self._grids[components] = PETSc.DMDA().create(dof=components, **self._layout)
+            widths = self.parts.widths[::-1]
+            self._grids[components] = PETSc.DMDA().create(
+                dof=components,
+                sizes=self.parts.shape[::-1],
+                proc_sizes=[len(each) for each in widths],
+                ownership_ranges=[each.tolist() for each in widths],
+                boundary_type=["periodic" if wraps else "ghosted" for wraps in self.periodic[::-1]],
+                stencil_type=PETSc.DMDA.StencilType.BOX,
+                stencil_width=self.width,
+                comm=self.parts.comm,
+            )
         return self._grids[components]
 
     def _exchange(self, haloed_cells: tuple[int, ...], components: int) -> HaloExchange:
@@ -115,14 +108,14 @@ class Patch:
         """Return PETSc's global index of each cell of the haloed patch, or -1 outside the grid."""
         places = np.ix_(*(np.arange(span.start - halo, span.stop + halo) for span in self.window))
         owners, within, inside = [], np.array(0), np.array(True)
-        for place, widths, wraps in zip(places, self._widths, self.periodic, strict=True):
+        for place, widths, wraps in zip(places, self.parts.widths, self.periodic, strict=True):
             ends = np.cumsum(widths)
             wrapped = place % ends[-1]
             owner = np.searchsorted(ends, wrapped, side="right")
             owners.append(owner)
             within = within * widths[owner] + (wrapped - (ends - widths)[owner])
             inside = inside & (wraps | (wrapped == place))
-        sizes = functools.reduce(np.multiply.outer, self._widths)
+        sizes = functools.reduce(np.multiply.outer, self.parts.widths)
         firsts = np.cumsum(sizes).reshape(sizes.shape) - sizes
         return np.where(inside, firsts[tuple(owners)] + within, -1)
 
@@ -131,23 +124,13 @@ class Patch:
         count = self.comm.allreduce(int(np.count_nonzero(marked)))
         if not count:
             return ""
-        mine = np.argwhere(marked)[:1] + [span.start for span in self.window]
-        first = min(cell for cells in self.comm.allgather(mine.tolist()) for cell in cells)
+        first = self.parts.first_marked(marked)
         indices = [f"{axis} = {index}" for axis, index in zip(self.axes, first, strict=True)]
         return f"in {counted(count, 'cell')}, the first at index {', '.join(indices[::-1])}"
 
     def collect(self, values: np.ndarray, everywhere: bool = False) -> np.ndarray | None:
         """Gather an array (..., y, x) of the whole grid on rank 0, or on all ranks."""
-        gather = self.comm.allgather if everywhere else self.comm.gather
-        if self.comm.size == 1:
-            return np.array(values)
-        parts = gather((self.window, values))
-        if parts is None:
-            return None
-        whole = np.empty((*values.shape[: -self.dimension], *self.grid_shape))
-        for window, part in parts:
-            whole[(..., *window)] = part
-        return whole
+        return self.parts.assembled(np.asarray(values, float), everywhere)
 
     def collect_block(self, block: Block) -> np.ndarray | None:
         """Gather a block as (vector, component, y, x) on rank 0, for output only."""

@@ -7,10 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from hesspetsc._engine.linalg.blocks import BlockMap, summed
+from hesspetsc._engine.models.forward.equations import STEP_TOLERANCE, relative_size
 from hesspetsc._engine.runtime.libraries import MPI
 
 # It converges linearly, so it goes on to steps as small as the error that Newton's method leaves.
-_STEP_TOLERANCE = 1e-10
+_STEP_TOLERANCE = STEP_TOLERANCE / 100
 # A short step says nothing where the old factor is too stiff, so the residual must be small too.
 _RESIDUAL_TOLERANCE = 1e-9
 # Unless each step is about half the last, a new factor is cheaper. The first few may be longer.
@@ -18,7 +19,7 @@ _SLOWEST_RATE, _GRACE = 0.55, 3
 _MOST_STEPS = 40
 
 
-def solve_quasi_newton(
+def solve_by_bfgs(
     comm: MPI.Comm,
     state: np.ndarray,
     force: np.ndarray,
@@ -47,11 +48,12 @@ def solve_quasi_newton(
         return vector
 
     secants: list[tuple[np.ndarray, np.ndarray, float]] = []
-    first = 0.0
+    first, start = 0.0, state
     for count in range(_MOST_STEPS):
         step = -inverse_jacobian(force)
-        length, size, imbalance = np.sqrt(dots((step, step), (state, state), (force, force)))
-        if length <= _STEP_TOLERANCE * size and imbalance <= _RESIDUAL_TOLERANCE * scale:
+        length, imbalance = np.sqrt(dots((step, step), (force, force)))
+        is_balanced = imbalance <= _RESIDUAL_TOLERANCE * scale
+        if is_balanced and relative_size(comm, step, state, start) <= _STEP_TOLERANCE:
             return state + step, count + 1, True
         first = first or length
         if not length <= first * _SLOWEST_RATE ** (count - _GRACE):
