@@ -1,17 +1,36 @@
-"""A Griffe extension that shows the values of defaults such as `Default.SOLVER` in the API."""
+"""A Griffe extension that shows the jobs' keywords, and defaults such as `Default.SOLVER`.
+
+The source does not spell these out, so they come from the options' modules, which need no PETSc.
+"""
+
+import dataclasses
+import sys
+from pathlib import Path
 
 import griffe
 
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+from hesspetsc._engine import options as engine
+from hesspetsc._glacier import options as glacier
 
-class ShowDefaults(griffe.Extension):
-    def on_package(self, *, pkg, **kwargs):
-        self._resolve(pkg, pkg["_glacier.options.Default"].all_members)
+NAMES = vars(engine) | vars(glacier)
 
-    def _resolve(self, item, defaults):
-        for parameter in item.parameters if item.is_function else ():
+
+class ShowOptions(griffe.Extension):
+    def on_function_instance(self, *, func, **kwargs):
+        for parameter in func.parameters:
             owner, _, name = str(parameter.default).partition(".")
-            if owner == "Default":
-                parameter.default = defaults[name].value
-        for member in item.members.values():
-            if not member.is_alias:
-                self._resolve(member, defaults)
+            if name and (owner == "Default" or owner.endswith("Options")):
+                parameter.default = repr(getattr(NAMES[owner], name))
+        if any(each.callable_path == "hesspetsc.jobs._run.job" for each in func.decorators):
+            options = NAMES[str(func.parameters["options"].annotation)]
+            fields = sorted(dataclasses.fields(options), key=lambda each: each.kw_only)
+            func.parameters = griffe.Parameters(*map(_parameter, fields))
+            func.docstring.value = engine.with_arguments(func.docstring.value, options)
+
+
+def _parameter(field):
+    kind, default = griffe.ParameterKind.positional_or_keyword, None
+    if field.kw_only:
+        kind, default = griffe.ParameterKind.keyword_only, repr(field.default)
+    return griffe.Parameter(field.name, annotation=field.type, kind=kind, default=default)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hesspetsc
-from hesspetsc._cli.parser import build_parser, own_options
+from hesspetsc._cli.parser import OWN_FLAGS
 from hesspetsc._glacier.domains import EXTENTS
 from tests.support import ROOT, cli, lopsided, succeeded, written
 
@@ -63,7 +63,7 @@ def test_the_examples_run(folder, page):
 
 
 def test_the_manual_has_every_option():
-    assert not own_options(build_parser()) - set(re.findall(r"--[a-z-]+", MANUAL))
+    assert not OWN_FLAGS - set(re.findall(r"--[a-z-]+", MANUAL))
 
 
 def test_the_manual_invents_no_option():
@@ -72,7 +72,7 @@ def test_the_manual_invents_no_option():
     scripts = [*ROOT.glob("benchmarks/*.py"), *ROOT.glob("drivers/*.py")]
     of_scripts = set(re.findall(r'"(--[a-z-]+)"', "".join(each.read_text() for each in scripts)))
     named = set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", MANUAL))
-    assert not named - own_options(build_parser()) - of_scripts - of_other_tools
+    assert not named - OWN_FLAGS - of_scripts - of_other_tools
 
 
 @pytest.mark.parametrize(

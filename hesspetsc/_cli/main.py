@@ -77,34 +77,36 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
     """Load the command's case or name its files, and call its function in `jobs`."""
     from hesspetsc import jobs
     from hesspetsc._cli import console, signals
-    from hesspetsc._cli.options import PHYSICS_HELP, READING
+    from hesspetsc._engine.options import declared
     from hesspetsc._engine.runtime.collective import on_root
     from hesspetsc._engine.runtime.libraries import MPI
     from hesspetsc._engine.storage.saving import origin
     from hesspetsc._glacier.loading import load_subdomain
+    from hesspetsc._glacier.physics.constants import Physics
     from hesspetsc._glacier.reading.forcing import forcing_paths, split_reading
+    from hesspetsc._glacier.reading.options import ReadingOptions
 
-    def taken(*names: str) -> dict[str, Any]:
-        return {name: options.pop(name) for name in names if name in options}
+    def taken(owner: type) -> dict[str, Any]:
+        return {name: options.pop(name) for name in declared(owner) if name in options}
 
-    job, inputs = getattr(jobs, options.pop("command")), options.pop("paths", None)
-    if inputs is None:
-        sources, reading = options.pop("case"), taken(*READING)
+    job = getattr(jobs, options.pop("command"))
+    if sources := options.get("case"):
+        reading = taken(ReadingOptions)
         reading |= {name: dict(reading.get(name, ())) for name in ("variables", "units")}
-        reading["physics"] = taken(*PHYSICS_HELP, "sliding")
+        reading["physics"] = taken(Physics)
         if job is jobs.inspect:  # It reads the files itself, since they may make no case.
-            inputs, options["reading"] = [sources], reading
+            options["reading"] = reading
         else:
             if paths := forcing_paths(options.get("forcing")):
                 split = partial(split_reading, sources, paths, reading)
                 reading, for_forcing = on_root(MPI.COMM_WORLD, split)
                 options |= for_forcing
             report = (lambda _: None) if options.get("quiet") else console.say
-            inputs = [load_subdomain(MPI.COMM_WORLD, sources, report, **reading)]
+            options["case"] = load_subdomain(MPI.COMM_WORLD, sources, report, **reading)
     if "resume" in inspect.signature(job).parameters:
         options["stop"] = signals.stop_on_signals()
     with origin(shlex.join(["hesspetsc", *words])), console.Progress() as progress:
-        job(*inputs, **options, progress=progress, report=progress.say)
+        job(**options, progress=progress, report=progress.say)
 
 
 def _run(options: dict[str, Any], words: list[str], petsc_words: list[str]) -> int:

@@ -8,46 +8,75 @@ import os
 import re
 from typing import Any, NoReturn
 
-from hesspetsc._cli import options
+from hesspetsc._cli.options import add_options, flags_of, respelt
+from hesspetsc._engine import options as engine
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.options import flag
+from hesspetsc._engine.options import check_options, declared
+from hesspetsc._glacier import options as glacier
 from hesspetsc._glacier.domains import EXTENTS
-from hesspetsc._glacier.options import Default, check_options
+from hesspetsc._glacier.physics.constants import Physics
+from hesspetsc._glacier.reading.options import ReadingOptions
 
-COMMANDS = {
+# Each command's options, summary and example.
+COMMANDS: dict[str, tuple[type, str, str]] = {
     "compare": (
+        glacier.CompareOptions,
         "the main job: AD and SOSA spectra, residuals, principal angles and figures",
         "compare twisty-stream --modes 500 --solver block",
     ),
     "inspect": (
+        glacier.InspectOptions,
         "what is read from a case's files and what is not, with every warning",
         "inspect bedmachine.nc velocity.nc --bounds -1.7e6 -1.5e6 -4e5 0",
     ),
-    "solve": ("the SSA velocity", "solve glacier.nc --friction 2000 --output velocity.h5"),
-    "hvp": ("both gradients, and both Hessians times the AD gradient", "hvp ice-shelf"),
+    "solve": (
+        glacier.SolveOptions,
+        "the SSA velocity",
+        "solve glacier.nc --friction 2000 --output velocity.h5",
+    ),
+    "hvp": (
+        glacier.HvpOptions,
+        "both gradients, and both Hessians times the AD gradient",
+        "hvp ice-shelf",
+    ),
     "spectrum": (
+        glacier.SpectrumOptions,
         "leading eigenpairs and their residuals",
         "spectrum twisty-stream --modes 100 --output ad.h5 --resume -eps_monitor",
     ),
-    "angles": ("principal angles between two stored spectra", "angles ad.h5 sosa.h5"),
+    "angles": (
+        engine.AnglesOptions,
+        "principal angles between two stored spectra",
+        "angles ad.h5 sosa.h5",
+    ),
     "verify": (
+        glacier.VerifyOptions,
         "Taylor orders of gradient and Hessian, and symmetry",
         "verify ice-shelf --cells 40 --hessian sosa",
     ),
     "invert": (
+        glacier.InvertOptions,
         "the MAP estimate of the control, given the observations",
         "invert glacier.nc --control both --output inversion.h5",
     ),
     "uncertainty": (
+        glacier.UncertaintyOptions,
         "the Laplace posterior of an inversion",
         "uncertainty inversion.h5 --check-samples 20",
     ),
     "project": (
+        glacier.ProjectOptions,
         "thickness and sea level in time; from an inversion, with an error bar",
         "project inversion.h5 --years 50 --melt depth",
     ),
-    "plot": ("the figures of any result", "plot ad.h5 --output figures"),
+    "plot": (engine.PlotOptions, "the figures of any result", "plot ad.h5 --output figures"),
 }
+_FLAGS = {
+    name: flag
+    for options in (ReadingOptions, Physics, *(each[0] for each in COMMANDS.values()))
+    for name, flag in flags_of(options).items()
+}
+OWN_FLAGS = {*_FLAGS.values(), "--help", "--version"}
 _PETSC_NOTE = (
     "Every option with one dash goes to PETSc: -eps_* to the eigensolver, -hessian_ksp_* and\n"
     "-hessian_pc_* to the Hessian's linear solver, -snes_*, -ksp_* and -pc_* to the forward\n"
@@ -56,7 +85,6 @@ _PETSC_NOTE = (
 )
 _CASE_SUFFIXES = (".nc", ".h5", ".nc.gz", ".tif", ".tiff", ".zarr", ".mat")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d.*|inf(inity)?|nan)", re.IGNORECASE)
-_KEYWORD = re.compile(r'`([a-z_]+)(?:="?([^`"]+)"?)?`')
 
 
 class HelpRequested(Exception):
@@ -88,70 +116,27 @@ def _settings(description: str, example: str) -> dict:
 def build_parser() -> argparse.ArgumentParser:
     """Build the parser of the program's own options, with a subparser for each command."""
     about = "Hessians of the shallow-shelf equations (SSA) and their spectra, on PETSc and SLEPc."
-    parser = _Parser("hesspetsc", **_settings(about, COMMANDS["compare"][1]))
+    parser = _Parser("hesspetsc", **_settings(about, COMMANDS["compare"][2]))
     parser.add_argument("--version", action="store_true", help="of hesspetsc and its libraries")
     choice = parser.add_subparsers(dest="command", metavar="COMMAND", prog="hesspetsc")
-    commands = {
-        name: choice.add_parser(name, help=summary, **_settings(f"{name}: {summary}.", example))
-        for name, (summary, example) in COMMANDS.items()
-    }
-    for each in (parser, *commands.values()):
+    parser.add_argument("--help", action="help", help="show this text")
+    for name, (options, summary, example) in COMMANDS.items():
+        each = choice.add_parser(name, help=summary, **_settings(f"{name}: {summary}.", example))
         each.add_argument("--help", action="help", help="show this text")
-    for name, functional in (
-        ("inspect", None),
-        ("solve", None),
-        ("project", None),
-        ("hvp", Default.FUNCTIONAL),
-        ("verify", Default.FUNCTIONAL),
-        ("spectrum", Default.SPECTRUM_FUNCTIONAL),
-        ("compare", Default.SPECTRUM_FUNCTIONAL),
-        ("invert", "likelihood"),
-    ):
-        commands[name].usage = "%(prog)s CASE [CASE ...] [options] [PETSc options]"
-        options.add_case(commands[name], functional)
-    commands["angles"].add_argument("paths", nargs=2, metavar="SPECTRUM.h5")
-    commands["angles"].add_argument("--modes", type=int, metavar="K", help="at most (all)")
-    commands["uncertainty"].add_argument("paths", nargs=1, metavar="INVERSION.h5")
-    commands["plot"].add_argument("paths", nargs=1, metavar="PATH", help="a file or folder")
-    for name in ("verify", "spectrum", "uncertainty"):
-        options.add_hessian(commands[name])
-    for name in ("spectrum", "compare", "uncertainty"):
-        options.add_eigensolver(commands[name])
-    default = f"{Default.INVERSION_HESSIAN}, and ad in the trust-region phase"
-    options.add_hessian(commands["invert"], default)
-    options.add_inversion(commands["invert"])
-    options.add_posterior(commands["uncertainty"])
-    options.add_projection(commands["project"])
-    options.add_forcing(commands["inspect"].add_argument)
-    for name, each in commands.items():
-        what = "folder" if name in ("compare", "plot", "inspect") else "file"
-        options.add_output(
-            each,
-            None if name == "verify" else what,
-            resumable=name in ("spectrum", "compare", "invert", "project"),
-        )
+        classes = [options]
+        if "case" in declared(options):  # The job takes a case that is read; the command reads it.
+            each.usage = "%(prog)s CASE [CASE ...] [options] [PETSc options]"
+            text = f"{', '.join(EXTENTS)}, gridded files, or a result of invert"
+            each.add_argument("case", nargs="+", metavar="CASE", help=text)
+            classes = [ReadingOptions, Physics, options]
+        unused = ("output", "overwrite") if name == "verify" else ()
+        add_options(each, *classes, without=("case", *unused))
     return parser
-
-
-def own_options(parser: argparse.ArgumentParser) -> set[str]:
-    """Return the flags of the program and of all its commands."""
-    names: set[str] = set()
-    for action in parser._actions:  # noqa: SLF001  (argparse has no public list.)
-        names.update(action.option_strings)
-        if isinstance(action.choices, dict):
-            names.update(*map(own_options, action.choices.values()))
-    return names
 
 
 def with_flags(message: str) -> str:
     """Spell a message's keywords as flags: `method="exact"` becomes --method exact."""
-    flags = own_options(build_parser())
-
-    def spelt(keyword: re.Match[str]) -> str:
-        name, value = keyword.groups(default="")
-        return f"{flag(name)} {value}".rstrip() if flag(name) in flags else keyword[0]
-
-    return _KEYWORD.sub(spelt, message)
+    return respelt(message, _FLAGS)
 
 
 def _is_petsc_option(word: str) -> bool:
@@ -180,7 +165,7 @@ def split_arguments(words: list[str]) -> tuple[list[str], list[str]]:
         if word == "--":
             return ours + words[index:], theirs
         if word == "--calibrate" and any(map(_is_ours, words[index + 1 : index + 2])):
-            ours.append(f"{word}={Default.CALIBRATE}")  # What follows, such as CASE, is no value.
+            ours.append(f"{word}={glacier.CALIBRATE}")  # What follows, such as CASE, is no value.
         elif _is_petsc_option(word) or (takes_value and not _is_ours(word)):
             theirs.append(word)
         else:
@@ -199,9 +184,7 @@ def parse(words: list[str]) -> tuple[dict[str, Any], list[str]]:
     """
     ours, theirs = split_arguments(words)
     parser = build_parser()
-    if slips := [
-        word for word in theirs if f"-{word}" in own_options(parser) - {"--help", "--version"}
-    ]:
+    if slips := [word for word in theirs if f"-{word}" in _FLAGS.values()]:
         raise InputError(f"{slips[0]} would go to PETSc. Write -{slips[0]}, with two dashes.")
     if glued := [word for word in theirs if _is_petsc_option(word) and "=" in word]:
         raise InputError(f"PETSc would ignore {glued[0]}. Write {glued[0].replace('=', ' ', 1)}.")
@@ -209,7 +192,7 @@ def parse(words: list[str]) -> tuple[dict[str, Any], list[str]]:
         ours.append("--help")
     arguments, unknown = parser.parse_known_args(ours, argparse.Namespace(command=None))
     if unknown:
-        near = difflib.get_close_matches(unknown[0], own_options(parser) - {unknown[0]}, 1, 0.8)
+        near = difflib.get_close_matches(unknown[0], OWN_FLAGS - {unknown[0]}, 1, 0.8)
         program = f"hesspetsc {arguments.command or ''}".strip()
         hint = f"Did you mean {near[0]}? " if near else ""
         if not near and re.match(r"--[a-z]+_", unknown[0]):
@@ -217,5 +200,11 @@ def parse(words: list[str]) -> tuple[dict[str, Any], list[str]]:
         raise InputError(f"`{program}` does not take {unknown[0]}. {hint}See `{program} --help`.")
     if arguments.command is None and "version" not in arguments:
         parser.error(f"give a command: {', '.join(COMMANDS)}")
-    check_options(vars(arguments), arguments.command)  # Now, and not after a long read of the case.
-    return vars(arguments), theirs
+    given = vars(arguments)
+    if arguments.command:  # Refuse a bad value now, and not after a long read of the case.
+        options = COMMANDS[arguments.command][0]
+        unread = given | {"case": None}
+        options(**{name: unread[name] for name in declared(options) if name in unread})
+        check_options(given, ReadingOptions)
+        check_options(given, Physics)
+    return given, theirs

@@ -1,44 +1,32 @@
-"""The defaults of the engine's options, and the checks of their values."""
+"""How an option is declared, and the options that hold for any model.
+
+An option is a field of a dataclass, with its type, default, check and help. The command line's
+parser, and each job's signature and docstring, are made from these classes. A class's docstring
+heads its options in the command line's help.
+"""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import numbers
+import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Final
+from dataclasses import KW_ONLY, MISSING, Field, dataclass
+from types import SimpleNamespace
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
 
-
-class Default:
-    """The value that an option has where it is not given."""
-
-    HESSIAN: Final = "ad"
-    SOLVER: Final = "krylov-schur"
-    INVERSION_HESSIAN: Final = "gauss-newton"
-    METHOD: Final = "newton"
-    GRADIENT: Final = "ad"
-    HESSIAN_SCALE: Final = 1.0
-    TOLERANCE: Final = 0.1
-    MAX_STEP: Final = 1.5
-    SEED: Final = 0
-    SAMPLES: Final = 8
-    PROBES: Final = 2048
-    SAVE_EVERY: Final = 2.0
-    # Krylov-Schur restarts anyway; the block solver must restart in order to save.
-    BLOCK_SAVE_EVERY: Final = 30.0
-
-
+PathName: TypeAlias = str | os.PathLike[str]
 # A check gets an option's name and value, and raises InputError if the value cannot be used.
 Check = Callable[[str, Any], object]
 
-
-def flag(name: str) -> str:
-    """An option's spelling on the command line."""
-    return f"--{name.replace('_', '-')}"
+MODES = 50
+# Krylov-Schur restarts anyway; the block solver must restart in order to save.
+SAVE_EVERY, BLOCK_SAVE_EVERY = 2.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -54,14 +42,15 @@ class Number:
             raise InputError(f"`{name}` must be {self.wanted}, not {value!r}.")
 
 
-def one_of(*choices: str) -> Check:
+class OneOf:
     """The check of an option that takes one of these words."""
 
-    def check(name: str, value: Any) -> None:
-        if not (isinstance(value, str) and value in choices):
-            raise InputError(f"`{name}` must be one of {', '.join(choices)}, not {value!r}.")
+    def __init__(self, *choices: str) -> None:
+        self.choices = choices
 
-    return check
+    def __call__(self, name: str, value: Any) -> None:
+        if not (isinstance(value, str) and value in self.choices):
+            raise InputError(f"`{name}` must be one of {', '.join(self.choices)}, not {value!r}.")
 
 
 def require_switch(name: str, value: Any) -> None:
@@ -77,34 +66,185 @@ def require_function(name: str, value: Any) -> None:
 FINITE = Number(numbers.Real, math.isfinite, "a finite number")
 POSITIVE = Number(numbers.Real, lambda value: 0 < value < math.inf, "a finite number above 0")
 NOT_NEGATIVE = Number(numbers.Real, lambda value: 0 <= value < math.inf, "finite and not negative")
-_COUNT = Number(numbers.Integral, lambda value: 1 <= value < 2**62, "a whole number, 1 or more")
+COUNT = Number(numbers.Integral, lambda value: 1 <= value < 2**62, "a whole number, 1 or more")
 WHOLE = Number(numbers.Integral, lambda value: 0 <= value < 2**62, "a whole number, 0 or more")
 
-CHOICES = {
-    "hessian": ("ad", "sosa", "gauss-newton"),
-    "solver": ("krylov-schur", "block", "slices"),
-    "method": ("newton", "lbfgs"),
-    "uncertainty method": ("exact", "low-rank"),
-    "gradient": ("ad", "sosa"),
-}
-CHECKS: dict[str, Check] = {
-    **{name: one_of(*choices) for name, choices in CHOICES.items()},
-    **dict.fromkeys(("monitor", "configure"), require_function),
-    **dict.fromkeys(("modes", "groups", "probes"), _COUNT),
-    **dict.fromkeys(("samples", "seed"), WHOLE),
-    **dict.fromkeys(("min_eigenvalue", "hessian_scale", "tolerance", "max_step"), POSITIVE),
-    "save_every": NOT_NEGATIVE,
-    "certify": require_switch,
-}
 
+def option(default: Any, check: Check | None, help: str, metavar: Any = None, **words: Any) -> Any:
+    """Declare an option, or with the default MISSING a job's input.
 
-def check_options(
-    options: Mapping[str, Any], command: str | None = None, checks: Mapping[str, Check] = CHECKS
-) -> None:
-    """Refuse the first bad value. None stands for a default.
-
-    A check that is listed as "COMMAND NAME" takes the place of NAME's for that command.
+    `metavar` and `words` are argparse's, for what the field's type does not tell. Two more are
+    `flag`, for a spelling that is not the name's, and `python_only`.
     """
-    for name, value in options.items():
-        if value is not None and (check := checks.get(f"{command} {name}", checks.get(name))):
+    about = {"check": check, "help": help, "words": {"metavar": metavar, **words}}
+    return dataclasses.field(default=default, metadata=about)
+
+
+def switch(help: str, default: bool = False) -> Any:
+    return option(default, require_switch, help)
+
+
+def declared(options: type) -> dict[str, Field]:
+    """A class's options by name."""
+    return {each.name: each for each in dataclasses.fields(options)}
+
+
+def same_as(options: type, name: str, **changes: Any) -> Any:
+    """Declare an option as another class does, but for `changes` to its default, check or help."""
+    other = declared(options)[name]
+    default = changes.pop("default", other.default)
+    return dataclasses.field(default=default, metadata={**other.metadata, **changes})
+
+
+def flag(name: str) -> str:
+    """An option's spelling on the command line."""
+    return f"--{name.replace('_', '-')}"
+
+
+def with_arguments(docstring: str, options: type) -> str:
+    """A job's dedented docstring, with a section on its arguments after the summary."""
+    lines = []
+    for each in sorted(dataclasses.fields(options), key=lambda each: each.default is not MISSING):
+        text, check = each.metadata["help"], each.metadata["check"]
+        if isinstance(check, OneOf):
+            text += ". One of " + ", ".join(f'"{choice}"' for choice in check.choices)
+        lines.append(f"    {each.name}: {text[0].upper()}{text[1:]}.")
+    summary, _, rest = docstring.partition("\n\n")
+    return "\n".join([summary, "", "Args:", *lines, "", rest])
+
+
+class Options:
+    """A dataclass of options, which refuses a bad value as it is made."""
+
+    def __post_init__(self) -> None:
+        check_options(vars(self), type(self))
+
+
+def _callback(help: str) -> Any:
+    return option(None, require_function, help, python_only=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobOptions(Options):
+    """Output."""
+
+    output: PathName | None = option(None, None, "the result (a new name under results/)", "PATH")
+    overwrite: bool = switch("replace an existing result")
+    plots: bool = switch("draw the figures", default=True)
+    quiet: bool = switch("report only warnings and errors")
+    comm: Any = option(None, None, "an MPI or PETSc communicator (the world)", python_only=True)
+    report: Callable[[str], object] | None = _callback("gets each line that the command prints")
+    progress: Callable[[str, int, int, int], object] | None = _callback("follows each eigensolve")
+    stop: Callable[[], object] | None = _callback("returns True to have the job save and raise")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResumableOptions(JobOptions):
+    """Long runs."""
+
+    resume: bool = switch("continue or extend the result at `output`")
+    save_every: float | None = option(
+        None,
+        NOT_NEGATIVE,
+        f"seconds between saves ({SAVE_EVERY:g}, or {BLOCK_SAVE_EVERY:g} for the block solver; "
+        "more if they are slow)",
+        "SECONDS",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.resume and (self.overwrite or self.output is None):
+            raise InputError("`resume` needs the `output` to continue, and excludes `overwrite`.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class HessianOptions(Options):
+    """The Hessian."""
+
+    hessian: str = option("ad", OneOf("ad", "sosa", "gauss-newton"), "the kind of Hessian")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EigensolverOptions(Options):
+    """The eigensolver."""
+
+    modes: int | None = option(None, COUNT, f"the number of eigenpairs ({MODES}, or -eps_nev)", "K")
+    min_eigenvalue: float | None = option(
+        None, POSITIVE, "stop before `modes` where the eigenvalues' size falls below this", "X"
+    )
+    solver: str = option("krylov-schur", OneOf("krylov-schur", "block"), "the eigensolver")
+    certify: bool = switch("prove by an inertia count that no eigenpair was missed")
+    groups: int | None = option(None, COUNT, "groups of ranks that each hold a factorisation", "G")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OptimiserOptions(Options):
+    """The optimiser."""
+
+    hessian: str | None = same_as(
+        HessianOptions,
+        "hessian",
+        default=None,
+        help="the kind of Hessian (gauss-newton, and ad in the trust-region phase)",
+    )
+    method: str = option("newton", OneOf("newton", "lbfgs"), "the optimiser")
+    gradient: str = option("ad", OneOf("ad", "sosa"), "the kind of gradient; ad is exact")
+    hessian_scale: float = option(1.0, POSITIVE, "a factor on the Hessian", "X")
+    tolerance: float = option(
+        0.1, POSITIVE, "converged when a full Newton step would lower the cost by less", "X"
+    )
+    max_step: float = option(1.5, POSITIVE, "the largest change of a control in one step", "X")
+    groups: int | None = same_as(EigensolverOptions, "groups")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PosteriorOptions(EigensolverOptions, HessianOptions):
+    """The posterior."""
+
+    method: str | None = option(
+        None, OneOf("exact", "low-rank"), "the kind of posterior (exact, wherever that can be had)"
+    )
+    hessian_scale: float = same_as(OptimiserOptions, "hessian_scale")
+    samples: int = option(8, WHOLE, "the number of posterior samples to store", "N")
+    check_samples: int = option(0, WHOLE, "run the nonlinear model on so many samples", "N")
+    seed: int = option(0, WHOLE, "the seed of the posterior samples", "N")
+    probes: int = option(2048, COUNT, "the number of probes of pointwise standard deviations", "N")
+
+
+@dataclass(frozen=True)
+class AnglesOptions(JobOptions):
+    """The angles."""
+
+    a: PathName = option(MISSING, None, "a stored spectrum", "A.h5")
+    b: PathName = option(MISSING, None, "another, on the same grid", "B.h5")
+    _: KW_ONLY
+    modes: int | None = option(None, COUNT, "the largest rank (all that both spectra have)", "K")
+
+
+@dataclass(frozen=True)
+class PlotOptions(JobOptions):
+    """The figures."""
+
+    path: PathName = option(MISSING, None, "a result's file, or the folder of `compare`", "PATH")
+
+
+# For the engine's own functions. Of a name in several classes, the last declaration counts.
+_OPTIONS = declared(PosteriorOptions) | declared(OptimiserOptions) | declared(HessianOptions)
+Default = SimpleNamespace(
+    **{name.upper(): each.default for name, each in _OPTIONS.items()},
+    INVERSION_HESSIAN="gauss-newton",
+    SAVE_EVERY=SAVE_EVERY,
+)
+CHOICES = {name: _OPTIONS[name].metadata["check"].choices for name in ("hessian", "solver")}
+_OPTIONS |= dict.fromkeys(("monitor", "configure"), _callback(""))
+
+
+def check_options(values: Mapping[str, Any], options: type | None = None) -> None:
+    """Refuse the first value that fails its check in `options`, by default in the engine's.
+
+    None stands for a default.
+    """
+    known = _OPTIONS if options is None else declared(options)
+    for name, value in values.items():
+        if value is not None and name in known and (check := known[name].metadata["check"]):
             check(name, value)

@@ -1,14 +1,32 @@
-"""The defaults and checks of the commands' options, which add the glacier's to the engine's."""
+"""The options of the glacier's jobs: its own, joined to those of the engine."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Final
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, MISSING, dataclass
+from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine import options as engine
 from hesspetsc._engine.errors import InputError
+from hesspetsc._engine.options import (
+    FINITE,
+    MODES,
+    NOT_NEGATIVE,
+    POSITIVE,
+    EigensolverOptions,
+    HessianOptions,
+    JobOptions,
+    OneOf,
+    OptimiserOptions,
+    Options,
+    PathName,
+    PosteriorOptions,
+    ResumableOptions,
+    option,
+    same_as,
+    switch,
+)
 from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.controls import (
     CONTROL_GROUPS,
@@ -17,67 +35,227 @@ from hesspetsc._glacier.controls import (
     refuse_sosa_of_thickness,
 )
 from hesspetsc._glacier.functionals import FUNCTIONALS
-from hesspetsc._glacier.observations import OBSERVATIONS
-from hesspetsc._glacier.physics.constants import SLIDING_LAWS
+from hesspetsc._glacier.observations import DHDT, VELOCITY
+from hesspetsc._glacier.physics.constants import Physics
+from hesspetsc._glacier.reading.options import ReadingOptions
+
+# ISMIP6's median for the local law, from the mean melt of Antarctica, in m/yr.
+MELT_GAMMA = 11075.45
+CALIBRATE = "errors"  # What --calibrate means with no value.
 
 
-class Default(engine.Default):
-    """The value that an option has where it is not given."""
-
-    CONTROL: Final = "stiffness"
-    EDGE: Final = "observed"
-    FUNCTIONAL: Final = "speed"
-    SPECTRUM_FUNCTIONAL: Final = "speed-misfit"
-    # ISMIP6's median for the local law, from the mean melt of Antarctica, in m/yr.
-    MELT_GAMMA: Final = 11075.45
-    MODES: Final = 50
-    CALIBRATE: Final = "errors"
+def _require_case(name: str, value: Any) -> None:
+    if not isinstance(value, Case):
+        raise InputError(f"{name} must be a Case, such as hesspetsc.load_case returns.")
 
 
-def _positive_for_each_control(name: str, values: Any) -> None:
-    for value in np.ravel(values).tolist():
-        engine.POSITIVE(name, value)
+def _prior(help: str, metavar: str, attribute: str) -> Any:
+    """An option of the prior, whose default is this attribute of each control."""
+
+    def check(name: str, values: Any) -> None:
+        for value in np.ravel(values).tolist():
+            POSITIVE(name, value)
+
+    each = ", ".join(f"{getattr(each, attribute):g} for {name}" for name, each in CONTROLS.items())
+    return option(None, check, f"{help}, for all controls or each ({each})", metavar, nargs="+")
 
 
-CHOICES = {
-    **engine.CHOICES,
-    "control": (*CONTROLS, *CONTROL_GROUPS),
-    "dhdt": ("file", "zero"),
-    "sliding": SLIDING_LAWS,
-    "edge": ("observed", "wall"),
-    "functional": tuple(FUNCTIONALS),
-    "observations": ("file", "model", "twin"),
-    "project method": engine.CHOICES["uncertainty method"],
-    "melt": ("none", "depth", "mismip-plus", "thermal"),
-    "calibrate": ("errors", "prior", "both"),
-    "quantity": ("grounding-line-flux", "speed"),
-}
-CALLBACKS = ("report", "progress", "stop")
-_SWITCHES = ("overwrite", "resume", "plots", "quiet", "partial_melt", "subtract_drift")
-_CHECKS: dict[str, engine.Check] = {
-    **engine.CHECKS,
-    **{name: engine.one_of(*choices) for name, choices in CHOICES.items()},
-    **{each.error_option: engine.POSITIVE for each in OBSERVATIONS.values()},
-    **dict.fromkeys(CALLBACKS, engine.require_function),
-    **dict.fromkeys(_SWITCHES, engine.require_switch),
-    **dict.fromkeys(("years", "time_step", "output_every", "spacing"), engine.POSITIVE),
-    **dict.fromkeys(("prior_std", "prior_length"), _positive_for_each_control),
-    "control": lambda _, choice: controls_named(choice),
-    "check_samples": engine.WHOLE,
-    **dict.fromkeys(("friction", "smb_std", "melt_std"), engine.NOT_NEGATIVE),
-    "smb": engine.FINITE,
-    "start_year": engine.FINITE,
-    "melt_gamma": engine.POSITIVE,
-}
+@dataclass(frozen=True)
+class CaseOptions(Options):
+    """The glacier."""
+
+    case: Case = option(MISSING, _require_case, "the glacier, as from `load_case`")
 
 
-def check_options(options: Mapping[str, Any], command: str | None = None) -> None:
-    """Refuse the first bad value among a command's options. None stands for a default."""
-    engine.check_options(options, command, _CHECKS)
-    if command in ("compare", "hvp") or "sosa" in (options.get("hessian"), options.get("gradient")):
-        refuse_sosa_of_thickness(controls_named(options.get("control") or Default.CONTROL))
-    if options.get("resume") and (options.get("overwrite") or options.get("output") is None):
-        raise InputError("--resume needs the --output to continue, and excludes --overwrite.")
+@dataclass(frozen=True, kw_only=True)
+class ControlOptions(CaseOptions):
+    """The control and the observations."""
+
+    control: str = option(
+        "stiffness",
+        lambda _, choice: controls_named(choice),
+        f"what varies: {', '.join([*CONTROLS, *CONTROL_GROUPS])}, or a list with commas",
+    )
+    observations: str | None = option(
+        None,
+        OneOf("file", "model"),
+        "what a misfit is against (the file's if it has any, else the model)",
+    )
+    observation_error: float | None = option(
+        None,
+        POSITIVE,
+        f"a uniform error of the velocity, in m/yr (the file's, or {VELOCITY.default_error:g})",
+        "SIGMA",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # A job with no choice of Hessian computes SOSA's as well as the exact one.
+        if "sosa" in (getattr(self, "hessian", "sosa"), getattr(self, "gradient", None)):
+            refuse_sosa_of_thickness(controls_named(self.control))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionalOptions(ControlOptions):
+    """The functional."""
+
+    functional: str = option("speed", OneOf(*FUNCTIONALS), "the functional J")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(JobOptions, CaseOptions):
+    """The options of `solve`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class HvpOptions(JobOptions, FunctionalOptions):
+    """The options of `hvp`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class VerifyOptions(JobOptions, HessianOptions, FunctionalOptions):
+    """The options of `verify`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareOptions(ResumableOptions, EigensolverOptions, FunctionalOptions):
+    """The functional."""
+
+    functional: str = same_as(FunctionalOptions, "functional", default="speed-misfit")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectrumOptions(CompareOptions, HessianOptions):
+    """The options of `spectrum`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class InvertOptions(ResumableOptions, OptimiserOptions, ControlOptions):
+    """The likelihood and the prior."""
+
+    observations: str | None = option(
+        None,
+        OneOf("file", "model", "twin"),
+        "what is fitted (the file's if it has any, else a twin experiment on a built-in domain)",
+    )
+    dhdt: str | None = option(
+        None, OneOf("file", "zero"), "also fit grounded ice's rate of thickening to this (off)"
+    )
+    dhdt_error: float | None = option(
+        None,
+        POSITIVE,
+        f"a uniform error of that rate, in m/yr (the file's, or {DHDT.default_error:g} plus "
+        f"{DHDT.error_per_speed:g} times the speed)",
+        "SIGMA",
+    )
+    smb: float | None = option(
+        None, FINITE, "a uniform surface mass balance, in m/yr of ice (the case's)", "RATE"
+    )
+    prior_std: float | Sequence[float] | None = _prior(
+        "the prior's standard deviation of the logarithm", "S", "prior_std"
+    )
+    prior_length: float | Sequence[float] | None = _prior(
+        "the prior's correlation length in m", "L", "prior_length"
+    )
+    calibrate: str | None = option(
+        None,
+        OneOf("errors", "prior", "both"),
+        "find the observations' errors, the prior or both from the data",
+        nargs="?",
+        const=CALIBRATE,
+    )
+    seed: int = same_as(PosteriorOptions, "seed", help="the seed of a twin experiment")
+
+
+@dataclass(frozen=True)
+class UncertaintyOptions(JobOptions, PosteriorOptions):
+    """The quantity of interest."""
+
+    inversion: PathName = option(MISSING, None, "a result of `invert`", "INVERSION.h5")
+    _: KW_ONLY
+    quantity: str | None = option(
+        None,
+        OneOf("grounding-line-flux", "speed"),
+        "the quantity of interest (the flux if there is a grounding line, else speed's integral)",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErrorBudgetOptions(Options):
+    """The error budget, whose posterior needs a result of `invert` as the case."""
+
+    smb_std: float = option(0.0, NOT_NEGATIVE, "the surface mass balance's relative deviation", "S")
+    melt_std: float = option(0.0, NOT_NEGATIVE, "the melt's relative deviation", "S")
+    hessian: str | None = same_as(OptimiserOptions, "hessian", help="the kind of Hessian (ad)")
+    method: str | None = same_as(PosteriorOptions, "method", help="the kind of posterior (exact)")
+    modes: int | None = same_as(
+        PosteriorOptions, "modes", help="the eigenpairs that precondition the low-rank method"
+    )
+    check_samples: int = same_as(PosteriorOptions, "check_samples")
+    seed: int = same_as(PosteriorOptions, "seed")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectOptions(ResumableOptions, ErrorBudgetOptions, CaseOptions):
+    """The projection."""
+
+    years: float | None = option(None, POSITIVE, "the length of the run", "T")
+    melt: str | None = option(
+        None,
+        OneOf("none", "depth", "mismip-plus", "thermal"),
+        "the law of floating ice's basal melt (the file's field, or none)",
+    )
+    melt_gamma: float | None = option(
+        None, POSITIVE, f"the coefficient of the thermal law, in m/yr ({MELT_GAMMA:g})", "G"
+    )
+    smb: float | None = same_as(InvertOptions, "smb")
+    forcing: PathName | Sequence[PathName] | None = option(
+        None,
+        None,
+        "files of smb, melt or thermal_forcing, steady or in time, in place of the case's",
+        "FILE",
+        nargs="+",
+    )
+    start_year: float | None = option(
+        None, FINITE, "the calendar year of year 0 (the forcing's start)", "Y"
+    )
+    partial_melt: bool = switch("partly grounded cells melt too")
+    subtract_drift: bool = switch("subtract a run without melt, which leaves the effect of melt")
+    time_step: float | None = option(
+        None, POSITIVE, "the longest time step (set by CFL, stability and accuracy)", "YEARS"
+    )
+    output_every: float | None = option(
+        None, POSITIVE, "the years between stored times (a tenth of the span)", "YEARS"
+    )
+    # The command line has these already, as options of the case.
+    variables: Mapping[str, str] | None = same_as(
+        ReadingOptions, "variables", help="as for `load_case`, but of the files of `forcing`"
+    )
+    units: Mapping[str, str] | None = same_as(ReadingOptions, "units", help="likewise")
+    ignore_projection: bool = same_as(ReadingOptions, "ignore_projection", help="likewise")
+    sliding: str | None = same_as(
+        Physics,
+        "sliding",
+        default=None,
+        help="another sliding law, to which an inversion's friction is converted at equal drag",
+    )
+
+
+@dataclass(frozen=True)
+class InspectOptions(JobOptions):
+    """The forcing."""
+
+    case: Case | PathName | Sequence[PathName] = option(
+        MISSING, None, "a `Case`, a built-in domain's name, or one or more paths"
+    )
+    _: KW_ONLY
+    reading: Mapping[str, Any] | None = option(
+        None,
+        None,
+        "the keywords of `load_case` but `report`, for a name or paths",
+        python_only=True,
+    )
+    forcing: PathName | Sequence[PathName] | None = same_as(ProjectOptions, "forcing")
 
 
 def wanted_modes(asked: int | None, case: Case, control: str) -> int:
@@ -85,7 +263,7 @@ def wanted_modes(asked: int | None, case: Case, control: str) -> int:
     from hesspetsc._engine.runtime.libraries import PETSc  # Not before the parser has run.
 
     dimension = len(controls_named(control)) * subdomain_of(case).cells
-    modes = asked or PETSc.Options().getInt("eps_nev", min(Default.MODES, dimension))
+    modes = asked or PETSc.Options().getInt("eps_nev", min(MODES, dimension))
     if not 1 <= modes <= dimension:
         raise InputError(
             f"--modes is {modes:,}, and the Hessian's dimension is {dimension:,}. Ask for 1 to "

@@ -13,6 +13,7 @@ from hesspetsc._engine.hessian.linearisation import Linearisation
 from hesspetsc._engine.models.jax import model
 from hesspetsc._engine.models.jax.grid_problem import GridProblem
 from hesspetsc._engine.models.jax.patch import Patch
+from hesspetsc._engine.options import check_options
 from hesspetsc._engine.runtime.decomposition import Decomposition
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._glacier import functionals, thinning
@@ -30,7 +31,7 @@ from hesspetsc._glacier.observations import (
     root_weights,
     warn_of_no_observations,
 )
-from hesspetsc._glacier.options import CHOICES, Default, check_options
+from hesspetsc._glacier.options import InvertOptions, SpectrumOptions
 from hesspetsc._glacier.physics.ssa import SSA
 from hesspetsc._glacier.physics.ssa_fields import ssa_fields
 from hesspetsc._glacier.subdomain import even_widths
@@ -61,15 +62,15 @@ class IceProblem(GridProblem):
     """
 
     # The controls are logarithms, so one limit on an inversion's step suits every prior.
-    max_step = Default.MAX_STEP
+    max_step = InvertOptions.max_step
     discretisation: SSADiscretisation
 
     def __init__(
         self,
         case: Case,
-        functional: str | model.PatchFunction = Default.SPECTRUM_FUNCTIONAL,
+        functional: str | model.PatchFunction = SpectrumOptions.functional,
         *,
-        control: str = Default.CONTROL,
+        control: str = SpectrumOptions.control,
         observations: str | None = None,
         observation_error: float | None = None,
         comm: MPI.Comm | PETSc.Comm | None = None,
@@ -146,7 +147,7 @@ class IceProblem(GridProblem):
         self._require_usable()
         require_choice("observations", observations or "file", ("file", "model"))
         require_positive("observation_error (--observation-error)", observation_error)
-        check_options({"dhdt": dhdt, "dhdt_error": dhdt_error})
+        check_options({"dhdt": dhdt, "dhdt_error": dhdt_error}, InvertOptions)
         if dhdt is not None and functional != "likelihood":
             raise InputError("Only the likelihood can fit dhdt.")
         case, floor, ssa = self.part, self.case.physics.speed_floor, self.discretisation.ssa
@@ -166,7 +167,7 @@ class IceProblem(GridProblem):
                 raise InputError("The case has no grounding line. Choose another functional.")
             self.add_subdomain_fields(flux_weight=weights)
         else:
-            require_choice("functional", functional, CHOICES["functional"])
+            require_choice("functional", functional, tuple(functionals.FUNCTIONALS))
             observation = self._set_observations(functional, observations, observation_error)
             if functional == "absolute-misfit":
                 function = functionals.AbsoluteMisfit(floor)

@@ -2,7 +2,6 @@
 
 A job is collective on `comm`, by default the world. It takes its command's options as keywords,
 returns its output's path, and raises InputError or NotConverged where the command exits 2 or 3.
-Every job takes `output` (by default a new name under results/), `overwrite`, `plots` and `quiet`.
 It speaks only through InputWarning and these callbacks, the first two of which `quiet` mutes:
 
 - `report(line)` gets the lines that the command prints, on the first rank;
@@ -10,7 +9,7 @@ It speaks only through InputWarning and these callbacks, the first two of which 
 - `stop()` is asked on every rank as the work goes. True on any has the job save and raise.
 
 An error in a callback has the job save and stop, and is then raised on every rank. None stands for
-an option's default, and messages spell options as the command does.
+an option's default. A message names an option by its keyword, `max_step`, or its flag, --max-step.
 """
 
 from hesspetsc.jobs._angles import angles

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hesspetsc._engine.options import AnglesOptions
 from hesspetsc._engine.runtime.collective import on_every_rank, on_root
 from hesspetsc._engine.runtime.profiling import logged
 from hesspetsc._engine.spectra.angles import angle_triangle
@@ -18,18 +19,12 @@ from hesspetsc._engine.storage.spectrum_files import (
     share_of_vectors,
 )
 from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
+from hesspetsc.jobs._run import Run, job
 
 
-@job
-def angles(a: PathName, b: PathName, *, modes: int | None = None, **shared: Unpack[Shared]) -> Path:
+@job(AnglesOptions)
+def angles(run: Run, options: AnglesOptions) -> Path:
     """Compute the principal angles between two stored spectra. Collective.
-
-    Args:
-        a: A stored spectrum.
-        b: Another, on the same grid.
-        modes: The largest rank of the subspaces; by default all that both have.
-        **shared: The keywords of every job; see `hesspetsc.jobs`.
 
     Returns:
         The result's path.
@@ -37,12 +32,11 @@ def angles(a: PathName, b: PathName, *, modes: int | None = None, **shared: Unpa
     Raises:
         InputError: An input or an option is wrong.
     """
-    run = Run("angles", **shared)
-    sources = [Path(a), Path(b)]
+    sources = [Path(options.a), Path(options.b)]
     with claimed_output(run, sources) as path:
         first, second = on_root(run.comm, lambda: [read_spectrum(each) for each in sources])
         require_comparable(first, second)
-        write_angles(run, first, second, path, modes)
+        write_angles(run, first, second, path, options.modes)
     return run.announce(path)
 
 

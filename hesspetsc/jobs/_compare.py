@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,53 +17,23 @@ from hesspetsc._engine.storage.files import FORMAT_VERSION
 from hesspetsc._engine.storage.safe_files import replacing
 from hesspetsc._engine.storage.saving import provenance
 from hesspetsc._engine.storage.spectrum_files import StoredSpectrum, read_spectrum
-from hesspetsc._glacier.case import Case, cut_for
-from hesspetsc._glacier.options import Default, wanted_modes
+from hesspetsc._glacier.case import cut_for
+from hesspetsc._glacier.options import CompareOptions
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._angles import write_angles
 from hesspetsc.jobs._memory import groups_that_fit
 from hesspetsc.jobs._outputs import claimed_output
 from hesspetsc.jobs._pairs import Outcome, Plan, Request, compute, describe, make_plan
-from hesspetsc.jobs._run import Run, Shared, Unpack, job
+from hesspetsc.jobs._run import Run, job
 
 KINDS = ("ad", "sosa")
 FILES = ("ad.h5", "sosa.h5", "angles.h5", "summary.json")
 FIGURES = ("eigenvalues", "eigenvectors", "residuals", "angles")
 
 
-@job
-def compare(
-    case: Case,
-    *,
-    control: str = Default.CONTROL,
-    functional: str = Default.SPECTRUM_FUNCTIONAL,
-    observations: str | None = None,
-    observation_error: float | None = None,
-    modes: int | None = None,
-    min_eigenvalue: float | None = None,
-    solver: str = Default.SOLVER,
-    certify: bool = False,
-    groups: int | None = None,
-    resume: bool = False,
-    save_every: float | None = None,
-    **shared: Unpack[Shared],
-) -> Path:
+@job(CompareOptions)
+def compare(run: Run, options: CompareOptions) -> Path:
     """Find the AD and SOSA spectra, with residuals, principal angles and figures. Collective.
-
-    Args:
-        case: The glacier, as from `load_case`.
-        control: What varies, as for `IceProblem`.
-        functional: The name of the functional J, as for `IceProblem.set_functional`.
-        observations: What a misfit is against: the "file" or the "model".
-        observation_error: A uniform error of the observed velocity, in m/yr.
-        modes: The number of eigenpairs.
-        min_eigenvalue: Stop before `modes` where the eigenvalues' size falls below this.
-        solver: "krylov-schur" or "block".
-        certify: Prove by an inertia count that no eigenpair was missed.
-        groups: The number of groups of ranks that each hold a factor.
-        resume: Continue the result at `output`.
-        save_every: Seconds between saves.
-        **shared: The keywords of every job; see `hesspetsc.jobs`.
 
     Returns:
         The folder that holds them.
@@ -71,21 +42,17 @@ def compare(
         InputError: An input or an option is wrong.
         NotConverged: What was reached is saved, and `resume` continues it.
     """
-    run = Run("compare", **shared)
-    objective = problems.Objective(control, functional, observations, observation_error)
-    with claimed_output(run, case, resume, FILES) as folder:
-        problems.describe_case(run, case)
-        modes = wanted_modes(modes, case, control)
-        certify = certify or solver == "slices"
-        request = Request(modes, min_eigenvalue, solver, certify, resume, save_every)
-        settings = objective.settings(case)
+    with claimed_output(run, options.case, options.resume, FILES) as folder:
+        problems.describe_case(run, options.case)
+        request = Request.of(options)
+        settings = problems.functional_settings(options, options.functional)
         plans = on_root(
             run.comm,
             lambda: {k: make_plan(settings, k, request, folder / f"{k}.h5") for k in KINDS},
         )
         outcomes = {kind: Outcome() for kind in KINDS}
         if pending := [plan for plan in plans.values() if not plan.is_done]:
-            outcomes |= _compute_all(run, case, objective, pending, groups)
+            outcomes |= _compute_all(run, options, pending)
         failure = " ".join(each.failure for each in outcomes.values() if each.failure)
         spectra = on_root(run.comm, lambda: {k: read_spectrum(plans[k].path) for k in KINDS})
         for kind in KINDS:
@@ -103,9 +70,7 @@ def compare(
     return run.announce(folder)
 
 
-def _compute_all(
-    run: Run, case: Case, objective: problems.Objective, plans: list[Plan], asked: int | None
-) -> dict[str, Outcome]:
+def _compute_all(run: Run, options: CompareOptions, plans: list[Plan]) -> dict[str, Outcome]:
     """Compute the planned spectra, each on its own half of the ranks with its own forward solve.
 
     That takes no longer than all ranks would together, and nothing has to be moved afterwards.
@@ -115,11 +80,11 @@ def _compute_all(
         half = 2 * comm.rank // comm.size
         comm, plans = comm.Split(half), [plans[half]]
     size = (request.modes, request.solver, comm.size)
-    groups = groups_that_fit(run.comm, case, objective.control, asked, *size)
-    case = cut_for(case, comm)
+    groups = groups_that_fit(run.comm, options.case, options.control, options.groups, *size)
+    options = replace(options, case=cut_for(options.case, comm))
     mine: dict[str, Outcome] | Exception
     try:
-        with problems.solved_problem(run, case, objective, comm) as problem:
+        with problems.solved_problem(run, options, comm) as problem:
             mine = {each.settings["hessian"]: compute(run, each, problem, groups) for each in plans}
     except (InputError, NotConverged, WriteError) as error:
         mine = type(error)(str(error))  # The other half may still have something to save.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._glacier.controls import PARAMETERS
+from hesspetsc._glacier.options import ErrorBudgetOptions
 from hesspetsc._glacier.physics.mass_budget import FORCING_LABELS
 from hesspetsc._glacier.results.maps import largest
 from hesspetsc._glacier.sample_check import sea_level_of_samples
@@ -17,18 +18,17 @@ from hesspetsc.jobs._run import Run
 
 def add_error_budget(
     run: Run,
+    options: ErrorBudgetOptions,
     projection: Projection,
     file: ProjectionFile,
     bar: ErrorBar | None,
-    forcing_stds: dict[str, float],
-    samples: int,
-    seed: int,
 ) -> str:
     """Sweep the adjoint back, and keep and report the sensitivities and deviations. Collective.
 
-    `forcing_stds` are the relative deviations of "smb" and "melt", each as a whole. It returns
-    the sources of error that the budget leaves out, or "" if there is no budget.
+    It returns the sources of error that the budget leaves out, or "" if there is no budget.
     """
+    forcing_stds = {"smb": options.smb_std, "melt": options.melt_std}
+    samples, seed = options.check_samples, options.seed
     pacer, has_budget = Pacer(run), bar is not None or any(forcing_stds.values())
 
     def watch(year: float) -> None:

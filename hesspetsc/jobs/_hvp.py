@@ -8,35 +8,18 @@ from hesspetsc._engine.hessian.shell import hessian
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.storage.files import Group, Variable, write_result
 from hesspetsc._engine.storage.saving import provenance
-from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.functionals import FUNCTIONALS
-from hesspetsc._glacier.options import Default
+from hesspetsc._glacier.options import HvpOptions
 from hesspetsc._glacier.results.maps import control_dimensions, on_grid, solution_variables
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._memory import require_memory
 from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._run import Run, Shared, Unpack, job
+from hesspetsc.jobs._run import Run, job
 
 
-@job
-def hvp(
-    case: Case,
-    *,
-    control: str = Default.CONTROL,
-    functional: str = Default.FUNCTIONAL,
-    observations: str | None = None,
-    observation_error: float | None = None,
-    **shared: Unpack[Shared],
-) -> Path:
+@job(HvpOptions)
+def hvp(run: Run, options: HvpOptions) -> Path:
     """Compute the AD and SOSA gradients, and both Hessians times the AD gradient. Collective.
-
-    Args:
-        case: The glacier, as from `load_case`.
-        control: What varies, as for `IceProblem`.
-        functional: The name of the functional J, as for `IceProblem.set_functional`.
-        observations: What a misfit is against: the "file" or the "model".
-        observation_error: A uniform error of the observed velocity, in m/yr.
-        **shared: The keywords of every job; see `hesspetsc.jobs`.
 
     Returns:
         The result's path.
@@ -45,12 +28,11 @@ def hvp(
         InputError: An input or an option is wrong.
         NotConverged: A solve failed.
     """
-    run = Run("hvp", **shared)
-    objective = problems.Objective(control, functional, observations, observation_error)
+    case, functional = options.case, options.functional
     with claimed_output(run, case) as path:
         problems.describe_case(run, case)
         require_memory(run.comm, case)
-        with problems.solved_problem(run, case, objective, run.comm) as problem:
+        with problems.solved_problem(run, options, run.comm) as problem:
             vectors: dict[str, PETSc.Vec] = {}
             direction = problem.control.duplicate()
             for kind in ("ad", "sosa"):
@@ -70,7 +52,7 @@ def hvp(
         attributes = {
             **provenance(run.comm, True),
             "case": case.name,
-            **objective.settings(case),
+            **problems.functional_settings(options, options.functional),
             "functional_value": value,
         }
         write_result(run.comm, path, "hvp", Group(attributes, variables))

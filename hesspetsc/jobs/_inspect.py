@@ -14,10 +14,11 @@ from hesspetsc._engine.errors import InputError, InputWarning, counted, warn
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.storage.safe_files import replacing
 from hesspetsc._glacier.case import Case
+from hesspetsc._glacier.options import InspectOptions
 from hesspetsc._glacier.reading.forcing import forcing_paths
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
+from hesspetsc.jobs._run import Run, job
 
 if TYPE_CHECKING:
     from hesspetsc._glacier.loading import CaseRequest
@@ -26,24 +27,12 @@ if TYPE_CHECKING:
 _TEXT, _FIGURE = "inspection.txt", "case"
 
 
-@job
-def inspect(
-    case: Case | PathName | Sequence[PathName],
-    *,
-    reading: Mapping[str, Any] | None = None,
-    forcing: PathName | Sequence[PathName] | None = None,
-    **shared: Unpack[Shared],
-) -> Path:
+@job(InspectOptions)
+def inspect(run: Run, options: InspectOptions) -> Path:
     """Write a report and a figure of a case, without solving anything. Collective.
 
     Whatever another command would refuse is an `InputWarning` here, so this also takes the paths
     of files from which `load_case` can make no case.
-
-    Args:
-        case: A `Case`, a built-in domain's name, or one or more paths.
-        reading: The keywords of `load_case`, other than `report`, for a name or paths.
-        forcing: The files that `project` would take as its `forcing`.
-        **shared: The options that all jobs share, such as `output`.
 
     Returns:
         The folder that holds `inspection.txt` and the figure.
@@ -51,8 +40,10 @@ def inspect(
     Raises:
         InputError: An option is invalid, or a file cannot be opened.
     """
-    run = Run("inspect", **shared)
-    given, paths = _case_or_request(case, reading or {}), forcing_paths(forcing)
+    given, paths = (
+        _case_or_request(options.case, options.reading or {}),
+        forcing_paths(options.forcing),
+    )
     owner = given if isinstance(given, Case) else [Path(each) for each in given.sources]
     members = (_TEXT, *[f"{_FIGURE}.png"] * bool(run.plots))
     with claimed_output(run, owner, members=members, inputs=paths) as folder:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from hesspetsc._engine.errors import InputError, NotConverged, warn
 from hesspetsc._engine.optimise import inversion
 from hesspetsc._engine.optimise.progress import Inversion
+from hesspetsc._engine.options import Default
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.storage.files import Variable, kind_of_result
 from hesspetsc._engine.storage.saving import SaveClock
@@ -27,15 +26,16 @@ from hesspetsc._glacier.inference.fit import report_thinning, warn_if_poor
 from hesspetsc._glacier.inference.stored import restore_point
 from hesspetsc._glacier.inference.twin import twin_case
 from hesspetsc._glacier.observations import has_observations, is_built_in
-from hesspetsc._glacier.options import Default
+from hesspetsc._glacier.options import InvertOptions
 from hesspetsc._glacier.results.settings import case_settings
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._inversion_record import Recorder
 from hesspetsc.jobs._memory import groups_that_fit
 from hesspetsc.jobs._outputs import claimed_output, draw_beside, resumed_result
-from hesspetsc.jobs._run import Run, Shared, Unpack, job
+from hesspetsc.jobs._run import Run, job
 
 _MANY_STEPS = 40
+_OPTIMISER_SETTINGS = ("hessian", "method", "gradient", "hessian_scale", "tolerance", "max_step")
 _UNCHECKED = (
     "The fit has converged, but it was not checked to be a minimum, and may be a saddle. The check "
     "needs the KKT factorisation, and the default --hessian, --hessian-scale, --method, --gradient "
@@ -47,55 +47,9 @@ _SLOW_ADVICE = (
 )
 
 
-@job
-def invert(
-    case: Case,
-    *,
-    hessian: str | None = None,
-    control: str = Default.CONTROL,
-    observations: str | None = None,
-    observation_error: float | None = None,
-    dhdt: str | None = None,
-    dhdt_error: float | None = None,
-    smb: float | None = None,
-    prior_std: float | Sequence[float] | None = None,
-    prior_length: float | Sequence[float] | None = None,
-    calibrate: str | None = None,
-    method: str = Default.METHOD,
-    gradient: str = Default.GRADIENT,
-    hessian_scale: float = Default.HESSIAN_SCALE,
-    tolerance: float = Default.TOLERANCE,
-    max_step: float = Default.MAX_STEP,
-    groups: int | None = None,
-    seed: int = Default.SEED,
-    resume: bool = False,
-    save_every: float | None = None,
-    **shared: Unpack[Shared],
-) -> Path:
+@job(InvertOptions)
+def invert(run: Run, options: InvertOptions) -> Path:
     """Find the MAP estimate of the controls, given the case's observations. Collective.
-
-    Args:
-        case: The glacier, as from `load_case`.
-        hessian: "ad", "sosa" or "gauss-newton".
-        control: What varies, as for `IceProblem`.
-        observations: The "file", the "model", or a "twin" experiment.
-        observation_error: A uniform error of the observed velocity, in m/yr.
-        dhdt: Also fit grounded ice's rate of thickening, to that in the "file" or to "zero".
-        dhdt_error: A uniform error of that rate, in m/yr.
-        smb: A uniform surface mass balance in m/yr of ice, in the place of the case's.
-        prior_std: The prior's standard deviation, for all controls or for each.
-        prior_length: The prior's correlation length in m, likewise.
-        calibrate: Find the "errors", the "prior" or "both" from the data.
-        method: "newton" or "lbfgs".
-        gradient: "ad" or "sosa".
-        hessian_scale: A factor on the Hessian.
-        tolerance: Converged when a full Newton step would lower the cost by less.
-        max_step: The most that one step changes the control.
-        groups: The number of groups of ranks that each hold a factor.
-        seed: Of a twin experiment's truth and noise.
-        resume: Continue the result at `output`.
-        save_every: Seconds between saves.
-        **shared: The keywords of every job; see `hesspetsc.jobs`.
 
     Returns:
         The result's path.
@@ -104,28 +58,27 @@ def invert(
         InputError: An input or an option is wrong.
         NotConverged: What was reached is saved, and `resume` continues it.
     """
-    run = Run("invert", **shared)
-    solver_options: dict[str, Any] = {"hessian": hessian, "method": method, "gradient": gradient}
-    solver_options |= {"hessian_scale": hessian_scale, "tolerance": tolerance, "max_step": max_step}
-    if dhdt is None and dhdt_error is not None:
+    case, control, dhdt, calibrate = options.case, options.control, options.dhdt, options.calibrate
+    solver_options = {name: getattr(options, name) for name in _OPTIMISER_SETTINGS}
+    if dhdt is None and options.dhdt_error is not None:
         raise InputError("--dhdt-error needs --dhdt file, or --dhdt zero.")
-    if smb is not None:
-        case = dataclasses.replace(case, smb=smb)  # type: ignore[arg-type]
+    if options.smb is not None:
+        case = dataclasses.replace(case, smb=options.smb)  # type: ignore[arg-type]
     with ExitStack() as held:
-        path = held.enter_context(claimed_output(run, case, resume))
+        path = held.enter_context(claimed_output(run, case, options.resume))
         problems.describe_case(run, case)
         on_root(run.comm, lambda: _warn_if_inverted_before(case))
-        groups = groups_that_fit(run.comm, case, control, groups)
-        observations = observations or _default_observations(case)
-        objective = problems.Objective(control, "likelihood", observations, observation_error)
+        groups = groups_that_fit(run.comm, case, control, options.groups)
+        observations = options.observations or _default_observations(case)
+        options = dataclasses.replace(options, case=case, observations=observations)
         problem = held.enter_context(problems.new_problem(case, control, run.comm))
         settings = {
-            **objective.settings(case),
+            **problems.functional_settings(options, "likelihood"),
             **case_settings(case, also=_fields_in_use(problem.control_names, dhdt)),
-            **prior_settings(problem, prior_std, prior_length),
+            **prior_settings(problem, options.prior_std, options.prior_length),
             "dhdt": dhdt,
-            "dhdt_error": dhdt_error,
-            "seed": seed if observations == "twin" else None,
+            "dhdt_error": options.dhdt_error,
+            "seed": options.seed if observations == "twin" else None,
         }
         if calibrate and observations == "model":
             raise InputError(
@@ -133,11 +86,12 @@ def invert(
                 "Use the file's, or --observations twin."
             )
         given = settings | {"calibrate": calibrate}
-        stored = resumed_result(run, path, resume, given)
+        stored = resumed_result(run, path, options.resume, given)
         before = stored["attributes"] if stored else {}
-        can_check = (hessian, method, hessian_scale) == (None, "newton", 1) and gradient != "sosa"
+        chosen = (options.hessian, options.method, options.hessian_scale, options.gradient)
+        can_check = chosen == (None, "newton", 1, "ad")
         is_done = before.get("minimum_checked" if can_check else "converged")
-        if is_done and before["tolerance"] <= tolerance:
+        if is_done and before["tolerance"] <= options.tolerance:
             run.say(f"{path} has converged, and is left as it is.")
             return path
         _advise_on_thinning(run, case, dhdt)
@@ -147,12 +101,14 @@ def invert(
             problem = held.enter_context(problems.new_problem(case, control, run.comm))
         set_likelihood(problem, settings)
         announce_assumptions(run, problem, settings)
-        settings |= solver_options | {"hessian": hessian or Default.INVERSION_HESSIAN}
+        settings |= solver_options | {"hessian": options.hessian or Default.INVERSION_HESSIAN}
         if calibrate:
             settings |= calibration_settings(calibrate, settings, before)
         if stored is not None:
             restore_point(problem, path)
-        recorder = Recorder(run, problem, path, settings, stored, truth, SaveClock(save_every))
+        recorder = Recorder(
+            run, problem, path, settings, stored, truth, SaveClock(options.save_every)
+        )
         failure, is_checked = None, False
         try:
             if calibrate:
@@ -184,7 +140,7 @@ def invert(
     if failure is not None:
         advice = f" {_SLOW_ADVICE}" * errors_were_given
         raise NotConverged(f"{failure} {path} holds that point; --resume continues.{advice}")
-    if errors_were_given and method == "newton" and recorder.steps > _MANY_STEPS:
+    if errors_were_given and options.method == "newton" and recorder.steps > _MANY_STEPS:
         on_root(run.comm, lambda: warn(f"That took {recorder.steps} steps. {_SLOW_ADVICE}"))
     return run.announce(path, *figures)
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._engine.errors import NotConverged, counted, warn
+from hesspetsc._engine.options import BLOCK_SAVE_EVERY, SAVE_EVERY
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.spectra.checkpoint import Checkpoint, require_resumable
 from hesspetsc._engine.spectra.leading import complete, open_search
@@ -23,7 +24,7 @@ from hesspetsc._engine.storage.spectrum_files import StoredSpectrum, read_spectr
 from hesspetsc._engine.storage.vector_layout import VectorLayout
 from hesspetsc._glacier.controls import controls_named
 from hesspetsc._glacier.functionals import FUNCTIONALS
-from hesspetsc._glacier.options import Default
+from hesspetsc._glacier.options import CompareOptions, wanted_modes
 from hesspetsc._glacier.results.maps import control_dimensions, solution_variables
 from hesspetsc._glacier.results.settings import result_to_resume
 from hesspetsc.jobs import _problems as problems
@@ -40,6 +41,12 @@ class Request:
     certify: bool
     resume: bool
     save_every: float | None
+
+    @staticmethod
+    def of(options: CompareOptions) -> Request:
+        modes = wanted_modes(options.modes, options.case, options.control)
+        search = (options.min_eigenvalue, options.solver, options.certify)
+        return Request(modes, *search, options.resume, options.save_every)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +108,7 @@ def _checkpoint(run: Run, plan: Plan, problem: problems.IceProblem) -> Checkpoin
     cells = np.ix_(range(len(controls)), *(range(side.start, side.stop) for side in patch.window))
     places = np.moveaxis(np.ravel_multi_index(cells, shape), 0, -1).ravel()
     dimensions = control_dimensions(controls)
-    least = Default.BLOCK_SAVE_EVERY if request.solver != "krylov-schur" else Default.SAVE_EVERY
+    least = BLOCK_SAVE_EVERY if request.solver == "block" else SAVE_EVERY
     about = {"ranks": run.comm.size, "case": problem.case.name, "solver": request.solver}
     return Checkpoint(
         path=plan.path,

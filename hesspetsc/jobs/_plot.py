@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from hesspetsc._engine.options import PlotOptions
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
+from hesspetsc.jobs._run import Run, job
 
 
-@job
-def plot(path: PathName, **shared: Unpack[Shared]) -> Path:
+@job(PlotOptions)
+def plot(run: Run, options: PlotOptions) -> Path:
     """Draw the figures of a stored result. Collective.
-
-    Args:
-        path: A result's file, or the folder of `compare`.
-        **shared: The keywords of every job; see `hesspetsc.jobs`.
 
     Returns:
         The folder that holds them.
@@ -23,7 +20,6 @@ def plot(path: PathName, **shared: Unpack[Shared]) -> Path:
     Raises:
         InputError: An input or an option is wrong.
     """
-    run = Run("plot", **shared)
     from hesspetsc._glacier.plots.drawing import (  # Matplotlib loads slowly.
         figures_of,
         save_figures,
@@ -32,10 +28,10 @@ def plot(path: PathName, **shared: Unpack[Shared]) -> Path:
     figures = {}
 
     def prepare() -> tuple[str, ...]:
-        figures.update(figures_of(Path(path)))
+        figures.update(figures_of(Path(options.path)))
         return tuple(f"{name}.png" for name in figures)
 
     members = on_root(run.comm, prepare)
-    with claimed_output(run, [Path(path)], members=members) as folder:
+    with claimed_output(run, [Path(options.path)], members=members) as folder:
         run.announce(*on_root(run.comm, lambda: save_figures(figures, folder)))
     return folder

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from hesspetsc._engine.spectra.leading import expected_products
 from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.functionals import FUNCTIONALS
 from hesspetsc._glacier.observations import has_observations, is_built_in
+from hesspetsc._glacier.options import ControlOptions, FunctionalOptions
 from hesspetsc._glacier.physics.constants import IMPLAUSIBLE_SPEED
 from hesspetsc._glacier.results.maps import largest
 from hesspetsc._glacier.results.settings import case_settings
@@ -26,26 +26,16 @@ if TYPE_CHECKING:
 _SILENT_SECONDS = 15.0
 
 
-@dataclass(frozen=True)
-class Objective:
-    """The functional that a job differentiates, and the control that it varies."""
-
-    control: str
-    functional: str
-    observations: str | None
-    observation_error: float | None
-
-    def settings(self, case: Case) -> dict[str, Any]:
-        """All that decides the problem, and so must be the same for `--resume`. Collective."""
-        functional = self.functional
-        source = self.observations or ("file" if has_observations(case) else "model")
-        return {
-            "control": self.control,
-            "functional": functional,
-            "observations": source if FUNCTIONALS[functional].is_misfit else None,
-            "observation_error": self.observation_error if functional == "likelihood" else None,
-            **case_settings(case),
-        }
+def functional_settings(options: ControlOptions, functional: str) -> dict[str, Any]:
+    """All that decides the problem, and so must be the same for `--resume`. Collective."""
+    source = options.observations or ("file" if has_observations(options.case) else "model")
+    return {
+        "control": options.control,
+        "functional": functional,
+        "observations": source if FUNCTIONALS[functional].is_misfit else None,
+        "observation_error": options.observation_error if functional == "likelihood" else None,
+        **case_settings(options.case),
+    }
 
 
 class Pacer:
@@ -79,18 +69,19 @@ def new_problem(case: Case, control: str, comm: MPI.Comm) -> IceProblem:
     return IceProblem(case, "speed", control=control, comm=comm)
 
 
-def solved_problem(run: Run, case: Case, objective: Objective, comm: MPI.Comm) -> IceProblem:
+def solved_problem(run: Run, options: FunctionalOptions, comm: MPI.Comm) -> IceProblem:
     """The case's problem, solved and reported. Collective on `comm`, some of the job's ranks."""
-    problem = new_problem(case, objective.control, comm)
+    case = options.case
+    problem = new_problem(case, options.control, comm)
     problem.set_functional(
-        objective.functional,
-        observations=objective.observations,
-        observation_error=objective.observation_error,
+        options.functional,
+        observations=options.observations,
+        observation_error=options.observation_error,
     )
-    is_misfit = FUNCTIONALS[objective.functional].is_misfit
+    is_misfit = FUNCTIONALS[options.functional].is_misfit
     if (
         is_misfit
-        and objective.observations is None
+        and options.observations is None
         and is_built_in(case)
         and not has_observations(case)
     ):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, NotConverged, counted, warn
+from hesspetsc._engine.options import Default
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.storage.files import kind_of_result
 from hesspetsc._engine.storage.safe_files import require_disk_space
 from hesspetsc._engine.storage.saving import SaveClock
-from hesspetsc._glacier.case import Case, subdomain_of
+from hesspetsc._glacier.case import subdomain_of
 from hesspetsc._glacier.domains import EXTENTS
-from hesspetsc._glacier.options import Default
+from hesspetsc._glacier.options import MELT_GAMMA, ProjectOptions
 from hesspetsc._glacier.reading.forcing import forcing_paths
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.results.inversion_files import with_sliding_law
@@ -30,68 +30,14 @@ from hesspetsc.jobs._memory import require_memory
 from hesspetsc.jobs._outputs import claimed_output, draw_beside, resumed_result
 from hesspetsc.jobs._projection_record import LATEST_MASSES, ProjectionFile
 from hesspetsc.jobs._projection_report import report_budget, report_imbalance
-from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
+from hesspetsc.jobs._run import Run, job
 
 _OUTPUT_INTERVALS, _MOST_INTERVALS = 10, 1000
 
 
-@job
-def project(
-    case: Case,
-    *,
-    years: float | None = None,
-    melt: str | None = None,
-    melt_gamma: float | None = None,
-    smb: float | None = None,
-    forcing: PathName | Sequence[PathName] | None = None,
-    start_year: float | None = None,
-    variables: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
-    ignore_projection: bool = False,
-    partial_melt: bool = False,
-    subtract_drift: bool = False,
-    time_step: float | None = None,
-    output_every: float | None = None,
-    sliding: str | None = None,
-    smb_std: float = 0.0,
-    melt_std: float = 0.0,
-    hessian: str | None = None,
-    method: str | None = None,
-    modes: int | None = None,
-    check_samples: int = 0,
-    seed: int = Default.SEED,
-    resume: bool = False,
-    save_every: float | None = None,
-    **shared: Unpack[Shared],
-) -> Path:
+@job(ProjectOptions)
+def project(run: Run, options: ProjectOptions) -> Path:
     """Evolve the thickness, and give sea level with its error bar. Collective.
-
-    Args:
-        case: The glacier. An error bar needs one that was loaded from a result of `invert`.
-        years: The span of the run.
-        melt: The melt law: "none", "depth", "mismip-plus" or "thermal"; by default the field.
-        melt_gamma: The coefficient of the thermal law, in m/yr.
-        smb: A uniform surface mass balance in m/yr of ice, in the place of the case's.
-        forcing: Files with `smb`, `melt` or `thermal_forcing`, in the place of the case's.
-        start_year: The calendar year of year 0; by default the start of the first record.
-        variables: As for `load_case`, but of the files of `forcing`.
-        units: Likewise.
-        ignore_projection: Likewise.
-        partial_melt: Whether partly grounded cells melt too.
-        subtract_drift: Subtract a second run without melt, which leaves the effect of melt alone.
-        time_step: The longest time step, in years.
-        output_every: Years between stored times.
-        sliding: Another sliding law. An inversion's friction is converted to it at equal drag.
-        smb_std: The relative standard deviation of the surface mass balance as a whole.
-        melt_std: That of the melt.
-        hessian: "ad", "sosa" or "gauss-newton".
-        method: The posterior: "exact" (the default, with no fallback) or "low-rank".
-        modes: The eigenpairs that precondition the low-rank method.
-        check_samples: Run the nonlinear model on so many posterior samples.
-        seed: Of the posterior samples.
-        resume: Continue the result at `output`, to the same `years` or to more.
-        save_every: Seconds between saves.
-        **shared: The keywords of every job; see `hesspetsc.jobs`.
 
     Returns:
         The result's path.
@@ -100,56 +46,61 @@ def project(
         InputError: An input or an option is wrong.
         NotConverged: What was reached is saved, and `resume` continues it.
     """
-    run = Run("project", **shared)
+    case, years, melt = options.case, options.years, options.melt
     if years is None:
         raise InputError("project needs its span: give --years, such as --years 50.")
-    if melt_gamma is not None and melt != "thermal":
+    if options.melt_gamma is not None and melt != "thermal":
         raise InputError("--melt-gamma is the coefficient of --melt thermal. Give that too.")
-    paths = forcing_paths(forcing)
-    reading = ReadingOptions(variables=variables, units=units, ignore_projection=ignore_projection)
+    paths = forcing_paths(options.forcing)
+    reading = ReadingOptions(
+        variables=options.variables,
+        units=options.units,
+        ignore_projection=options.ignore_projection,
+    )
     with ExitStack() as held:
-        path = held.enter_context(claimed_output(run, case, resume, inputs=paths))
-        earlier = resumed_result(run, path, resume, {})
-        times, every = _output_times(years, output_every, earlier)
+        path = held.enter_context(claimed_output(run, case, options.resume, inputs=paths))
+        earlier = resumed_result(run, path, options.resume, {})
+        times, every = _output_times(years, options.output_every, earlier)
         problems.describe_case(run, case)
         require_memory(run.comm, case)
-        asked = {"hessian": hessian, "method": method, "modes": modes}
-        inversion = _source_inversion(run, case, asked | {"check_samples": check_samples})
-        if sliding is not None:
-            case = with_sliding_law(case, sliding, inversion)
+        inversion = _source_inversion(run, options)
+        if options.sliding is not None:
+            case = with_sliding_law(case, options.sliding, inversion)
         chosen = ChosenForcing(
             run,
             case,
             held,
             paths=paths,
             reading=reading,
-            smb=smb,
+            smb=options.smb,
             melt=melt,
-            start_year=start_year,
+            start_year=options.start_year,
             years=years,
         )
         case, law = chosen.case, "field" if melt in (None, "none") else str(melt)
-        if subtract_drift and law == "field" and case.melt is None:
+        if options.subtract_drift and law == "field" and case.melt is None:
             raise InputError("--subtract-drift takes away a run without melt, and needs a --melt.")
-        if melt_std and law == "field" and case.melt is None:
+        if options.melt_std and law == "field" and case.melt is None:
             warn("--melt-std is relative to the melt, and this run has none. Give a --melt.")
         scenario = Scenario(
             times,
             law,
-            bool(partial_melt),
-            bool(subtract_drift),
-            time_step,
+            bool(options.partial_melt),
+            bool(options.subtract_drift),
+            options.time_step,
             series=chosen.series,
             start_year=chosen.start_year,
-            melt_gamma=(melt_gamma or Default.MELT_GAMMA) if law == "thermal" else None,
+            melt_gamma=(options.melt_gamma or MELT_GAMMA) if law == "thermal" else None,
         )
         course = {**scenario.settings(), "output_every": every, **chosen.settings}
         bar_settings: dict[str, Any] = {
-            "hessian": inversion and (hessian or Default.HESSIAN),
-            "method": method,
+            "hessian": inversion and (options.hessian or Default.HESSIAN),
+            "method": options.method,
+            "check_samples": options.check_samples,
+            "seed": options.seed,
+            "smb_std": options.smb_std or None,
+            "melt_std": options.melt_std or None,
         }
-        bar_settings |= {"check_samples": check_samples, "seed": seed}
-        bar_settings |= {"smb_std": smb_std or None, "melt_std": melt_std or None}
         stored = earlier and _resumed_attributes(run, path, earlier["attributes"], course, chosen)
         if (
             stored
@@ -163,14 +114,16 @@ def project(
         on_root(run.comm, lambda: require_disk_space(path, size))
         projection = held.enter_context(Projection(case, scenario, run.comm))
         # Before the long run, since the inversion may turn out to have no posterior.
-        bar = inversion and ErrorBar(run, inversion, case, hessian, method, modes, held)
+        bar = inversion and ErrorBar(
+            run, inversion, case, options.hessian, options.method, options.modes, held
+        )
         about = {"case": case.name, "inversion": inversion and str(inversion)}
         about |= {
             "forcing": ", ".join(map(str, paths)) or None,
             FINGERPRINT: chosen.fingerprint(years),
         }
         file = ProjectionFile(
-            path, projection, about | course | bar_settings, SaveClock(save_every)
+            path, projection, about | course | bar_settings, SaveClock(options.save_every)
         )
         _report_start(run, projection, file)
         if stored:
@@ -178,10 +131,7 @@ def project(
         try:
             _run_forward(run, projection, file)
             file.save(converged=False)
-            forcing_stds = {"smb": smb_std, "melt": melt_std}
-            left_out = add_error_budget(
-                run, projection, file, bar, forcing_stds, check_samples, seed
-            )
+            left_out = add_error_budget(run, options, projection, file, bar)
         except (NotConverged, IceLost) as error:
             file.save(converged=False)
             kind, rest = (
@@ -201,18 +151,19 @@ def project(
     return path
 
 
-def _source_inversion(run: Run, case: Case, options: dict[str, Any]) -> Any:
+def _source_inversion(run: Run, options: ProjectOptions) -> Any:
     """The path of the inversion that the case came from, or None if it came from none.
 
-    In that case, refuse any of the error bar's `options` that is given.
+    In that case, refuse any of the posterior's options that is given.
     """
 
     def find() -> Path | None:
-        stored = (each for each in case.sources[:1] if each.is_file())
+        stored = (each for each in options.case.sources[:1] if each.is_file())
         return next((each for each in stored if kind_of_result(each) == "invert"), None)
 
     inversion = on_root(run.comm, find)
-    if inversion is None and (given := [name for name, value in options.items() if value]):
+    of_posterior = ("hessian", "method", "modes", "check_samples")
+    if inversion is None and (given := [name for name in of_posterior if getattr(options, name)]):
         raise InputError(
             f"--{given[0].replace('_', '-')} concerns the error bar, which needs a result of "
             "`invert` as the case."

@@ -4,72 +4,69 @@ from __future__ import annotations
 
 import functools
 import inspect
-import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import copy_context
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ParamSpec, TypeAlias, TypedDict, TypeVar
-
-from typing_extensions import Unpack as Unpack
+from typing import Any, ParamSpec, TypeVar, get_type_hints
 
 from hesspetsc._engine.errors import InputError, NotConverged
+from hesspetsc._engine.options import JobOptions, declared, with_arguments
 from hesspetsc._engine.runtime.collective import fail_together, on_every_rank
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._engine.spectra.search import Watcher
 from hesspetsc._engine.storage.saving import origin
-from hesspetsc._glacier.case import Case
-from hesspetsc._glacier.options import CALLBACKS, check_options
 
 Arguments = ParamSpec("Arguments")
+Given = TypeVar("Given", bound=JobOptions)
 Value = TypeVar("Value")
-PathName: TypeAlias = str | os.PathLike[str]
 
 
-class Shared(TypedDict, total=False):
-    """The keywords that every job takes."""
-
-    output: PathName | None
-    overwrite: bool
-    plots: bool
-    quiet: bool
-    comm: Any
-    report: Callable[[str], object] | None
-    progress: Callable[[str, int, int, int], object] | None
-    stop: Callable[[], object] | None
-
-
-@dataclass(eq=False)
 class Run:
-    """One call of a job: its name, and the keywords that all jobs share."""
+    """One call of a job: its name, its ranks, its output and its caller's callbacks."""
 
-    name: str
-    output: PathName | None = None
-    overwrite: bool = False
-    plots: bool = True
-    quiet: bool = False
-    comm: Any = None
-    report: Callable[[str], object] | None = None
-    progress: Callable[[str, int, int, int], object] | None = None
-    stop: Callable[[], object] | None = None
-
-    def __post_init__(self) -> None:
-        comm = MPI.COMM_WORLD if self.comm is None else self.comm
+    def __init__(self, name: str, options: JobOptions) -> None:
+        comm = MPI.COMM_WORLD if options.comm is None else options.comm
         if not isinstance(comm, MPI.Intracomm | PETSc.Comm) or not comm:
             raise InputError("comm must be a communicator of mpi4py or PETSc that holds this rank.")
-        self.comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-        self.started, self._stopping = time.perf_counter(), False
+        self.comm: Any = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+        self.name, self.started, self._options = name, time.perf_counter(), options
+        self.output, self.overwrite, self.plots = options.output, options.overwrite, options.plots
+        self._stopping = False
+        self._error: Exception | None = None
+
+    def _call(self, callback: Callable[..., object] | None, *arguments: object) -> object:
+        """Call back, unless a callback has failed. Its error is kept, and stops the job."""
+        try:
+            return callback(*arguments) if callback is not None and self._error is None else None
+        except Exception as error:
+            self._error, self._stopping = error, True
+            return True
+
+    @contextmanager
+    def sharing_callback_errors(self) -> Iterator[None]:
+        """Once the job has ended, or has saved and stopped, raise such an error on every rank."""
+
+        def raise_own() -> None:
+            if self._error is not None:
+                raise self._error
+
+        try:
+            yield
+        except NotConverged:
+            on_every_rank(self.comm, raise_own)
+            raise
+        on_every_rank(self.comm, raise_own)
 
     def say(self, line: str) -> None:
         """Report a line from the first rank, unless the job is quiet."""
-        if self.report is not None and not self.quiet and self.comm.rank == 0:
-            self.report(line)
+        if not self._options.quiet and self.comm.rank == 0:
+            self._call(self._options.report, line)
 
     def wants_stop(self) -> bool:
         """Whether this rank has been told to stop. Others may not have been yet."""
-        self._stopping = self._stopping or bool(self.stop is not None and self.stop())
+        self._stopping = self._stopping or bool(self._call(self._options.stop))
         return self._stopping
 
     def was_stopped(self) -> bool:
@@ -85,8 +82,8 @@ class Run:
         """The progress and stop callbacks of an eigensolve on `comm`, some of the job's ranks."""
 
         def show(converged: int, products: int) -> None:
-            if self.progress is not None and not self.quiet and comm.rank == 0:
-                self.progress(hessian, converged, wanted, products)
+            if not self._options.quiet and comm.rank == 0:
+                self._call(self._options.progress, hessian, converged, wanted, products)
 
         return Watcher(show, self.wants_stop)
 
@@ -97,58 +94,40 @@ class Run:
         return path
 
 
-@contextmanager
-def _shared_callback_errors(comm: MPI.Comm, options: dict[str, Any]) -> Iterator[None]:
-    """A callback's error, on any rank, has the job save and stop, and then reaches every rank."""
-    errors: list[Exception] = []
-
-    def guarded(callback: Callable[..., object] | None, *arguments: object) -> object:
-        try:
-            return bool(errors) or (callback is not None and callback(*arguments))
-        except Exception as error:
-            errors.append(error)
-            return True
-
-    def raise_own() -> None:
-        if errors:
-            raise errors.pop()
-
-    options |= {name: functools.partial(guarded, options.get(name)) for name in CALLBACKS}
-    try:
-        yield
-    except NotConverged:
-        on_every_rank(comm, raise_own)
-        raise
-    on_every_rank(comm, raise_own)
-
-
-def job(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """Decorate a job: add the shared keywords to its signature, and check all its options.
+def job(
+    options: Callable[Arguments, Given],
+) -> Callable[[Callable[[Run, Given], Value]], Callable[Arguments, Value]]:
+    """Make `work(run, options)` a job, whose arguments are the fields of the class `options`.
 
     No rank is left waiting on another's error. None stands for an option's default.
     """
-    own, shared = inspect.signature(function), inspect.signature(Run).parameters
-    keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in list(shared.values())[1:]]
-    signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *keywords])
+    assert isinstance(options, type)
+    signature, types = inspect.signature(options), get_type_hints(options)
+    parameters = [each.replace(annotation=types[key]) for key, each in signature.parameters.items()]
+    required = {each.name for each in parameters if each.default is each.empty}
+    unrecorded = {"case", *declared(JobOptions)}
 
-    @functools.wraps(function)
-    def checked(*given: Arguments.args, **named: Arguments.kwargs) -> Value:
-        options, name = signature.bind(*given, **named).arguments, function.__name__
-        options = {key: value for key, value in options.items() if value is not None}
-        check_options(options, name)
-        if function.__annotations__.get("case") == "Case" and not isinstance(
-            options.get("case"), Case
-        ):
-            raise InputError("case must be a Case, such as hesspetsc.load_case returns.")
-        own_options = (f"{k}={v!r}" for k, v in options.items() if k not in (*shared, "case"))
-        comm = Run(name, comm=options.get("comm")).comm
-        with (
-            origin(f"hesspetsc.jobs.{name}({', '.join(own_options)})"),
-            _shared_callback_errors(comm, options),
-            fail_together(comm),
-        ):
-            # What a job chooses for its own solvers ends with it.
-            return copy_context().run(function, **options)  # type: ignore[call-arg]
+    def decorate(work: Callable[[Run, Given], Value]) -> Callable[Arguments, Value]:
+        @functools.wraps(work, assigned=("__module__", "__name__", "__qualname__"))
+        def checked(*inputs: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+            given = signature.bind(*inputs, **keywords).arguments
+            given = {name: value for name, value in given.items() if value is not None}
+            if missing := required - set(given):
+                raise InputError(f"{work.__name__} needs its {min(missing)}, which is None.")
+            chosen = options(**given)
+            run = Run(work.__name__, chosen)
+            own = ", ".join(f"{k}={v!r}" for k, v in given.items() if k not in unrecorded)
+            with (
+                origin(f"hesspetsc.jobs.{run.name}({own})"),
+                run.sharing_callback_errors(),
+                fail_together(run.comm),
+            ):
+                # What a job chooses for its own solvers ends with it.
+                return copy_context().run(work, run, chosen)
 
-    checked.__signature__ = signature  # type: ignore[attr-defined]
-    return checked
+        returns = get_type_hints(work)["return"]
+        checked.__signature__ = inspect.Signature(parameters, return_annotation=returns)  # type: ignore[attr-defined]
+        checked.__doc__ = with_arguments(inspect.getdoc(work) or "", options)
+        return checked
+
+    return decorate

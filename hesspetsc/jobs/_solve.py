@@ -7,23 +7,18 @@ from pathlib import Path
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.storage.files import Group, write_result
 from hesspetsc._engine.storage.saving import provenance
-from hesspetsc._glacier.case import Case
-from hesspetsc._glacier.options import Default
+from hesspetsc._glacier.options import SolveOptions
 from hesspetsc._glacier.results.maps import solution_variables
 from hesspetsc._glacier.results.settings import case_settings
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._memory import require_memory
 from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._run import Run, Shared, Unpack, job
+from hesspetsc.jobs._run import Run, job
 
 
-@job
-def solve(case: Case, **shared: Unpack[Shared]) -> Path:
+@job(SolveOptions)
+def solve(run: Run, options: SolveOptions) -> Path:
     """Solve the SSA for the velocity of a case. Collective.
-
-    Args:
-        case: The glacier, as from `load_case`.
-        **shared: The keywords of every job; see `hesspetsc.jobs`.
 
     Returns:
         The result's path.
@@ -32,11 +27,11 @@ def solve(case: Case, **shared: Unpack[Shared]) -> Path:
         InputError: An input or an option is wrong.
         NotConverged: Newton's method failed. Its last iterate is saved.
     """
-    run = Run("solve", **shared)
+    case = options.case
     with claimed_output(run, case) as path:
         problems.describe_case(run, case)
         require_memory(run.comm, case)
-        with problems.new_problem(case, Default.CONTROL, run.comm) as problem:
+        with problems.new_problem(case, "stiffness", run.comm) as problem:
             failure = None
             try:
                 problems.report_solution(run, problem)

@@ -22,7 +22,7 @@ from hesspetsc._glacier.case import subdomain_of
 from hesspetsc._glacier.functionals import flux_weights
 from hesspetsc._glacier.inference.assumptions import announce_assumptions, ice_prior, set_likelihood
 from hesspetsc._glacier.inference.stored import restore_point, stored_inversion
-from hesspetsc._glacier.options import Default, wanted_modes
+from hesspetsc._glacier.options import UncertaintyOptions, wanted_modes
 from hesspetsc._glacier.results.inversion_files import warn_if_unconverged
 from hesspetsc._glacier.results.maps import control_dimensions, on_grid, solution_variables
 from hesspetsc._glacier.results.settings import case_settings
@@ -30,46 +30,12 @@ from hesspetsc._glacier.sample_check import check_by_samples
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._memory import groups_that_fit
 from hesspetsc.jobs._outputs import claimed_output, draw_beside
-from hesspetsc.jobs._run import PathName, Run, Shared, Unpack, job
+from hesspetsc.jobs._run import Run, job
 
 
-@job
-def uncertainty(
-    inversion: PathName,
-    *,
-    method: str | None = None,
-    hessian: str = Default.HESSIAN,
-    hessian_scale: float = Default.HESSIAN_SCALE,
-    modes: int | None = None,
-    min_eigenvalue: float | None = None,
-    solver: str = Default.SOLVER,
-    certify: bool = False,
-    groups: int | None = None,
-    samples: int = Default.SAMPLES,
-    check_samples: int = 0,
-    seed: int = Default.SEED,
-    probes: int = Default.PROBES,
-    quantity: str | None = None,
-    **shared: Unpack[Shared],
-) -> Path:
+@job(UncertaintyOptions)
+def uncertainty(run: Run, options: UncertaintyOptions) -> Path:
     """Find the Laplace approximation of the posterior of a stored inversion. Collective.
-
-    Args:
-        inversion: A result of `invert`.
-        method: The posterior: "exact" or "low-rank". By default exact wherever that is possible.
-        hessian: "ad", "sosa" or "gauss-newton".
-        hessian_scale: A factor on the Hessian.
-        modes: The number of eigenpairs.
-        min_eigenvalue: Stop before `modes` where the eigenvalues' size falls below this.
-        solver: "krylov-schur" or "block".
-        certify: Prove by an inertia count that no eigenpair was missed.
-        groups: The number of groups of ranks that each hold a factor.
-        samples: The number of posterior samples to store.
-        check_samples: Run the nonlinear model on so many posterior samples.
-        seed: Of the posterior samples.
-        probes: The number of probes, where pointwise deviations are estimated.
-        quantity: The quantity of interest: "grounding-line-flux" or "speed".
-        **shared: The keywords of every job; see `hesspetsc.jobs`.
 
     Returns:
         The result's path.
@@ -78,49 +44,49 @@ def uncertainty(
         InputError: An input or an option is wrong.
         NotConverged: The posterior is saved as far as it was found.
     """
-    run = Run("uncertainty", **shared)
-    source = Path(inversion)
+    samples, seed = options.samples, options.seed
+    source = Path(options.inversion)
     with claimed_output(run, [source]) as path, ExitStack() as held:
         comm = run.comm
         case, settings = stored_inversion(comm, source)
         on_root(comm, lambda: warn_if_unconverged(source))
         control = settings["control"]
-        modes = wanted_modes(modes, case, control)
-        groups = groups_that_fit(comm, case, control, groups, modes, solver)
+        modes = wanted_modes(options.modes, case, control)
+        groups = groups_that_fit(comm, case, control, options.groups, modes, options.solver)
         on_root(comm, lambda: require_disk_space(path, 8 * samples * subdomain_of(case).cells))
         problem = held.enter_context(problems.new_problem(case, control, comm))
         restore_point(problem, source)
         run.say(f"The assumptions of {source}:")
         announce_assumptions(run, problem, settings)
         has_line = problem.subdomain.count(flux_weights(problem.part, problem.geometry))
-        quantity = quantity or ("grounding-line-flux" if has_line else "speed")
+        quantity = options.quantity or ("grounding-line-flux" if has_line else "speed")
         problem.set_functional(quantity)
         value, slope = problem.value(), gradient(problem)
 
         set_likelihood(problem, settings)
         prior = ice_prior(problem, settings)
         held.enter_context(prior)
-        watcher, failure = run.watcher(hessian, modes, comm), None
+        watcher, failure = run.watcher(options.hessian, modes, comm), None
         try:
             posterior = find_posterior(
                 problem,
                 prior,
                 modes,
                 watcher,
-                method=method,
-                hessian=hessian,
-                solver=solver,
-                hessian_scale=hessian_scale,
+                method=options.method,
+                hessian=options.hessian,
+                solver=options.solver,
+                hessian_scale=options.hessian_scale,
                 groups=groups,
-                min_eigenvalue=min_eigenvalue,
-                certify=certify,
+                min_eigenvalue=options.min_eigenvalue,
+                certify=options.certify,
             )
         except NotConverged as error:
             if not isinstance(error.partial, Posterior):
                 raise
             posterior, failure = error.partial, error
         held.enter_context(posterior)
-        variables = _posterior_variables(run, problem, posterior, probes, samples, seed)
+        variables = _posterior_variables(run, problem, posterior, options.probes, samples, seed)
         by_pairs, deviation, by_cg = _quantity_std(run, posterior, slope, quantity, value)
         variables |= counting_axis("pairs", len(by_pairs), first=0)
         variables["quantity_std"] = Variable(("pairs",), by_pairs, "m3 yr-1")
@@ -132,13 +98,13 @@ def uncertainty(
             "method": posterior.method,
             "informed_directions": posterior.informed_directions,
             "log_evidence": posterior.log_evidence,
-            "hessian": hessian,
-            "hessian_scale": hessian_scale,
-            "solver": solver,
-            "certified": (certify or solver == "slices") and failure is None,
-            "min_eigenvalue": min_eigenvalue,
+            "hessian": options.hessian,
+            "hessian_scale": options.hessian_scale,
+            "solver": options.solver,
+            "certified": options.certify and failure is None,
+            "min_eigenvalue": options.min_eigenvalue,
             "seed": seed,
-            "probes": probes,
+            "probes": options.probes,
             "deviations": _kind_of_deviations(posterior),
             "deviation_error": posterior.deviation_error,
             "quantity": quantity,
@@ -146,9 +112,9 @@ def uncertainty(
             "quantity_deviation": deviation,
             "quantity_std_by_cg": by_cg,
         }
-        if check_samples and failure is None:
+        if options.check_samples and failure is None:
             problem.set_functional(quantity)
-            drawn = posterior.samples(check_samples, seed)
+            drawn = posterior.samples(options.check_samples, seed)
             checked, spreads = check_by_samples(run, problem, drawn, slope, _label(quantity))
             variables, attributes = variables | checked, attributes | spreads
             if run.was_stopped():

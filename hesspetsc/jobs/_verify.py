@@ -9,49 +9,29 @@ import numpy as np
 from hesspetsc._engine.errors import VerificationFailed
 from hesspetsc._engine.hessian import shell
 from hesspetsc._engine.hessian.taylor import asymmetry, random_projection, taylor_test
-from hesspetsc._glacier.case import Case
-from hesspetsc._glacier.options import Default
+from hesspetsc._glacier.options import VerifyOptions
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._memory import require_memory
-from hesspetsc.jobs._run import Run, Shared, Unpack, job
+from hesspetsc.jobs._run import Run, job
 
 _ORDER_SLACK = 0.2
 _ASYMMETRY_LIMIT = 1e-10
 
 
-@job
-def verify(
-    case: Case,
-    *,
-    hessian: str = Default.HESSIAN,
-    control: str = Default.CONTROL,
-    functional: str = Default.FUNCTIONAL,
-    observations: str | None = None,
-    observation_error: float | None = None,
-    **shared: Unpack[Shared],
-) -> None:
+@job(VerifyOptions)
+def verify(run: Run, options: VerifyOptions) -> None:
     """Test the Taylor orders of gradient and Hessian, and the symmetry. Collective.
-
-    Args:
-        case: The glacier, as from `load_case`.
-        hessian: "ad", "sosa" or "gauss-newton".
-        control: What varies, as for `IceProblem`.
-        functional: The name of the functional J, as for `IceProblem.set_functional`.
-        observations: What a misfit is against: the "file" or the "model".
-        observation_error: A uniform error of the observed velocity, in m/yr.
-        **shared: The keywords of every job; see `hesspetsc.jobs`.
 
     Raises:
         InputError: An input or an option is wrong.
         NotConverged: A solve failed.
         RuntimeError: A test failed. The message names it.
     """
-    run = Run("verify", **shared)
-    objective = problems.Objective(control, functional, observations, observation_error)
+    case, hessian = options.case, options.hessian
     problems.describe_case(run, case)
     require_memory(run.comm, case)
     with (
-        problems.solved_problem(run, case, objective, run.comm) as problem,
+        problems.solved_problem(run, options, run.comm) as problem,
         shell.hessian(problem, hessian) as mat,
         problem.frozen() if hessian == "sosa" else nullcontext(),
     ):

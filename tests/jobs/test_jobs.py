@@ -10,8 +10,10 @@ import pytest
 
 import hesspetsc
 from hesspetsc import jobs
-from hesspetsc._cli.options import PHYSICS_HELP, READING
-from hesspetsc._cli.parser import COMMANDS, build_parser
+from hesspetsc._cli.parser import COMMANDS, build_parser, with_flags
+from hesspetsc._engine.options import declared
+from hesspetsc._glacier.physics.constants import Physics
+from hesspetsc._glacier.reading.options import ReadingOptions
 from tests.support import ROOT, cli, lopsided, stored, succeeded, written
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -77,7 +79,7 @@ def test_verify_reports_its_commands_lines(case):
 def test_a_job_takes_every_option_of_its_command(name):
     parser = next(each.choices for each in build_parser()._actions if each.dest == "command")[name]
     options = {each.dest for each in parser._actions if each.option_strings}
-    for_the_case = {*READING, *PHYSICS_HELP, "sliding", "help"}
+    for_the_case = {*declared(ReadingOptions), *declared(Physics), "help"}
     assert options - for_the_case <= set(inspect.signature(getattr(jobs, name)).parameters)
 
 
@@ -98,8 +100,24 @@ def test_a_caller_gets_the_commands_refusal(folder, case, name, option, value):
     with pytest.raises(hesspetsc.InputError) as refusal:
         getattr(jobs, name)(case, **{option: value})
     run = cli(name, "twisty-stream", "--cells", 12, f"--{option}".replace("_", "-"), value)
-    assert (run.returncode, run.stderr) == (2, f"hesspetsc: error: {refusal.value}\n")
+    message = with_flags(str(refusal.value))
+    assert (run.returncode, run.stderr) == (2, f"hesspetsc: error: {message}\n")
+    assert f"--{option}".replace("_", "-") in message
     assert not list(folder.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("message", "on_the_command_line"),
+    [
+        ("Raise `max_step` or `modes`.", "Raise --max-step or --modes."),
+        ('Use `method="low-rank"`, or `groups=1`.', "Use --method low-rank, or --groups 1."),
+        ("`variables` and `ice_density`", "--var and --ice-density"),
+        ("`comm`, `invert`, `path` and modes", "`comm`, `invert`, `path` and modes"),
+        ("See `hesspetsc solve --help`.", "See `hesspetsc solve --help`."),
+    ],
+)
+def test_only_keywords_that_have_a_flag_become_flags(message, on_the_command_line):
+    assert with_flags(message) == on_the_command_line
 
 
 def test_mistakes_that_only_python_allows(case):

@@ -11,7 +11,7 @@ from hesspetsc._engine.hessian import shell
 from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.hessian.linearisation import Problem
 from hesspetsc._engine.optimise.whitened import WhitenedHessian
-from hesspetsc._engine.options import Default, check_options
+from hesspetsc._engine.options import Default, PosteriorOptions, check_options
 from hesspetsc._engine.posterior.exact import ExactCovariance
 from hesspetsc._engine.posterior.low_rank import (
     NEGLIGIBLE_CURVATURE,
@@ -65,7 +65,7 @@ def laplace(
     require_prior(prior)
     with prior.whitened.in_use():
         options = {"method": method, "hessian_scale": hessian_scale, "solver": solver}
-        check_options(options, "uncertainty")
+        check_options(options, PosteriorOptions)
         entries("The problem's control", control_of(problem), prior.whitened.root)
     return find_posterior(
         problem,

@@ -18,7 +18,7 @@ from hesspetsc._engine.hessian.shell import hessian
 from hesspetsc._engine.optimise import inversion
 from hesspetsc._engine.optimise.progress import Inversion
 from hesspetsc._engine.optimise.whitened import WhitenedFactor
-from hesspetsc._engine.options import flag
+from hesspetsc._engine.options import Default, flag
 from hesspetsc._engine.posterior.evidence import Evidence, correlation_area
 from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.runtime.collective import on_root
@@ -27,7 +27,6 @@ from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood
 from hesspetsc._glacier.inference.fit import Fit, fits_of
 from hesspetsc._glacier.observations import DHDT
-from hesspetsc._glacier.options import Default
 from hesspetsc._glacier.results.settings import CALIBRATED
 
 if TYPE_CHECKING:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
-from hesspetsc._engine.errors import InputError, require_choice, require_positive
+from hesspetsc._engine.errors import InputError, require_choice
+from hesspetsc._engine.options import POSITIVE, OneOf, Options, option
 
 YEAR = 31_557_600.0
 SLIDING_LAWS = ("linear", "weertman", "coulomb")
@@ -18,42 +19,46 @@ _RATE_FACTOR = 3.5e-25 * YEAR
 _TYPICAL_STRESS = 1e5
 
 
-@dataclass(frozen=True, kw_only=True)
-class Physics:
-    """A case's constants. Change them with `Case.with_physics`.
+def _constant(default: float | None, help: str) -> Any:
+    return option(default, POSITIVE, help, "X")
 
-    `rate_factor` (Pa^-n yr^-1) overrides the case's own field. `friction_speed` says that the
-    case's friction is linear, and converts it to give the same drag at that speed.
-    `speed_floor` is the delta in every speed of a functional, sqrt(u.u + delta^2).
+
+@dataclass(frozen=True, kw_only=True)
+class Physics(Options):
+    """The physics, in m, yr and Pa.
+
+    These are a case's constants. Change them with `Case.with_physics`.
     """
 
-    glen_exponent: float = 3.0
-    rate_factor: float | None = None
-    strain_rate_floor: float = 1e-5
-    ice_density: float = 917.0
-    water_density: float = 1028.0
-    gravity: float = 9.80665
-    sliding: str = "linear"
-    sliding_exponent: float = 3.0
-    coulomb_speed: float = 300.0
-    sliding_speed_floor: float = 0.01
-    friction_speed: float | None = None
-    speed_floor: float = 1.0
-    min_thickness: float = 1.0
+    glen_exponent: float = _constant(3.0, "Glen's n")
+    rate_factor: float | None = _constant(
+        None, f"a uniform A, in Pa^-n yr^-1 (the file's, or {_RATE_FACTOR:.5g})"
+    )
+    strain_rate_floor: float = _constant(
+        1e-5, "in 1/yr (1e-5, or 1e-2 for twisty-stream and ice-shelf)"
+    )
+    ice_density: float = _constant(917.0, "in kg/m3")
+    water_density: float = _constant(1028.0, "in kg/m3")
+    gravity: float = _constant(9.80665, "in m/s2")
+    sliding: str = option("linear", OneOf(*SLIDING_LAWS), "the sliding law")
+    sliding_exponent: float = _constant(3.0, "m of the Weertman and Coulomb laws")
+    coulomb_speed: float = _constant(300.0, "s_0 of the Coulomb law, in m/yr")
+    sliding_speed_floor: float = _constant(0.01, "smooths the sliding laws at rest, in m/yr")
+    friction_speed: float | None = _constant(
+        None, "take the friction as linear, and convert it to equal drag at this speed, in m/yr"
+    )
+    speed_floor: float = _constant(1.0, "d in a functional's speeds, sqrt(u.u + d^2), in m/yr")
+    min_thickness: float = _constant(1.0, "thinner ice is dropped, in m")
 
     def __post_init__(self) -> None:
-        require_choice("sliding", self.sliding, SLIDING_LAWS)
-        for field in fields(self):
-            if field.name != "sliding":
-                require_positive(_both_names(field.name), getattr(self, field.name))
+        super().__post_init__()
+        require_choice("sliding", self.sliding, SLIDING_LAWS)  # None is no law.
         if not 1 <= self.glen_exponent <= 10:
-            raise InputError(
-                f"{_both_names('glen_exponent')} must be from 1 to 10, not {self.glen_exponent}."
-            )
+            raise InputError(f"`glen_exponent` must be from 1 to 10, not {self.glen_exponent}.")
         if self.ice_density >= self.water_density:
             raise InputError(
-                f"{_both_names('ice_density')} is {self.ice_density}, and must be below the "
-                f"water's {self.water_density} kg/m3."
+                f"`ice_density` is {self.ice_density}, and must be below the water's "
+                f"{self.water_density} kg/m3."
             )
 
     @property
@@ -80,8 +85,3 @@ class Physics:
     def draft(self, thickness: Any, bed: Any) -> Any:
         """The depth of the ice's base below sea level, or zero on land."""
         return (thickness - self.surface(thickness, bed)).clip(0.0)
-
-
-def _both_names(name: str) -> str:
-    """A constant's name as a keyword and as an option, for a message."""
-    return f"{name} (--{name.replace('_', '-')})"

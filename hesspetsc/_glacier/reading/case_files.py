@@ -21,7 +21,6 @@ from hesspetsc._glacier.case import (
     subdomain_of,
 )
 from hesspetsc._glacier.consistency import warn_of_cells
-from hesspetsc._glacier.options import Default
 from hesspetsc._glacier.physics.constants import IMPLAUSIBLE_SPEED, Physics
 from hesspetsc._glacier.reading.crs import shared_projection, warn_of_distortion
 from hesspetsc._glacier.reading.edges import prescribe_edge_velocity
@@ -30,6 +29,7 @@ from hesspetsc._glacier.reading.file_set import FileSet
 from hesspetsc._glacier.reading.forcing import with_forcing
 from hesspetsc._glacier.reading.geometry_fields import GeometryFields, reference_field
 from hesspetsc._glacier.reading.names import GEOMETRY, ROLES
+from hesspetsc._glacier.reading.options import EDGE
 from hesspetsc._glacier.reading.parallel import Report
 from hesspetsc._glacier.reading.resampling import (
     Grid,
@@ -50,7 +50,7 @@ _LOWEST_BED, _HIGHEST_BED = -6000.0, 8900.0
 
 def read_case(files: FileSet, report: Report, comm: Any = None) -> Case:
     """Read the case in a set of files, or with a `comm` this rank's subdomain (collective)."""
-    options, edge = files.options, files.options.edge or Default.EDGE
+    options, edge = files.options, files.options.edge or EDGE
     if files.assignment.refusals:
         raise files.assignment.refusals[0]
     files.assignment.warn_of_unused()

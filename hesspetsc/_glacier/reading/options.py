@@ -6,27 +6,36 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from hesspetsc._glacier.options import check_options
+from hesspetsc._engine.options import NOT_NEGATIVE, POSITIVE, OneOf, Options, option, switch
+
+EDGE = "observed"
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReadingOptions:
-    """How to read a case. `load_case` documents each option; None means that it was not given."""
+class ReadingOptions(Options):
+    """The case."""
 
-    cells: int | None = None
-    physics: Mapping[str, Any] | None = None
-    friction: float | None = None
-    variables: Mapping[str, str] | None = None
-    units: Mapping[str, str] | None = None
-    bounds: Sequence[float] | None = None
-    spacing: float | None = None
-    time: int | None = None
-    edge: str | None = None
-    keep_zeros: bool = False
-    ignore_projection: bool = False
-
-    def __post_init__(self) -> None:
-        check_options({"spacing": self.spacing, "friction": self.friction, "edge": self.edge})
+    cells: int | None = option(None, None, "cells along x of a built-in domain", "N")
+    physics: Mapping[str, Any] | None = option(None, None, "changes to `Physics`", python_only=True)
+    friction: float | None = option(
+        None, NOT_NEGATIVE, "a uniform friction coefficient (Pa yr/m if linear)", "C"
+    )
+    variables: Mapping[str, str] | None = option(
+        None, None, "a role's variable: NAME, FILE:NAME or none", "ROLE=NAME", flag="--var"
+    )
+    units: Mapping[str, str] | None = option(
+        None, None, "the units of a field, or of x or y", "ROLE=UNITS"
+    )
+    bounds: Sequence[float] | None = option(
+        None, None, "crop to these, in m", ("XMIN", "XMAX", "YMIN", "YMAX"), type=float, nargs=4
+    )
+    spacing: float | None = option(None, POSITIVE, "resample to square cells, in m", "DX")
+    time: int | None = option(None, None, "which of several times, from 0; -1 is the last", "INDEX")
+    edge: str | None = option(
+        None, OneOf("observed", "wall"), f"the velocity where ice reaches the file's edge ({EDGE})"
+    )
+    keep_zeros: bool = switch("observed zeros are still ice, not gaps")
+    ignore_projection: bool = switch("join files whose projections differ")
 
     def file_flags(self) -> list[str]:
         """Return the flags of the given options that are an error without gridded files."""

@@ -13,6 +13,7 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._engine.hessian.terms import block_map
 from hesspetsc._engine.linalg.solver import LinearSolver
+from hesspetsc._engine.options import Default
 from hesspetsc._engine.posterior.laplace import find_posterior
 from hesspetsc._engine.spectra.search import Watcher
 from hesspetsc._glacier.caller import Caller
@@ -21,7 +22,7 @@ from hesspetsc._glacier.controls import PARAMETERS
 from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood
 from hesspetsc._glacier.inference.sliding_conversion import SlidingConversion
 from hesspetsc._glacier.inference.stored import restore_point, stored_inversion
-from hesspetsc._glacier.options import Default, wanted_modes
+from hesspetsc._glacier.options import wanted_modes
 from hesspetsc._glacier.results.inversion_files import is_converted
 
 # In m: the error of the thickness measurement whose worth `sounding_gain` maps.
