@@ -6,14 +6,17 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, warn
-from hesspetsc._glacier.reading.decoding import decoded
-from hesspetsc._glacier.reading.formats.contents import UNNAMED, Variable, text_attribute
+from hesspetsc._glacier.reading.decoding import UNNAMED, decoded, is_numeric, text_attribute
 from hesspetsc._glacier.reading.sources import Source
 from hesspetsc._glacier.reading.units import parse_units
+
+if TYPE_CHECKING:
+    from xarray import Variable
 
 _NAMES = {
     "x": r"x[c01x]?|x_?(2d|grid|axis)|grid_x|x_?coord\w*|eastings?|lon|long|longitude|rlon",
@@ -58,11 +61,11 @@ class StoredAxis(Axis):
 
 def is_axis(name: str, variable: Variable, letter: str) -> bool:
     """Return whether a variable is the x or y coordinate, by its name or its CF attributes."""
-    return variable.is_numeric and bool(
+    return is_numeric(variable) and bool(
         re.fullmatch(_NAMES[letter], name.lower())
         or re.fullmatch(rf"{letter}\d+_\d+", name.lower())  # MAR's, with their ranges.
-        or text_attribute(variable.attributes, "axis").lower() == letter
-        or text_attribute(variable.attributes, "standard_name") in _STANDARD_NAMES[letter]
+        or text_attribute(variable.attrs, "axis").lower() == letter
+        or text_attribute(variable.attrs, "standard_name") in _STANDARD_NAMES[letter]
     )
 
 
@@ -72,7 +75,7 @@ def _long_dimensions(variable: Variable) -> dict[str, int]:
 
 
 def _is_angle(name: str, variable: Variable, units: str) -> bool:
-    kind = f"{name} {text_attribute(variable.attributes, 'standard_name')}"
+    kind = f"{name} {text_attribute(variable.attrs, 'standard_name')}"
     return bool(
         re.search("degree|radian", units.lower()) or re.search(r"\br?(lon|lat)", kind.lower())
     )
@@ -98,7 +101,7 @@ def find_axes(
         )
         for home, key, variable in options:
             label = f"The axis {key} of {home.path}"
-            own = text_attribute(variable.attributes, "units")
+            own = text_attribute(variable.attrs, "units")
             given = units.get(letter) or own
             if (stated := parse_units(own) if own else None) and stated != parse_units(given):
                 warn(
@@ -119,7 +122,7 @@ def find_axes(
                 break
         else:
             raise InputError(
-                f"{name} in {source.path} has dimensions ({', '.join(field.dimensions)}) and no "
+                f"{name} in {source.path} has dimensions ({', '.join(field.dims)}) and no "
                 f"{letter} axis. It needs a variable called {letter}, or marked with "
                 f'axis = "{letter.upper()}", in m or km.'
             )
@@ -136,7 +139,7 @@ def _dimension_matches(axis: Variable, field: Variable) -> Iterator[dict[str, st
     own, theirs = _long_dimensions(axis), _long_dimensions(field)
     if len(own) not in (1, 2):
         return
-    if not all(name.startswith(UNNAMED) for name in field.dimensions):
+    if not all(name.startswith(UNNAMED) for name in field.dims):
         if own.items() <= theirs.items():
             yield {name: name for name in own}
         return
@@ -152,7 +155,7 @@ def _axis_values(label: str, axis: Variable) -> tuple[str, np.ndarray]:
     sizes = _long_dimensions(axis)
 
     def read(**fixed: int) -> np.ndarray:
-        whole = {name: slice(None) if name in sizes else 0 for name in axis.dimensions}
+        whole = {name: slice(None) if name in sizes else 0 for name in axis.dims}
         return decoded(axis, tuple({**whole, **fixed}.values()))
 
     if len(sizes) == 1:

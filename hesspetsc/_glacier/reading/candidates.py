@@ -5,11 +5,15 @@ from __future__ import annotations
 import functools
 import re
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from hesspetsc._glacier.reading import names
 from hesspetsc._glacier.reading.axes import is_axis
-from hesspetsc._glacier.reading.formats.contents import UNNAMED, Variable, text_attribute
+from hesspetsc._glacier.reading.decoding import UNNAMED, is_numeric, text_attribute
 from hesspetsc._glacier.reading.sources import Source
+
+if TYPE_CHECKING:
+    from xarray import Variable
 
 _FLOW_WORDS = r"(?<![a-z]le)(?<!\ble)(?<!_le)vel|speed|(^|_)(u|v|[uv]x|[uv]y|uxy)(_|\d|$)"
 _FLOW_UNITS = (
@@ -47,7 +51,7 @@ class Candidate:
     @functools.cached_property
     def key(self) -> str:
         """The variable's name as the tables of `names` spell it."""
-        if not self.source.group.free_names:
+        if not self.source.free_names:
             return self.name.lower()
         texts = [self.name, *[self.source.path.stem] * self._is_only_map]
         return next(filter(None, map(names.name_within, texts)), self.name.lower())
@@ -62,8 +66,8 @@ class Candidate:
         path = self.source.path
         own = {self.name, self.path_in_file, "/" + self.path_in_file}
         files = {str(path), path.name}
-        if self.source.group.free_names:  # The bands, in order, follow x and y.
-            number = list(self.source.group.variables).index(self.name) - 1
+        if self.source.free_names:
+            number = list(self.source.group.data_vars).index(self.name) + 1
             own |= {f"band_{number}", f"band{number}", str(number)}
             own |= {*files, path.stem} if self._is_only_map else set()
         return own | {f"{file}:{name}" for name in own for file in files}
@@ -71,7 +75,7 @@ class Candidate:
     def is_time(self, dimension: str) -> bool:
         """Return whether a dimension is time, or has no name and so may be."""
         coordinate = self.source.group.variables.get(dimension)
-        marks = {} if coordinate is None else coordinate.attributes
+        marks = {} if coordinate is None else coordinate.attrs
         return (
             dimension.lower().startswith(("time", "year", "month", UNNAMED))
             or dimension.lower() == "t"
@@ -99,13 +103,11 @@ class Candidate:
 
     def looks_like_velocity(self) -> bool:
         """Return whether its names or units suggest an observed horizontal velocity."""
-        about = (
-            text_attribute(self.variable.attributes, key) for key in ("standard_name", "long_name")
-        )
+        about = (text_attribute(self.variable.attrs, key) for key in ("standard_name", "long_name"))
         words = [self.name.lower(), *(text.lower().replace(" ", "_") for text in about)]
         if any(re.search(_NOT_OBSERVED_FLOW, text) for text in words[:2]):
             return False
-        units = text_attribute(self.variable.attributes, "units").lower()
+        units = text_attribute(self.variable.attrs, "units").lower()
         if re.match(_FLOW_UNITS, units):
             return "veloc" in words[2] or not re.search(_NOT_OBSERVED_FLOW, words[2])
         return not units and any(re.search(_FLOW_WORDS, text) for text in words)
@@ -117,7 +119,7 @@ def all_arrays(sources: list[Source]) -> list[Candidate]:
         Candidate(source, name)
         for source in sources
         for name, variable in source.group.variables.items()
-        if variable.is_numeric and variable.shape
+        if is_numeric(variable) and variable.shape
     ]
 
 

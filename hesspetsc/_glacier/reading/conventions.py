@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._glacier.physics.constants import YEAR
 from hesspetsc._glacier.reading.candidates import Candidate
-from hesspetsc._glacier.reading.formats.contents import text_attribute
+from hesspetsc._glacier.reading.decoding import text_attribute
 from hesspetsc._glacier.reading.names import FORCING_ROLES
 from hesspetsc._glacier.reading.units import parse_units
 
@@ -53,7 +53,7 @@ _DEGREES = r"(°|deg(rees?)?)?[ _.]*(k|c|kelvins?|celsius|centigrade)"
 
 def description(field: Candidate, *more: str) -> str:
     """Return a variable's name, its long and standard names and `more` attributes, as words."""
-    attributes = field.variable.attributes
+    attributes = field.variable.attrs
     texts = (text_attribute(attributes, key) for key in ("long_name", "standard_name", *more))
     return "; ".join([field.key, *texts]).lower().replace("_", " ")
 

@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, reading, warn
-from hesspetsc._glacier.reading.decoding import decoded
+from hesspetsc._glacier.reading.decoding import decoded, number_attribute, text_attribute
 from hesspetsc._glacier.reading.fields import Field
-from hesspetsc._glacier.reading.formats.contents import number_attribute, text_attribute
 from hesspetsc._glacier.reading.resampling import Grid
 
 Attributes = Mapping[str, Any]
@@ -115,8 +114,8 @@ def _shift_from_longitudes(field: Field, crs: Any) -> float:
         name.lower()[:3]: each
         for name, each in field.candidate.source.group.variables.items()
         if re.fullmatch(r"(lon|lat)(gitude|itude)?(_?2d)?", name.lower())
-        and sorted(each.dimensions) == sorted(dimensions)
-        and "rad" not in text_attribute(each.attributes, "units")
+        and sorted(each.dims) == sorted(dimensions)
+        and "rad" not in text_attribute(each.attrs, "units")
     }
     shifts = [0.0]
     for cell in itertools.product(*((a.count // 4, 3 * a.count // 4) for a in field.grid)):
@@ -126,7 +125,7 @@ def _shift_from_longitudes(field: Field, crs: Any) -> float:
         }
         with reading(field.candidate.source.path):
             found = {
-                name: float(decoded(each, tuple(at[key] for key in each.dimensions)))
+                name: float(decoded(each, tuple(at[key] for key in each.dims)))
                 for name, each in angles.items()
             }
         if len(found) == 2 and abs(found["lat"]) <= 90 and abs(found["lon"]) <= 360:
@@ -155,7 +154,7 @@ def warn_of_distortion(projection: Projection, vx: Field | None, grid: Grid) -> 
         )
     rotation = np.abs(factors.meridian_convergence).max()
     if vx is not None and _MAX_ROTATION < rotation < math.inf:
-        name = text_attribute(vx.candidate.variable.attributes, "standard_name")
+        name = text_attribute(vx.candidate.variable.attrs, "standard_name")
         if "eastward" in name:
             warn(
                 f"{vx.candidate} is said to be eastward, and is taken as along x, which is up "
@@ -185,17 +184,17 @@ def true_area_ratio(mapping: Attributes, x: np.ndarray, y: np.ndarray) -> np.nda
 
 def _attribute_sets(field: Field) -> list[Attributes]:
     """Return the sets of attributes that may state a field's projection, the surest first."""
-    source, own = field.candidate.source, field.candidate.variable.attributes
+    source, own = field.candidate.source, field.candidate.variable.attrs
     groups = [source.group, *(each.group for each in field.groups_in_file if not each.name)]
     variables = {name: each for group in groups[::-1] for name, each in group.variables.items()}
     name = text_attribute(own, "grid_mapping").split(":")[0].rpartition("/")[2]
     marked = [
-        each.attributes
+        each.attrs
         for each in variables.values()
-        if math.prod(each.shape) <= 1 and _states_projection(each.attributes)
+        if math.prod(each.shape) <= 1 and _states_projection(each.attrs)
     ]
-    mappings = [variables[name].attributes] if name in variables else marked * (len(marked) == 1)
-    attribute_sets = [*mappings, own, *(group.attributes for group in groups)]
+    mappings = [variables[name].attrs] if name in variables else marked * (len(marked) == 1)
+    attribute_sets = [*mappings, own, *(group.attrs for group in groups)]
     return list({id(each): each for each in attribute_sets if _states_projection(each)}.values())
 
 

@@ -1,19 +1,25 @@
-"""Decoding a variable's stored numbers: CF unpacking, and NaN for every kind of fill value."""
+"""Decoding a variable's attributes and stored numbers, with NaN for every kind of gap.
+
+xarray unpacks the numbers and masks the declared fill values. It knows no valid range, and no fill
+value that a file leaves undeclared: those are found here.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hesspetsc._glacier.reading.formats.contents import (
-    Variable,
-    Window,
-    number_attribute,
-    text_attribute,
-)
 from hesspetsc._glacier.reading.parallel import require_whole
 
+if TYPE_CHECKING:
+    from xarray import Variable
+
+# h5netcdf's prefix for a dimension that has no name.
+UNNAMED = "phony_dim"
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value", "FillValue", "fill_value", "nodata", "no_data")
 # NetCDF's default fill values for integers. Bytes have none.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
@@ -29,16 +35,39 @@ _DEPTH_LIKE_FILLS = (-999, -999.9, -999.99)
 _UNBOUNDED_ROLES = ("friction", "rate_factor", "weight")
 
 
-def stored_type(variable: Variable) -> np.dtype:
+def text_attribute(attributes: Mapping[str, Any], name: str) -> str:
+    """Return an attribute as text, however it is stored; empty if it is absent."""
+    parts = np.ravel(np.array(attributes.get(name, ""), dtype=object)).tolist()
+    words = (part.decode(errors="replace") if isinstance(part, bytes) else part for part in parts)
+    return " ".join(map(str, words)).strip("\0 ")
+
+
+def number_attribute(attributes: Mapping[str, Any], name: str) -> np.ndarray:
+    """Return an attribute's numbers, even if they are stored as text; none if it is absent."""
+    stored = np.ravel(np.array(attributes.get(name, ()), dtype=object)).tolist()
+    if all(isinstance(each, int | float | np.number) for each in stored):
+        return np.array(stored)
+    words = re.findall(
+        r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", text_attribute(attributes, name)
+    )
+    return np.array([int(word) if word.lstrip("+-").isdigit() else float(word) for word in words])
+
+
+def is_numeric(variable: Variable) -> bool:
+    return variable.dtype.kind in "iufb"
+
+
+def _stored_type(variable: Variable) -> np.dtype:
     """Return a variable's type, honouring `_Unsigned`, since NetCDF-3 has no unsigned types."""
-    unsigned, dtype = text_attribute(variable.attributes, "_Unsigned").lower(), variable.dtype
+    unsigned = text_attribute(variable.attrs, "_Unsigned").lower()
+    dtype = np.dtype(variable.encoding.get("dtype", variable.dtype))
     kind = {"true": "u", "false": "i"}.get(unsigned) if dtype.kind in "iu" else None
     return np.dtype(f"{kind or dtype.kind}{dtype.itemsize}")
 
 
 def stored_numbers(variable: Variable, name: str) -> np.ndarray:
     """Return an attribute's numbers as the variable's own type would hold them."""
-    numbers, dtype = number_attribute(variable.attributes, name), stored_type(variable)
+    numbers, dtype = number_attribute(variable.attrs, name), _stored_type(variable)
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
             return numbers.astype(dtype).astype(float)
@@ -49,7 +78,7 @@ def stored_numbers(variable: Variable, name: str) -> np.ndarray:
 
 def decoded(
     variable: Variable,
-    window: Window,
+    window: tuple[int | slice, ...],
     role: str | None = None,
     on_undeclared_fill: Callable[[float], object] = float,
 ) -> np.ndarray:
@@ -57,24 +86,16 @@ def decoded(
 
     With a role, undeclared fill values are gaps too, and the first goes to `on_undeclared_fill`.
     """
-    read = variable.read(window)
-    stored = np.asarray(np.ma.getdata(read)).astype(stored_type(variable), copy=False)
-    values = stored.astype(float)
-    scale, offset = (
-        number_attribute(variable.attributes, n) for n in ("scale_factor", "add_offset")
-    )
-    packed = any(scale != 1) or any(offset != 0)
-    gaps = np.ma.getmaskarray(read) | np.isin(values, _declared_fills(variable))
-    unpacked = values * _first(scale, 1) + _first(offset, 0) if packed else values
-    for name, ends in (("valid_range", "<>"), ("valid_min", "<"), ("valid_max", ">")):
-        limits = np.sort(stored_numbers(variable, name))
-        # CF wants these in the stored type. Floats beside packed integers are unpacked limits.
-        in_units = number_attribute(variable.attributes, name).dtype.kind == "f"
-        judged = unpacked if in_units and stored.dtype.kind in "iu" else values
-        for end, limit in zip(ends, limits, strict=False):
-            gaps = gaps | (judged < limit if end == "<" else judged > limit)
-    if packed and number_attribute(variable.attributes, "missing_value").dtype.kind == "f":
-        gaps = gaps | np.isin(unpacked, stored_numbers(variable, "missing_value"))
+    stored = variable[window].values
+    unsigned = {"_Unsigned": text_attribute(variable.attrs, "_Unsigned").lower()}
+    values = _cf_decoded(stored, missing_value=_declared_fills(variable), **unsigned)
+    scale = _first(number_attribute(variable.attrs, "scale_factor"), 1.0)
+    offset = _first(number_attribute(variable.attrs, "add_offset"), 0.0)
+    packed = (scale, offset) != (1, 0)
+    unpacked = _cf_decoded(values, scale_factor=scale, add_offset=offset) if packed else values
+    gaps = _outside_valid_range(variable, values, unpacked)
+    if packed and number_attribute(variable.attrs, "missing_value").dtype.kind == "f":
+        gaps |= np.isin(unpacked, stored_numbers(variable, "missing_value"))
     if role is not None:
         values[gaps] = unpacked[gaps] = np.nan
         is_fill = _undeclared_fills(unpacked, role) | _undeclared_stored_fills(
@@ -86,6 +107,30 @@ def decoded(
             on_undeclared_fill(values[is_fill][0])
             gaps = gaps | is_fill
     return np.where(gaps, np.nan, unpacked)
+
+
+def _cf_decoded(stored: np.ndarray, **attributes: Any) -> np.ndarray:
+    """Decode numbers by some CF attributes, in double precision."""
+    import xarray as xr
+
+    dimensions = [f"axis_{index}" for index in range(stored.ndim)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)  # Of no fill value, or several.
+        dataset = xr.decode_cf(xr.Dataset({"numbers": (dimensions, stored, attributes)}))
+    return dataset.variables["numbers"].values.astype(float)
+
+
+def _outside_valid_range(
+    variable: Variable, stored: np.ndarray, unpacked: np.ndarray
+) -> np.ndarray:
+    outside = np.zeros(stored.shape, bool)
+    for name, ends in (("valid_range", "<>"), ("valid_min", "<"), ("valid_max", ">")):
+        # CF wants these in the stored type. Floats beside packed integers are unpacked limits.
+        in_units = number_attribute(variable.attrs, name).dtype.kind == "f"
+        judged = unpacked if in_units and _stored_type(variable).kind in "iu" else stored
+        for end, limit in zip(ends, np.sort(stored_numbers(variable, name)), strict=False):
+            outside |= judged < limit if end == "<" else judged > limit
+    return outside
 
 
 def _first(numbers: np.ndarray, default: float) -> float:
@@ -135,7 +180,7 @@ def _undeclared_stored_fills(
 
     The ends of an integer type's range count as such.
     """
-    dtype = stored_type(variable)
+    dtype = _stored_type(variable)
     if dtype.kind == "f":
         return _undeclared_fills(stored, "weight") if packed else np.zeros(stored.shape, bool)
     if dtype.kind == "b" or len(_declared_fills(variable)):
@@ -144,7 +189,8 @@ def _undeclared_stored_fills(
     if dtype.itemsize == 1:
         return np.isin(stored, (*ends, -127)) & (role == "mask")
     # Unsigned values in a signed type have that type's default.
-    default = np.array(_DEFAULT_FILLS[variable.dtype.str[1:]], variable.dtype).astype(dtype)
+    own = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    default = np.array(_DEFAULT_FILLS[own.str[1:]], own).astype(dtype)
     is_fill = stored == float(default)
     if packed:  # Packing often spreads the values over the type's whole range.
         is_fill |= _isolated_fills(np.where(is_fill, np.nan, stored), (*ends, 32767, -9999))

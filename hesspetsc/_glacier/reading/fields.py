@@ -10,8 +10,7 @@ from hesspetsc._engine.errors import InputError, reading, warn
 from hesspetsc._glacier.physics.constants import Physics
 from hesspetsc._glacier.reading.axes import find_axes
 from hesspetsc._glacier.reading.candidates import Candidate
-from hesspetsc._glacier.reading.decoding import decoded
-from hesspetsc._glacier.reading.formats.contents import text_attribute
+from hesspetsc._glacier.reading.decoding import decoded, text_attribute
 from hesspetsc._glacier.reading.resampling import Grid, resample
 from hesspetsc._glacier.reading.sources import Source
 from hesspetsc._glacier.reading.units import parse_units
@@ -42,10 +41,10 @@ class Field:
         self.groups_in_file = [each for each in sources if each.path == source.path]
         with reading(source.path):
             self.grid = find_axes(source, candidate.name, self.groups_in_file, units)
-        self.units = units.get(role) or text_attribute(candidate.variable.attributes, "units")
+        self.units = units.get(role) or text_attribute(candidate.variable.attrs, "units")
         self._selection = self._select_time(time)
         self._warned: set[str] = set()
-        positive = text_attribute(candidate.variable.attributes, "positive").lower()
+        positive = text_attribute(candidate.variable.attrs, "positive").lower()
         self._is_depth = role in ("bed", "base", "surface") and positive == "down"
 
     def _warn_once(self, message: str) -> None:
@@ -84,12 +83,12 @@ class Field:
         variable = self.candidate.variable
         parts: dict[str, int | slice] = {**self._selection, **window}
         with reading(self.candidate.source.path):
-            key = tuple(parts[name] for name in variable.dimensions)
+            key = tuple(parts[name] for name in variable.dims)
             values = decoded(variable, key, self.role, self._warn_of_undeclared_fill)
         if self._is_depth:
             self._warn_once(f"{self.candidate} is positive down: it is negated to give a height.")
             values = -values
-        kept = [name for name in variable.dimensions if isinstance(parts[name], slice)]
+        kept = [name for name in variable.dims if isinstance(parts[name], slice)]
         values = np.moveaxis(values, [kept.index(name) for name in window], (-2, -1))
         return np.flip(values, tuple(index for index in (-2, -1) if self.grid[index].descending))
 

@@ -15,10 +15,9 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, reading, warn
 from hesspetsc._glacier.reading import conventions
 from hesspetsc._glacier.reading.candidates import Candidate
-from hesspetsc._glacier.reading.decoding import decoded
+from hesspetsc._glacier.reading.decoding import decoded, is_numeric, text_attribute
 from hesspetsc._glacier.reading.fields import Field
 from hesspetsc._glacier.reading.file_set import FileSet
-from hesspetsc._glacier.reading.formats.contents import text_attribute
 from hesspetsc._glacier.reading.resampling import Grid, resample_with_coverage
 from hesspetsc._glacier.reading.series import MONTHS, Times
 from hesspetsc._glacier.reading.sources import open_sources
@@ -101,11 +100,11 @@ class ForcingField(Field):
     def _depths_along(self, dimension: str) -> np.ndarray:
         """Return each level's depth below sea level. Heights are told from depths by their sign."""
         variables = self.candidate.source.group.variables
-        along = [name for name, each in variables.items() if each.dimensions == (dimension,)]
+        along = [name for name, each in variables.items() if each.dims == (dimension,)]
         for name in sorted(along, key=lambda name: name != dimension):
             if name != dimension and not re.fullmatch(r"z\w?|depth\w*|lev\w*", name.lower()):
                 continue
-            units = parse_units(text_attribute(variables[name].attributes, "units") or "1")
+            units = parse_units(text_attribute(variables[name].attrs, "units") or "1")
             if units is None or not units.has_powers(0, 1, 0):
                 continue
             values = self._values_of(name) * units.factor
@@ -118,7 +117,7 @@ class ForcingField(Field):
 
     def _require_right_quantity(self, is_named: bool) -> None:
         field, role = self.candidate, self.role
-        name = text_attribute(field.variable.attributes, "standard_name").lower()
+        name = text_attribute(field.variable.attrs, "standard_name").lower()
         if re.search(_OTHER_QUANTITIES[role], name):
             raise InputError(f"{field} is a {name}, which is not the {role}.")
         if role == "melt" and not is_named and conventions.may_be_surface_melt(field):
@@ -139,9 +138,9 @@ class ForcingField(Field):
         field, dimension = self.candidate, self.time_dimension
         variables = field.source.group.variables
         along = (dimension,) if dimension else ()  # A lone record's date may be a scalar.
-        names = [k for k, v in variables.items() if v.is_numeric and v.dimensions == along]
+        names = [k for k, v in variables.items() if is_numeric(v) and v.dims == along]
         name = dimension if dimension in names else next(filter(field.is_time, names), None)
-        attributes = variables[name].attributes if name else {}
+        attributes = variables[name].attrs if name else {}
         units = text_attribute(attributes, "units")
         by_month = (dimension or "").lower().startswith("month") and " since " not in units.lower()
         if by_month and self.count == MONTHS:
@@ -159,10 +158,10 @@ class ForcingField(Field):
             names = [text_attribute(attributes, "bounds"), f"{name}_bnds", f"{name}_bounds"]
             if (name := next((each for each in names if each in variables), None)) is None:
                 return Times(stamps)
-            if " since " in (own_units := text_attribute(variables[name].attributes, "units")):
+            if " since " in (own_units := text_attribute(variables[name].attrs, "units")):
                 units = own_units
             bounds = self._values_of(name)
-            bounds = bounds.T if variables[name].dimensions[-1] == dimension else bounds
+            bounds = bounds.T if variables[name].dims[-1] == dimension else bounds
             bounds = _calendar_years(bounds.ravel(), units, calendar).reshape(self.count, 2)
             return Times(stamps, np.sort(bounds))
         except InputError:

@@ -9,9 +9,8 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of
 from hesspetsc._glacier.consistency import warn_of_cells
-from hesspetsc._glacier.reading.decoding import stored_numbers
+from hesspetsc._glacier.reading.decoding import stored_numbers, text_attribute
 from hesspetsc._glacier.reading.fields import Field
-from hesspetsc._glacier.reading.formats.contents import text_attribute
 
 # A mask without flag_meanings has codes from 0 to 4. Any other code is the category _UNSURE.
 CATEGORIES = 6
@@ -46,7 +45,7 @@ class Mask:
     def __init__(self, field: Field) -> None:
         self.field, self.label = field, str(field.candidate)
         variable, key = field.candidate.variable, field.candidate.key
-        text = text_attribute(variable.attributes, "flag_meanings") or _KNOWN_BY_NAME.get(key, "")
+        text = text_attribute(variable.attrs, "flag_meanings") or _KNOWN_BY_NAME.get(key, "")
         self._meanings = text.lower().replace(",", " ").split()
         self._values, self._bits = (
             stored_numbers(variable, f"flag_{n}") for n in ("values", "masks")

@@ -15,7 +15,7 @@ from hesspetsc._glacier.reading.conventions import (
     is_surface_melt,
     resembled_role,
 )
-from hesspetsc._glacier.reading.formats.contents import text_attribute
+from hesspetsc._glacier.reading.decoding import text_attribute
 from hesspetsc._glacier.reading.names import FORCING_ROLES, GEOMETRY, ROLES
 from hesspetsc._glacier.reading.sources import Source
 
@@ -100,16 +100,16 @@ class Assignment:
 
     def _ranks_of(self, field: Candidate) -> dict[str, int]:
         """Return the roles that a variable can play, each with its rank of preference."""
-        group = field.source.group
-        if group.free_names:  # Separate rasters together make one product.
-            present = {each.key for each in self._maps if each.source.group.free_names}
+        source = field.source
+        if source.free_names:  # Separate rasters together make one product.
+            present = {each.key for each in self._maps if each.source.free_names}
         else:
-            present = set(map(str.lower, group.variables))
-        known = names.names_in_context(frozenset(present), group.free_names)
+            present = set(map(str.lower, source.group.variables))
+        known = names.names_in_context(frozenset(present), source.free_names)
         own = {role: ranks[field.key] for role, ranks in known.items() if field.key in ranks}
         if own and names.STAND_IN not in own.values():
             return own
-        standard = text_attribute(field.variable.attributes, "standard_name").lower()
+        standard = text_attribute(field.variable.attrs, "standard_name").lower()
         # Products copy a field's standard name onto its error, and onto its prescribed values.
         copied = field.key.endswith(("_sd", "err", "error", "_std", "stddev", "uncertainty", "_bc"))
         return own | {

@@ -1,4 +1,4 @@
-"""Opening files lazily. The format is recognised by content, and not by the file's name."""
+"""The groups of a case's open files, as sources of its variables."""
 
 from __future__ import annotations
 
@@ -7,30 +7,25 @@ import re
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING
 
 from hesspetsc._engine.errors import InputError, reading
-from hesspetsc._glacier.reading.formats import (
-    geotiff,
-    gzipped,
-    hdf5,
-    matlab,
-    netcdf_classic,
-    zarr_store,
-)
-from hesspetsc._glacier.reading.formats.contents import Group, head
 
-# MATLAB 7.3 is HDF5 too, so it comes first.
-READERS = (netcdf_classic, geotiff, matlab, hdf5)
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """One group of an open file. The root group's name is empty."""
+    """One group of an open file, not yet read or decoded. The root group's name is empty.
+
+    With `free_names`, variables are named after a raster's file or bands, in any words.
+    """
 
     path: Path
     name: str
-    group: Group
+    group: xr.Dataset
+    free_names: bool
 
 
 def local_path(source: str | os.PathLike[str]) -> Path:
@@ -45,28 +40,9 @@ def local_path(source: str | os.PathLike[str]) -> Path:
 
 def open_sources(path: Path, stack: ExitStack) -> list[Source]:
     """Open every group of a file. They stay open until the stack closes."""
+    # Importing xarray takes most of a second, which a case that is no gridded file is spared.
+    from hesspetsc._glacier.reading.formats import open_groups
+
     with reading(path):
-        return [Source(path, *named) for named in _open_groups(path, stack).items()]
-
-
-def _open_groups(path: Path, stack: ExitStack) -> dict[str, Group]:
-    if path.is_dir():
-        if not zarr_store.recognises(path):
-            raise InputError(f"{path} is a directory, and no Zarr store. Name the files in it.")
-        return zarr_store.open_groups(path)
-    stream: BinaryIO = stack.enter_context(path.open("rb"))
-    if gzipped.recognises(stream):
-        stream = gzipped.unpacked(path, stream, stack)
-    for reader in READERS:
-        if reader.recognises(stream):
-            stream.seek(0)
-            return reader.open_groups(path, stream, stack)
-    if b"<VRTDataset" in head(stream, 1024):
-        raise InputError(
-            f"{path} is a virtual raster, and a file may not lead to another. Make a GeoTIFF of "
-            "it with gdal_translate."
-        )
-    raise InputError(
-        f"{path} is neither NetCDF nor HDF5, GeoTIFF, Zarr or MATLAB (5 or later). Unpack an "
-        "archive, and convert another raster with gdal_translate."
-    )
+        groups, is_raster = open_groups(path, stack)
+    return [Source(path, name, group, is_raster) for name, group in groups.items()]

@@ -17,6 +17,7 @@ from hesspetsc._glacier.geometry import Geometry, find_geometry
 from hesspetsc._glacier.loading import CaseRequest
 from hesspetsc._glacier.reading.candidates import Candidate
 from hesspetsc._glacier.reading.case_files import describe, read_case
+from hesspetsc._glacier.reading.decoding import text_attribute
 from hesspetsc._glacier.reading.file_set import FileSet, open_files
 from hesspetsc._glacier.reading.forcing import (
     given_series,
@@ -25,7 +26,6 @@ from hesspetsc._glacier.reading.forcing import (
     split_reading,
     warn_of_implausible_forcing,
 )
-from hesspetsc._glacier.reading.formats.contents import text_attribute
 from hesspetsc._glacier.reading.names import FORCING_ROLES
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.reading.resampling import resample, target_grid
@@ -125,8 +125,8 @@ def _survey_forcing(found: Survey, case: Case, paths: list[Path], options: Readi
 
 def _describe_variable(candidate: Candidate) -> str:
     variable = candidate.variable
-    units = text_attribute(variable.attributes, "units") or "no units"
-    title = text_attribute(variable.attributes, "long_name")
+    units = text_attribute(variable.attrs, "units") or "no units"
+    title = text_attribute(variable.attrs, "long_name")
     shape = " x ".join(map(str, variable.shape))
     return f"  {candidate} [{units}], {shape}" + f": {title[:80]}" * bool(title)
 

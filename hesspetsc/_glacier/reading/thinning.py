@@ -11,10 +11,10 @@ from hesspetsc._engine.errors import InputError
 from hesspetsc._glacier.case import FIELD_UNITS, THINNING, Case
 from hesspetsc._glacier.reading.conventions import conversion, description, remarks, stated_loss
 from hesspetsc._glacier.reading.crs import require_projection_of
+from hesspetsc._glacier.reading.decoding import text_attribute
 from hesspetsc._glacier.reading.fields import Field
 from hesspetsc._glacier.reading.file_set import FileSet
 from hesspetsc._glacier.reading.forcing import whole_grid, window_grid, with_optional_field
-from hesspetsc._glacier.reading.formats.contents import text_attribute
 from hesspetsc._glacier.reading.parallel import Report
 from hesspetsc._glacier.reading.resampling import resample
 from hesspetsc._glacier.reading.roles import tie_error
@@ -60,7 +60,7 @@ def _sign(field: Field) -> int:
         return -1 if field.units[0] == "-" else 1
     if (loss := stated_loss(field.candidate)) is not None:
         return -1 if loss else 1
-    positive = text_attribute(field.candidate.variable.attributes, "positive").lower()
+    positive = text_attribute(field.candidate.variable.attrs, "positive").lower()
     statements = f"positive {positive}; {remarks(field.candidate)}"
     if way := re.search(r"positive[ :=(]+(up|down)(wards?)?\b", statements):
         return -1 if way[1] == "down" else 1

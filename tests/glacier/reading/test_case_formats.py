@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hesspetsc import InputError, InputWarning, load_case
-from hesspetsc._glacier.reading.formats import contents
+from hesspetsc._glacier.reading import adapters
 from tests.glacier.reading import case_formats as formats
 from tests.support import cli, lopsided, refused, succeeded, written
 
@@ -291,7 +291,7 @@ def test_what_is_unpacked_whole_has_a_limit(monkeypatch):
     refused(cli("solve", "big.mat"), "limit of 4 GB", "-v7.3")
     Path("big.nc.gz").write_bytes(gzip.compress(b"CDF\x01" + bytes(2**24)) * 300)
     refused(cli("solve", "big.nc.gz"), "limit of 4 GB", "gunzip")
-    monkeypatch.setattr(contents, "UNPACKED_LIMIT", 5000)
+    monkeypatch.setattr(adapters, "MOST_BYTES", 5000)
     refused(cli("solve", *formats.gzipped(GLACIER, "case")), "limit")
 
 
