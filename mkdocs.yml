@@ -34,14 +34,15 @@ plugins:
         python:
           paths: [.]
           options:
-            # The source is read and never imported, so the build needs no PETSc. The package's
-            # lazy names are found through its imports under TYPE_CHECKING.
+            # The source is read, and only the options are imported, so the build needs no PETSc.
+            # The package's lazy names are found through its imports under TYPE_CHECKING.
             allow_inspection: false
             docstring_style: google
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
             extensions: [docs/defaults.py]
             filters: ["!^_"]
             heading_level: 3
+            inherited_members: true
             members_order: source
             merge_init_into_class: true
             separate_signature: true

@@ -22,6 +22,8 @@ MATH = re.compile(
     r"|\$(?P<inline>[^$\s][^$\n]*)\$",
     re.DOTALL | re.MULTILINE,
 )
+# An item of the API's list, with those nested in it.
+API_ITEM = re.compile(r"^- `(\w+)`: .*(\n +.*)*", re.MULTILINE)
 log = logging.getLogger("mkdocs.hooks")
 
 
@@ -33,11 +35,13 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, page, config, files):
-    """Point links at the site's pages, and turn equations into MathML.
+    """Point links at the site's pages, turn equations into MathML, and fill the API's page.
 
     Browsers draw MathML themselves, so equations need no script and no network.
     """
     name = page.file.src_uri
+    if name == "api.md":
+        markdown = API_ITEM.sub(r"::: hesspetsc.\1", markdown)
     folder = posixpath.dirname(name)
     source_folder = "" if name in ROOT_PAGES.values() else posixpath.join("docs", folder)
 

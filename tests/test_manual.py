@@ -15,6 +15,7 @@ from tests.support import ROOT, cli, lopsided, succeeded, written
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
+API = re.findall(r"^ *- `([\w.]+)`: \w", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
 
 
 def examples(page):
@@ -79,18 +80,23 @@ def test_the_manual_invents_no_option():
     "name", [*hesspetsc.__all__, *(f"jobs.{each}" for each in hesspetsc.jobs.__all__)]
 )
 def test_every_public_name_is_in_the_api(name):
-    """The page lists it, and its docstrings, which fill the page, name its arguments."""
-    assert f"::: hesspetsc.{name.partition('.')[0]}\n" in (ROOT / "docs/api.md").read_text()
+    """The page has a line on it, and its docstrings, which fill the site, name its arguments."""
+    assert name in API
     item = operator.attrgetter(name)(hesspetsc)
     words = set(re.findall(r"\w+", item.__doc__))
-    if name.startswith("jobs."):
-        words |= set(re.findall(r"\w+", hesspetsc.jobs.__doc__))
     if name not in ("ComposedHessian", "Posterior") and not name.startswith(("Input", "Not")):
         assert not {key for key in inspect.signature(item).parameters if key[0] != "_"} - words
     if inspect.isclass(item) and name != "ComposedHessian":  # Only PETSc calls its methods.
-        for key, member in vars(item).items():
+        members = dict(inspect.getmembers(item))
+        members.pop("require_alive", None)  # It is the engine's own, and the site leaves it out.
+        for key, member in members.items():
             if key[0] != "_" and (inspect.isfunction(member) or isinstance(member, property)):
                 assert member.__doc__, key
+
+
+def test_the_api_invents_no_name():
+    jobs = {f"jobs.{each}" for each in hesspetsc.jobs.__all__}
+    assert set(API) - jobs == {*hesspetsc.__all__, "FormProblem", "jobs"}
 
 
 def test_the_version_is_the_same_everywhere():

@@ -1,1 +1,1 @@
-"""The command line: arguments, progress, exit codes, and a module for each command."""
+"""The command line: arguments, progress, signals and exit codes."""

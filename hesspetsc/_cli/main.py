@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import gc
 import inspect
+import os
 import shlex
+import signal
 import sys
 import time
 import traceback
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NoReturn
 
@@ -23,6 +26,8 @@ from hesspetsc._engine.errors import (
 # PETSc's codes for a value out of range, a wrong argument, an unknown type, a missing solver,
 # and a file that cannot be opened: from the command line, these come from a bad option.
 _PETSC_BAD_OPTION = (56, 62, 63, 65, 75, 86, 92)
+# A wrapper such as `timeout` can deliver one Ctrl-C twice.
+_ECHO_SECONDS = 0.5
 
 
 def main() -> NoReturn:
@@ -76,7 +81,7 @@ def _start_petsc(petsc_words: list[str]) -> None:
 def _call_job(options: dict[str, Any], words: list[str]) -> None:
     """Load the command's case or name its files, and call its function in `jobs`."""
     from hesspetsc import jobs
-    from hesspetsc._cli import console, signals
+    from hesspetsc._cli import console
     from hesspetsc._engine.options import declared
     from hesspetsc._engine.runtime.collective import on_root
     from hesspetsc._engine.runtime.libraries import MPI
@@ -104,14 +109,14 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
             report = (lambda _: None) if options.get("quiet") else console.say
             options["case"] = load_subdomain(MPI.COMM_WORLD, sources, report, **reading)
     if "resume" in inspect.signature(job).parameters:
-        options["stop"] = signals.stop_on_signals()
+        options["stop"] = _stop_on_signals()
     with origin(shlex.join(["hesspetsc", *words])), console.Progress() as progress:
         job(**options, progress=progress, report=progress.say)
 
 
 def _run(options: dict[str, Any], words: list[str], petsc_words: list[str]) -> int:
     """Run a parsed command and return its exit code. Abort MPI if only some ranks fail."""
-    from hesspetsc._cli import console, signals
+    from hesspetsc._cli import console
     from hesspetsc._engine.runtime.collective import all_ranks_failed
     from hesspetsc._engine.runtime.libraries import MPI, python_errors
     from hesspetsc._engine.runtime.versions import direct_solvers, library_versions
@@ -123,7 +128,7 @@ def _run(options: dict[str, Any], words: list[str], petsc_words: list[str]) -> i
         console.say(f"Direct solvers: {', '.join(direct_solvers())}")
         return 0
     console.show_warnings_once()
-    signals.exit_on_signals()
+    _handle_signals(_exit)  # In place of PETSc's handler, which reports a crash.
     try:
         with python_errors():
             _call_job(options, words)
@@ -137,6 +142,35 @@ def _run(options: dict[str, Any], words: list[str], petsc_words: list[str]) -> i
             time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
             world.Abort(code)
         return code
+
+
+def _handle_signals(handler: Callable[[int, object], None]) -> None:
+    """Set the handler of Ctrl-C, and of a scheduler's SIGTERM or SIGUSR1."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, handler)
+
+
+def _exit(number: int, _frame: object) -> None:
+    """End the process at once, with the shell's exit code for this signal."""
+    if launcher.launched_rank() == 0:
+        os.write(2, b"hesspetsc: interrupted.\n")
+    os._exit(128 + number)
+
+
+def _stop_on_signals() -> Callable[[], bool]:
+    """Return a job's `stop` callback, which is true once a signal has come.
+
+    From here on a signal does not end the process, so the job can save. A second Ctrl-C does.
+    """
+    received_at: dict[int, float] = {}
+
+    def note(number: int, frame: object) -> None:
+        first = received_at.setdefault(number, time.monotonic())
+        if number == signal.SIGINT and time.monotonic() - first > _ECHO_SECONDS:
+            _exit(number, frame)
+
+    _handle_signals(note)
+    return lambda: bool(received_at)
 
 
 def _explain(error: Exception, petsc_words: list[str] | None = None) -> tuple[str, int]:

@@ -23,8 +23,8 @@ from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._angles import write_angles
 from hesspetsc.jobs._memory import groups_that_fit
 from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._pairs import Outcome, Plan, Request, compute, describe, make_plan
 from hesspetsc.jobs._run import Run, job
+from hesspetsc.jobs._spectrum import Outcome, Plan, Request, compute, describe, make_plan
 
 KINDS = ("ad", "sosa")
 FILES = ("ad.h5", "sosa.h5", "angles.h5", "summary.json")

@@ -5,14 +5,23 @@ from __future__ import annotations
 import dataclasses
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from hesspetsc._engine.errors import InputError, NotConverged, warn
 from hesspetsc._engine.optimise import inversion
 from hesspetsc._engine.optimise.progress import Inversion
 from hesspetsc._engine.options import Default
 from hesspetsc._engine.runtime.collective import on_root
-from hesspetsc._engine.storage.files import Variable, kind_of_result
-from hesspetsc._engine.storage.saving import SaveClock
+from hesspetsc._engine.storage.files import (
+    Group,
+    Variable,
+    counting_axis,
+    kind_of_result,
+    write_result,
+)
+from hesspetsc._engine.storage.saving import SaveClock, provenance
 from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.inference.assumptions import (
     announce_assumptions,
@@ -22,14 +31,15 @@ from hesspetsc._glacier.inference.assumptions import (
     set_likelihood,
 )
 from hesspetsc._glacier.inference.calibration import Calibration, calibration_settings
-from hesspetsc._glacier.inference.fit import report_thinning, warn_if_poor
+from hesspetsc._glacier.inference.fit import fits_of, report_thinning, warn_if_poor
 from hesspetsc._glacier.inference.stored import restore_point
 from hesspetsc._glacier.inference.twin import twin_case
 from hesspetsc._glacier.observations import has_observations, is_built_in
 from hesspetsc._glacier.options import InvertOptions
+from hesspetsc._glacier.results.inversion_files import case_group
+from hesspetsc._glacier.results.maps import MAP, VELOCITY_UNITS, control_maps, solution_variables
 from hesspetsc._glacier.results.settings import case_settings
 from hesspetsc.jobs import _problems as problems
-from hesspetsc.jobs._inversion_record import Recorder
 from hesspetsc.jobs._memory import groups_that_fit
 from hesspetsc.jobs._outputs import claimed_output, draw_beside, resumed_result
 from hesspetsc.jobs._run import Run, job
@@ -45,6 +55,13 @@ _SLOW_ADVICE = (
     "An inversion converges slowly when the errors do not cover the model's own: --calibrate "
     "finds them from the residuals, or give a larger --observation-error."
 )
+_HISTORY_UNITS = {
+    "cost": "1",
+    "gradient_norm": "1",
+    "solves": "1",
+    "seconds": "s",
+    "rms_misfit": "m yr-1",
+}
 
 
 @job(InvertOptions)
@@ -183,3 +200,80 @@ def _advise_on_thinning(run: Run, case: Case, dhdt: str | None) -> None:
     if dhdt is not None and case.smb is None:
         words = "--dhdt is fitted with no surface mass balance. Add a file that has smb, or --smb."
         on_root(run.comm, lambda: warn(words))
+
+
+@dataclasses.dataclass
+class Recorder:
+    """The inversion's monitor: reports each step, and saves when that is due.
+
+    It can follow one inversion after another. `settings` are saved as they then stand.
+    """
+
+    run: Run
+    problem: problems.IceProblem
+    path: Path
+    settings: dict[str, Any]
+    stored: dict[str, Any] | None
+    truth: dict[str, Variable]
+    clock: SaveClock
+
+    def __post_init__(self) -> None:
+        self._fit, *_ = fits_of(self.problem, None)
+        self._history = {name: list((self.stored or {}).get(name, ())) for name in _HISTORY_UNITS}
+
+    @property
+    def steps(self) -> int:
+        return max(len(self._history["cost"]) - 1, 0)
+
+    def __call__(self, so_far: Inversion) -> bool:
+        """Record and report the latest step, and return whether to stop."""
+        if len(so_far.cost) == 1:
+            self._spent = {name: (self._history[name] or [0])[-1] for name in ("solves", "seconds")}
+            if self._history["cost"]:  # The history has this point; calibration changes its cost.
+                if "calibrate" in self.settings:
+                    self._history["cost"][-1] = so_far.cost[0]
+                    self._history["gradient_norm"][-1] = so_far.gradient_norm[0]
+                return self.run.wants_stop()
+        latest = {
+            name: getattr(so_far, name)[-1] for name in _HISTORY_UNITS if name != "rms_misfit"
+        }
+        latest["rms_misfit"] = self._fit.rms_misfit()
+        for name, spent in self._spent.items():
+            latest[name] += spent
+        for name, value in latest.items():
+            self._history[name].append(value)
+        self.run.say(
+            f"step {self.steps:3d}: cost {latest['cost']:11.2f}, gradient "
+            f"{latest['gradient_norm']:.2e}, misfit {latest['rms_misfit']:.2f} m/yr rms, "
+            f"{latest['solves']:,} solves, {latest['seconds']:.0f} s"
+        )
+        if self.run.comm.allreduce(int(self.clock.is_due())):
+            self.save(converged=False)
+        return self.run.wants_stop()
+
+    def save(self, converged: bool, minimum_checked: bool = False) -> None:
+        """Write the result as it now stands. Collective."""
+        problem = self.problem
+        with self.clock.saving():
+            attributes = {
+                **provenance(self.run.comm, converged),
+                "minimum_checked": minimum_checked,
+                "case": problem.case.name,
+                **self.settings,
+            }
+            variables = {
+                **solution_variables(problem),
+                **control_maps(problem, problem.control, "log_{}"),
+                **self.truth,
+                **counting_axis("iteration", len(self._history["cost"]), first=0),
+                **{
+                    name: Variable(("iteration",), np.array(self._history[name]), units)
+                    for name, units in _HISTORY_UNITS.items()
+                },
+            }
+            variables.pop("control", None)
+            if self.settings["dhdt"]:
+                rate = problem.patch.collect(problem.thickening_rate())
+                variables["dhdt"] = Variable(MAP, rate, VELOCITY_UNITS)
+            content = Group(attributes, variables, {"case": case_group(problem.part)})
+            write_result(self.run.comm, self.path, "invert", content)

@@ -18,6 +18,7 @@ from hesspetsc._engine.storage.saving import SaveClock
 from hesspetsc._glacier.case import subdomain_of
 from hesspetsc._glacier.domains import EXTENTS
 from hesspetsc._glacier.options import MELT_GAMMA, ProjectOptions
+from hesspetsc._glacier.physics.mass_budget import GROUNDED_SURFACE, MASS_TERMS, budget_rows
 from hesspetsc._glacier.reading.forcing import forcing_paths
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.results.inversion_files import with_sliding_law
@@ -29,7 +30,6 @@ from hesspetsc.jobs._forcing import FINGERPRINT, ChosenForcing
 from hesspetsc.jobs._memory import require_memory
 from hesspetsc.jobs._outputs import claimed_output, draw_beside, resumed_result
 from hesspetsc.jobs._projection_record import LATEST_MASSES, ProjectionFile
-from hesspetsc.jobs._projection_report import report_budget, report_imbalance
 from hesspetsc.jobs._run import Run, job
 
 _OUTPUT_INTERVALS, _MOST_INTERVALS = 10, 1000
@@ -225,7 +225,7 @@ def _report_start(run: Run, projection: Projection, file: ProjectionFile) -> Non
     problems.report_solution(run, ice.flow)
     thickening = projection.initial_thickening()
     file.keep_start(thickening)
-    report_imbalance(run, projection, thickening)
+    _report_imbalance(run, projection, thickening)
 
 
 def _resume(run: Run, projection: Projection, file: ProjectionFile, stored: dict[str, Any]) -> None:
@@ -257,6 +257,58 @@ def _run_forward(run: Run, projection: Projection, file: ProjectionFile) -> None
         run.require_no_stop()
     lengths = np.diff(projection.main.step_ends)
     run.say(f"The steps were of {lengths.min():.3g} to {lengths.max():.3g} years (--time-step).")
-    report_budget(run, projection)
+    _report_budget(run, projection)
     for doubt in projection.doubts():
         warn(doubt)
+
+
+def _report_imbalance(run: Run, projection: Projection, thickening: np.ndarray) -> None:
+    """Say how far year 0 is from a steady state, given its `thickening` with no melt."""
+    ice = projection.ice
+    slope = ice.sea_level_gradient(ice.initial_thickness)
+    squares, rise = run.comm.allreduce(
+        np.array([(thickening**2).sum(), (thickening * slope).sum()])
+    )
+    run.say(
+        f"In year 0 the discharge is {projection.main.records[0].discharge:.4g} Gt/yr. Without "
+        f"melt, the thickness would change by "
+        f"{np.sqrt(squares / ice.subdomain.count(ice.geometry.ice)):.3g} m/yr rms, and sea level "
+        f"by {rise:+.3g} mm/yr."
+    )
+    if projection.drift:
+        run.say(
+            "--subtract-drift takes away a second run whose shelves do not melt, and with it the "
+            "ice's present imbalance, real or not. What is left is the effect of melt alone."
+        )
+
+
+def _report_budget(run: Run, projection: Projection) -> None:
+    """Print the mean rates of the first and last output intervals, and of the whole run."""
+    main = projection.main
+    gains, last = main.gains(), len(main.records) - 1
+    spans = list(dict.fromkeys([(0, 1), (last - 1, last), (0, last)]))
+
+    def say_row(label: str, cells: list[str]) -> None:
+        run.say(f"{label:<34}" + "".join(f" {each:>13}" for each in cells))
+
+    def rates(gain: np.ndarray) -> list[str]:
+        return [f"{(gain[b] - gain[a]) / (main.times[b] - main.times[a]):+.4g}" for a, b in spans]
+
+    say_row(
+        "Mass budget in Gt/yr, over years",
+        [f"{main.times[a]:.4g} to {main.times[b]:.4g}" for a, b in spans],
+    )
+    for label, gain in budget_rows(gains).items():
+        say_row(f"  {label}", rates(gain))
+        if label == MASS_TERMS["surface_mass_gain"]:
+            say_row("    of which on grounded ice", rates(gains[GROUNDED_SURFACE]))
+    first, final = main.records[0], main.records[-1]
+    run.say(
+        f"Discharge across the grounding line and grounded fronts: {first.discharge:.4g} Gt/yr in "
+        f"year 0, and {final.discharge:.4g} in year {final.time:g}."
+    )
+    run.say(
+        "Mass and sea level count the ground's true area, by the case's map projection."
+        if projection.ice.has_true_area
+        else "Mass and sea level count the cells' area on the map, since no projection is known."
+    )
