@@ -64,7 +64,7 @@ class ChosenForcing:
         self._replace(**dict.fromkeys(replaced) | ({} if smb is None else {"smb": smb}))
         self._require_complete(melt)
         self.start_year = self._start_year(start_year, years)
-        # Taken before the means, which change with the run's length.
+        # Taken before the series' means join the case, since those change with the run's length.
         self.settings = case_settings(self.case, also=FORCING)
         self._checksums: dict[str, dict[int, np.ndarray]] = {}
         for role in sorted(self.series):
@@ -136,7 +136,7 @@ class ChosenForcing:
         mean, sums = self._read_collectively(lambda: mean_map(self.case, series, shares))
         totals = np.sum(subdomain_of(self.case).gather(sums), axis=0)
         self._checksums[role] = dict(zip(shares, totals, strict=True))
-        if role == "smb_anomaly":  # Each step adds it to the case's, which here takes its gaps.
+        if role == "smb_anomaly":  # Each step adds it, so smb takes only its gaps, to be checked.
             self._replace(smb=self.case.fields()["smb"] + 0 * mean)
         else:
             self._replace(**{role: mean})

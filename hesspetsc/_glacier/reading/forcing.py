@@ -36,7 +36,7 @@ _WHY_UNUSED = {
     "melt": "--melt takes its place",
     "thermal_forcing": "it needs --melt thermal",
 }
-# In m/yr. The mean over no glacier's ice, or no shelf, is as large.
+# No glacier's mean balance, and no shelf's mean melt, is as large as these, in m/yr.
 _IMPLAUSIBLE_RATES = {"smb": 30.0, "melt": 500.0}
 
 
@@ -164,7 +164,7 @@ def split_reading(
         "units": {k: v for k, v in units.items() if k in (*theirs, "x", "y")},
         "ignore_projection": bool(reading.get("ignore_projection")),
     }
-    # The case's files may have the name that --var gives, and the forcing's another of that role.
+    # If --var names a variable of the case's files, none of --forcing may take its place.
     for_forcing["variables"] |= {role: IGNORED for role in named if role not in theirs}
     variables = {k: v for k, v in variables.items() if k not in theirs}
     units = {k: v for k, v in units.items() if k not in theirs and (is_gridded or k not in "xy")}

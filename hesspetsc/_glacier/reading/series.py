@@ -159,9 +159,9 @@ class Series:
             whole, rest = np.divmod(np.array([[0.0], [length]]) + start % 1, 1.0)
             elapsed = whole / MONTHS + (rest - self.edges[:-1]).clip(0, 1 / MONTHS)
             times = elapsed[1] - elapsed[0]
-        else:  # The first and last records cover the slack.
+        else:  # The first and last records stretch to the run's ends, by up to SLACK.
             times = np.diff([0.0, *(self.edges[1:-1] - start).clip(0.0, length), length])
-        # Rounding must not bring in a neighbour, whose gaps would count.
+        # Rounding must not give a share to the next record, whose missing values would be refused.
         times[times < 1e-9 * min(length, 1.0)] = 0.0
         return {int(index): times[index] / times.sum() for index in np.flatnonzero(times)}
 

@@ -40,7 +40,7 @@ class Forcing:
         self._series, self._start = series or {}, start_year or 0.0
         self._melt_factor = melt_gamma and melt_at_one_kelvin(melt_gamma, case.physics)
         self._latest: dict[str, tuple[int, np.ndarray]] = {}
-        # A step's length is chosen with its output interval's mean, which so stays in the cache.
+        # Each step asks for its own mean, and for its output interval's to choose its length.
         self._mean = functools.lru_cache(maxsize=3)(self._read_mean)
 
     def over(self, start: float, end: float) -> StepForcing:
