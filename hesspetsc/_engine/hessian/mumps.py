@@ -10,7 +10,7 @@ import scipy.sparse
 
 from hesspetsc._engine.hessian.selected_inversion import inverse_diagonal
 from hesspetsc._engine.hessian.sparse_terms import NoFactor
-from hesspetsc._engine.linalg.blocks import Block, dense_view
+from hesspetsc._engine.linalg.blocks import Block, mat_solve
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, has_solver, petsc_message, python_errors
 from hesspetsc._engine.runtime.memory import factor_bytes, free_address_space, memory_per_rank
 from hesspetsc._engine.runtime.options import default_options
@@ -133,17 +133,10 @@ class MumpsFactor:
 
     @timed("HessSolve")
     def solve(self, block: Block) -> Block:
-        result, rows = np.empty(block.shape), self._mat.getSize()[0]
-        with (
-            dense_view(np.require(block, requirements=("C", "W")), rows, self._comm) as rhs,
-            dense_view(result, rows, self._comm) as solution,
-        ):
-            try:
-                with python_errors():
-                    self._pc.getFactorMatrix().matSolve(rhs, solution)
-            except PETSc.Error as error:
-                raise NoFactor(f"A solve by MUMPS failed: {petsc_message(error)}.") from None
-        return result
+        try:
+            return mat_solve(self._pc.getFactorMatrix(), block)
+        except PETSc.Error as error:
+            raise NoFactor(f"A solve by MUMPS failed: {petsc_message(error)}.") from None
 
     def destroy(self) -> None:
         """Free the factors. `factor` may be called again."""

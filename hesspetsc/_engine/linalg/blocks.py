@@ -89,6 +89,18 @@ def dense_view(block: Block, rows: int, comm: PETSc.Comm) -> Iterator[PETSc.Mat]
         dense.destroy()
 
 
+def mat_solve(factor: PETSc.Mat, block: Block) -> Block:
+    """Solve for a block by MatMatSolve, since petsc4py 3.18 has no KSP.matSolve. Collective."""
+    result, rows, comm = np.empty(block.shape), factor.getSize()[0], factor.getComm()
+    with (
+        dense_view(np.require(block, requirements=("C", "W")), rows, comm) as rhs,
+        dense_view(result, rows, comm) as solution,
+        python_errors(),
+    ):
+        factor.matSolve(rhs, solution)
+    return result
+
+
 def map_columns(
     action: Callable[[PETSc.Vec, PETSc.Vec], object],
     source: PETSc.Vec,

@@ -80,14 +80,6 @@ def default_groups(ranks: int, memory: float, unknowns: int, options_prefix: str
     return counts[-1]
 
 
-def solves_blocks(ksp: PETSc.KSP) -> bool:
-    """Return whether the KSP is a direct solver on which MatMatSolve can be used."""
-    pc = ksp.getPC()
-    direct = ksp.getType() == "preonly" and pc.getType() in ("cholesky", "lu")
-    # SuperLU_DIST returns garbage when a block's width differs from the one before.
-    return direct and pc.getFactorSolverType() != "superlu_dist"
-
-
 def has_negative_pivot(ksp: PETSc.KSP) -> bool:
     """Return whether a Cholesky factorisation met a negative pivot. Collective.
 

@@ -1,6 +1,13 @@
-"""A KSP that solves for blocks of right-hand sides, and checks its solutions."""
+"""A KSP that solves for blocks of right-hand sides, and checks its solutions.
+
+The one check is of the true residual, which a KSP's own test may not use. It applies to every
+solve, except where a direct solver runs code that has already passed it.
+"""
 
 from __future__ import annotations
+
+import functools
+from contextlib import suppress
 
 import numpy as np
 
@@ -9,8 +16,8 @@ from hesspetsc._engine.linalg import low_memory
 from hesspetsc._engine.linalg.blocks import (
     Block,
     block_multiplier,
-    dense_view,
     map_columns,
+    mat_solve,
     multiply_once,
 )
 from hesspetsc._engine.linalg.compiled import lanes_for
@@ -19,7 +26,6 @@ from hesspetsc._engine.linalg.factorisation import (
     own_factor,
     package_options,
     set_solver_defaults,
-    solves_blocks,
     uses_factor,
 )
 from hesspetsc._engine.linalg.groups import Groups
@@ -98,12 +104,10 @@ class LinearSolver:
                 copy.setOption(PETSc.Mat.Option.SPD, True)
             mat = copy
         self._mat = mat
-        self._multiply = block_multiplier(mat)
-        self._multiply_transpose = block_multiplier(mat, transpose=True)
+        self._multiply = {each: block_multiplier(mat, each) for each in (False, True)}
         self._solution, self._rhs = mat.createVecs()
-        self._trials: dict[str, bool] = {}
-        self._checked_lanes: set[int] = set()
-        self._of_transpose: LinearSolver | None = None
+        # The widths of a direct solver's sweeps that have passed the check.
+        self._proven_lanes: set[int] = set()
         if not self._borrowed:
             self._ksp = PETSc.KSP().create(mat.getComm())
             self._ksp.setOptionsPrefix(options_prefix)
@@ -132,7 +136,7 @@ class LinearSolver:
         return self._ksp.getType() == "preonly"
 
     def _set_up(self) -> None:
-        """Set up the KSP, and check a direct solver by trial solves and by its pivots."""
+        """Set up the KSP, and check a direct solver by a trial solve and by its pivots."""
         what = "met a matrix that is singular" + " or not positive definite" * self._definite
         with refused_options(self._ksp.getOptionsPrefix() or "", "ksp_", "pc_"):
             try:
@@ -145,11 +149,14 @@ class LinearSolver:
                     raise
                 raise self._failure(what) from None
         self._own_factor = own_factor(self._ksp) if self.is_direct else None
-        if self.is_direct and not self._passes_trial("forward"):
+        if self.is_direct and not self._passes_trial(transpose=False):
             raise self._failure(f"{what}, or is not an exact solver: its trial solve was wrong")
-        if self.is_direct and not self._is_stable_under_refinement():
+        if self.is_direct and self._is_singular_to_rounding():
             raise self._failure("met a matrix that is singular to rounding")
-        self._takes_blocks = solves_blocks(self._ksp)
+        pc = self._ksp.getPC()
+        has_factor = self.is_direct and pc.getType() in ("cholesky", "lu")
+        # SuperLU_DIST returns garbage when a block's width differs from the one before.
+        self._takes_blocks = has_factor and pc.getFactorSolverType() != "superlu_dist"
         if self._definite and not self._borrowed and has_negative_pivot(self._ksp):
             raise self._failure("met a matrix that is not positive definite")
 
@@ -161,33 +168,25 @@ class LinearSolver:
             f"Check the matrix, and the options -{prefix}ksp_* and -{prefix}pc_*."
         )
 
-    @timed("HessCheck")
-    def _passes_trial(self, mode: str) -> bool:
-        """Return whether a direct solve in this mode has a small residual. It is tried once.
-
-        The mode is "forward" or "transposed". No convergence test guards a direct solve.
-        """
-        if mode not in self._trials:
-            multiply = self._multiply_transpose if mode == "transposed" else self._multiply
-            comm = mpi_comm(self._mat)
-            try:
-                with python_errors():
-                    wanted = multiply(probes(self._mat, 1))
-                    errors = norms(comm, multiply(self._solve_as(mode, wanted)) - wanted)
-                self._trials[mode] = (errors <= _DIRECT_RESIDUAL * norms(comm, wanted)).all()
-            except (PETSc.Error, NotConverged):
-                self._trials[mode] = False
-        return self._trials[mode]
+    def _passes_trial(self, transpose: bool) -> bool:
+        """Return whether a solve for a random solution, which hides no error, passes the check."""
+        try:
+            image = self._multiply[transpose](probes(self._mat, 1))
+            self._check(image, self._unchecked(image, transpose), transpose)
+        except (PETSc.Error, NotConverged):
+            return False
+        self._proven_lanes.add(1)
+        return True
 
     @timed("HessCheck")
-    def _is_stable_under_refinement(self) -> bool:
-        """Return whether iterative refinement changes little. A pivot may be mere rounding."""
+    def _is_singular_to_rounding(self) -> bool:
+        """Return whether iterative refinement changes much, since a pivot is mere rounding."""
         if self._borrowed and self._mat.getNullSpace().handle:  # The caller has allowed for it.
-            return True
+            return False
         comm, wanted = mpi_comm(self._mat), probes(self._mat, 1)
-        found = self._solve_as("forward", wanted)
-        change = self._solve_as("forward", wanted - self._multiply(found))
-        return bool(norms(comm, change) <= 1e-3 * norms(comm, found))
+        found = self._unchecked(wanted)
+        change = self._unchecked(wanted - self._multiply[False](found))
+        return not norms(comm, change) <= 1e-3 * norms(comm, found)
 
     def match_tolerance(self, outer: float) -> None:
         """Make iterative solves accurate enough for an outer iteration with this tolerance."""
@@ -205,104 +204,77 @@ class LinearSolver:
 
     def solve_in_group(self, block: Block, transpose: bool = False) -> Block:
         """Solve for vectors that are laid out on this rank's group. Collective on the group."""
-        comm = mpi_comm(self._mat)
-        mode = "transposed" if transpose and not self._definite else "forward"
+        comm, transpose = mpi_comm(self._mat), transpose and not self._definite
+        if transpose and self._of_transpose is not None:
+            return self._of_transpose.solve(block)
         with logged("HessSolve"):
-            if not self.is_direct:
-                return self._iterate(mode, block) if is_finite(comm, block) else block * np.nan
-            if not self._passes_trial(mode):
-                return self._solver_of_transpose().solve(block)
-            if mode == "forward" and len(block) > 1 and self._takes_blocks:
-                result = self._solve_block(block)
-                if self._takes_blocks:
+            if not self.is_direct and not is_finite(comm, block):
+                return block * np.nan
+            if self._takes_blocks and len(block) > 1 and not transpose:
+                with suppress(PETSc.Error, NotConverged):
+                    result = mat_solve(self._ksp.getPC().getFactorMatrix(), block)
+                    self._check(block, result)
                     return result
-            result = self._solve_as(mode, block)
-            if not is_finite(comm, result) and is_finite(comm, block):
-                raise self._failure("gave NaN or infinity")
-            if self._own_factor is not None:
-                self._check_sweeps_once(block, result)
+                self._takes_blocks = False
+            result = self._unchecked(block, transpose)
+            lanes = 1 if self._own_factor is None else lanes_for(len(block))
+            is_trusted = lanes in self._proven_lanes and is_finite(comm, result)
+            if not is_trusted and self._check(block, result, transpose) and self.is_direct:
+                self._proven_lanes.add(lanes)
             return result
 
-    @timed("HessCheck")
-    def _check_sweeps_once(self, block: Block, result: Block) -> None:
-        """Check the first solve by each of our factor's kernels. The trial used the narrowest."""
-        if (lanes := lanes_for(len(block))) <= 1 or lanes in self._checked_lanes:
-            return
-        if 0 < norms(mpi_comm(self._mat), block).max() < np.inf:
-            if not self._has_small_residual(block, result):
-                raise self._failure("got its solve of a block wrong")
-            self._checked_lanes.add(lanes)
-
-    def _solver_of_transpose(self) -> LinearSolver:
-        """Return a solver of the explicit transpose, for a package whose transposed solve fails."""
+    @functools.cached_property
+    def _of_transpose(self) -> LinearSolver | None:
+        """A solver of the explicit transpose, if a direct solver's own transposed solve fails."""
+        if not self.is_direct or self._passes_trial(transpose=True):
+            return None
         if self._borrowed or not is_plain_aij(self._mat):
             raise self._failure("does not solve with the transpose, which the adjoint needs")
-        if self._of_transpose is None:
-            prefix = (self._ksp.getOptionsPrefix() or "") + "transposed_"
-            self._of_transpose = LinearSolver(self._mat.transpose(PETSc.Mat()), prefix, False)
-        return self._of_transpose
+        prefix = (self._ksp.getOptionsPrefix() or "") + "transposed_"
+        return LinearSolver(self._mat.transpose(PETSc.Mat()), prefix, definite=False)
 
-    def _iterate(self, mode: str, block: Block) -> Block:
-        """Solve iteratively and check the true residual, which a KSP's own test may not use."""
-        comm = mpi_comm(self._mat)
-        multiply = self._multiply if mode == "forward" else self._multiply_transpose
-        try:
-            with python_errors():
-                result = self._solve_as(mode, block)
-                residuals = norms(comm, multiply(result) - block)
-        except PETSc.Error as error:
-            raise self._failure(f"failed in a {mode} solve: {petsc_message(error)}") from None
-        sizes = norms(comm, block)
-        asked = self._ksp.getTolerances()[0]  # A preconditioned norm may differ by much.
-        limit = max(np.clip(1e3 * asked, 1e-6, 1e-3), 10 * asked)
-        if not (residuals <= limit * sizes + 1e-13 * self._size * norms(comm, result)).all():
-            worst = np.max(residuals[sizes > 0] / sizes[sizes > 0], initial=0.0)
-            raise self._failure(f"left a relative residual of {worst:.1e} in a {mode} solve")
-        return result
+    @timed("HessCheck")
+    def _check(self, block: Block, result: Block, transpose: bool = False) -> bool:
+        """Raise NotConverged if a residual is large. Return False if the block could show none."""
+        comm, limit = mpi_comm(self._mat), _DIRECT_RESIDUAL
+        if self.is_direct:  # One product with a random sum serves the whole block.
+            weights = np.random.default_rng(0).uniform(1, 2, (1, len(block)))
+            block, result = weights @ block, weights @ result
+        else:
+            asked = self._ksp.getTolerances()[0]  # A preconditioned norm may differ by much.
+            limit = max(np.clip(1e3 * asked, 1e-6, 1e-3), 10 * asked)
+        if not is_finite(comm, block):
+            return False
+        if not is_finite(comm, result):
+            raise self._failure("gave NaN or infinity")
+        sizes, errors = norms(comm, block), norms(comm, self._multiply[transpose](result) - block)
+        if not (errors <= limit * sizes + 1e-13 * self._size * norms(comm, result)).all():
+            worst = np.max(errors[sizes > 0] / sizes[sizes > 0], initial=0.0)
+            which = "transposed " * transpose
+            raise self._failure(f"left a relative residual of {worst:.1e} in a {which}solve")
+        return bool(sizes.any())
 
-    def _solve_block(self, block: Block) -> Block:
-        """Solve by MatMatSolve, and clear `_takes_blocks` if a random sum's residual is large."""
-        result, rows, comm = np.empty(block.shape), self._rhs.getSize(), mpi_comm(self._mat)
-        with (
-            dense_view(np.require(block, requirements=("C", "W")), rows, comm) as rhs,
-            dense_view(result, rows, comm) as solution,
-        ):
-            try:  # KSP.matSolve is missing from petsc4py 3.18.
-                with python_errors():
-                    self._ksp.getPC().getFactorMatrix().matSolve(rhs, solution)
-            except PETSc.Error:
-                result[...] = np.nan
-        self._takes_blocks = self._has_small_residual(block, result)
-        return result
-
-    def _has_small_residual(self, block: Block, result: Block) -> bool:
-        """Return whether a random sum of a direct solver's solutions has a small residual."""
-        comm = mpi_comm(self._mat)
-        weights = np.random.default_rng(0).uniform(1, 2, (1, len(block)))
-        wanted, found = weights @ block, weights @ result
-        error = norms(comm, self._multiply(found) - wanted)
-        allowed = _DIRECT_RESIDUAL * norms(comm, wanted) + 1e-13 * self._size * norms(comm, found)
-        return bool(error <= allowed < np.inf)
-
-    def _solve_as(self, mode: str, block: Block) -> Block:
-        """Solve in the given mode, with no check of the residual."""
+    def _unchecked(self, block: Block, transpose: bool = False) -> Block:
+        """Solve by the package's own factor, or by the KSP for one vector at a time."""
         if self._own_factor is not None:
             return self._own_factor.solve(block)
 
         def solve_one(rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
             if self._ksp.getInitialGuessNonzero():
                 solution.zeroEntries()
-            (self._ksp.solve if mode == "forward" else self._ksp.solveTranspose)(rhs, solution)
+            (self._ksp.solveTranspose if transpose else self._ksp.solve)(rhs, solution)
             if self._ksp.getConvergedReason() < 0 and np.isfinite(rhs.norm()):
                 raise self._failure(f"stopped with {reason_name(self._ksp)}")
 
-        return map_columns(solve_one, self._rhs, self._solution, block)
+        try:
+            return map_columns(solve_one, self._rhs, self._solution, block)
+        except PETSc.Error as error:
+            raise self._failure(f"failed: {petsc_message(error)}") from None
 
     def destroy(self) -> None:
         """Drop our references. A caller's own stay valid."""
-        self._multiply.destroy()
-        self._multiply_transpose.destroy()
-        for each in (self._of_transpose, self._rhs, self._solution, self._ksp, self._mat):
-            if each is not None:
-                each.destroy()
+        if of_transpose := vars(self).get("_of_transpose"):
+            of_transpose.destroy()
+        for each in (*self._multiply.values(), self._rhs, self._solution, self._ksp, self._mat):
+            each.destroy()
         self._own_factor = None

@@ -117,7 +117,7 @@ def test_a_wrong_sweep_of_any_width_is_caught(kernel, width, monkeypatch):
     solver = LinearSolver(petsc_matrix(mat), "k_")
     monkeypatch.setattr(native.kernels(), kernel, lambda *_: 0)
     assert not solver.solve(np.zeros((width, 4500))).any()  # Which proves nothing.
-    with pytest.raises(hesspetsc.NotConverged, match="solve of a block wrong"):
+    with pytest.raises(hesspetsc.NotConverged, match="left a relative residual"):
         solver.solve(np.ones((width, 4500)))
 
 

@@ -224,14 +224,14 @@ def test_a_low_memory_solver_stands_in_where_no_factor_fits(
     monkeypatch.setattr(capacity, "factor_bytes", lambda _: share * memory.node_memory())
     if not has_numba:
         monkeypatch.setattr(factorisation, "has_kernels", lambda: False)
-    used, iterate = set(), solver.LinearSolver._iterate
+    used, iterate = set(), solver.LinearSolver.solve_in_group
 
     def watched(self, *arguments):
         result = iterate(self, *arguments)
         used.add((self._ksp.getPC().getType(), self._ksp.getIterationNumber() < 5))
         return result
 
-    monkeypatch.setattr(solver.LinearSolver, "_iterate", watched)
+    monkeypatch.setattr(solver.LinearSolver, "solve_in_group", watched)
     assert succeeded(cli(*job, "lean.h5")).stderr.count(words) == 1
     assert ((kind, kind == "python") in used, {each for each, _ in used}) == (True, {kind})
     assert stored("lean.h5").eigenvalues == pytest.approx(stored("factor.h5").eigenvalues, rel=1e-8)
