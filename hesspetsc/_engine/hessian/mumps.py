@@ -1,14 +1,16 @@
-"""Factorisation of an indefinite matrix by MUMPS, with its inertia and determinant."""
+"""Factorisation of an indefinite matrix by MUMPS, with its inertia, determinant and inverse."""
 
 from __future__ import annotations
 
+import ctypes
+import importlib
 import math
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from hesspetsc._engine.hessian.selected_inversion import inverse_diagonal
 from hesspetsc._engine.hessian.sparse_terms import NoFactor
 from hesspetsc._engine.linalg.blocks import Block, mat_solve
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, has_solver, petsc_message, python_errors
@@ -24,6 +26,10 @@ _SHORT_OF_WORKSPACE = (-8, -9, -11, -14, -17, -20)
 _SHORT_OF_MEMORY = (-5, -7, -13, -19)
 _SINGULAR = (-6, -10)
 _OUT_OF_MEMORY = "The KKT factorisation does not fit in memory."
+# What selected inversion sets: the format of right-hand sides and of solutions, their number at a
+# time, and its own flag.
+_CHANGED_CONTROLS = (20, 21, 27, 30)
+_COLUMNS_AT_A_TIME = 128
 
 
 def require_mumps(comm: MPI.Comm, unknowns: int) -> None:
@@ -37,6 +43,17 @@ def require_mumps(comm: MPI.Comm, unknowns: int) -> None:
 def memory_for_factor(comm: MPI.Comm) -> float:
     """Return the bytes that a rank's part of a KKT factorisation may take. Collective."""
     return _SHARE_OF_MEMORY * min(memory_per_rank(comm), free_address_space(comm))
+
+
+def _petsc_function() -> Any:
+    """Return PETSc's MatMumpsGetInverseTranspose, which petsc4py does not wrap, or None."""
+    extension = importlib.import_module("petsc4py.PETSc").__file__
+    try:
+        function = ctypes.CDLL(extension).MatMumpsGetInverseTranspose
+    except (OSError, AttributeError):
+        return None
+    function.argtypes, function.restype = (ctypes.c_void_p, ctypes.c_void_p), ctypes.c_int
+    return function
 
 
 class MumpsFactor:
@@ -128,8 +145,33 @@ class MumpsFactor:
         return math.log(abs(mantissa)) + exponent * math.log(2)
 
     def inverse_diagonal(self, wanted: np.ndarray) -> np.ndarray:
-        """Return the inverse's diagonal at the local rows that a Boolean mask selects."""
-        return inverse_diagonal(self._pc.getFactorMatrix(), wanted)
+        """Return the inverse's diagonal at the local rows that a Boolean mask selects.
+
+        This is MUMPS's selected inversion, ICNTL(30). The values are not refined.
+        """
+        comm, factor, function = self._comm, self._pc.getFactorMatrix(), _petsc_function()
+        if not comm.allreduce(function is not None, op=MPI.LAND):
+            raise NoFactor("This PETSc does not export MatMumpsGetInverseTranspose.")
+        # MUMPS takes the pattern and returns its values on the first rank: one number for each row.
+        masks = comm.gather(wanted) or [wanted[:0]]
+        whole = np.concatenate(masks)
+        starts, columns = np.append(0, np.cumsum(whole)), np.flatnonzero(whole)
+        csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), np.zeros(len(columns))
+        sizes = ((len(whole), factor.getSize()[0]),) * 2
+        pattern = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+        before = {index: factor.getMumpsIcntl(index) for index in _CHANGED_CONTROLS}
+        try:
+            factor.setMumpsIcntl(27, _COLUMNS_AT_A_TIME)
+            if comm.allreduce(function(factor.handle, pattern.handle) != 0, op=MPI.LOR):
+                raise NoFactor(
+                    f"Selected inversion failed with MUMPS's error {factor.getMumpsInfog(1)}."
+                )
+            values = pattern.getValuesCSR()[2]
+        finally:
+            pattern.destroy()
+            for index, value in before.items():  # PETSc leaves them set, which breaks later solves.
+                factor.setMumpsIcntl(index, value)
+        return comm.scatter(np.split(values, np.cumsum([each.sum() for each in masks])[:-1]))
 
     @timed("HessSolve")
     def solve(self, block: Block) -> Block:

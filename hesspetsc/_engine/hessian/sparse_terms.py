@@ -21,9 +21,6 @@ class NoFactor(NotConverged):
         super().__init__(message)
         self.singular = singular
 
-    def __reduce__(self) -> tuple[type, tuple[str, bool]]:
-        return NoFactor, (str(self), self.singular)
-
 
 class Entries(NamedTuple):
     """This rank's rows of a matrix in coordinate (COO) form, with local rows and global columns."""

@@ -10,12 +10,8 @@ import numpy as np
 from hesspetsc._engine.errors import NotConverged, counted
 from hesspetsc._engine.hessian.kkt_factor import TOLERANCE, KKTFactor, NoFactor
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
-from hesspetsc._engine.posterior.exact_samples import (
-    InverseRoot,
-    fit_inverse_root,
-    pole_series,
-    spectrum_bounds,
-)
+from hesspetsc._engine.posterior.exact_samples import InverseRoot, fit_inverse_root, spectrum_bounds
+from hesspetsc._engine.priors.mass import chebyshev_series
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import PETSc
@@ -134,7 +130,7 @@ class ExactCovariance:
         start = prior.colour(noise)
         found = root.constant * start
         for multiply, coefficients in zip(poles, root.coefficients, strict=True):
-            found += pole_series(multiply, coefficients, start)
+            found += chebyshev_series(multiply, 0.5, 0.5, coefficients, multiply(start))
         both = np.array([found * precision(found), noise**2 * prior.active])
         energy, wanted = summed(prior.comm, both.sum(axis=-1))
         if not (np.abs(energy - wanted) <= _ENERGY_TOLERANCE * wanted).all():

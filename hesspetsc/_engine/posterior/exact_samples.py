@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hesspetsc._engine.errors import NotConverged
-from hesspetsc._engine.linalg.blocks import Block, BlockMap
+from hesspetsc._engine.linalg.blocks import BlockMap
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.priors.lanczos import ritz_ranges
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
@@ -87,14 +87,3 @@ def fit_inverse_root(low: float, high: float) -> InverseRoot:
         if np.abs(terms @ weights - 1).max() <= 0.8 * TOLERANCE:
             return InverseRoot(low, high, shifts, weights[0], weights[1:].reshape(-1, order))
     raise NotConverged(f"No rational function fits x^(-1/2) from {low:.1e} to {high:.1e}.")
-
-
-def pole_series(multiply: BlockMap, coefficients: np.ndarray, block: Block) -> Block:
-    """Multiply by the sum of `coefficients`[k] Y T_k(2 Y - 1), given the product with Y."""
-    current, previous = multiply(block), None
-    total = coefficients[0] * current
-    for coefficient in coefficients[1:]:
-        mapped = 2 * multiply(current) - current
-        previous, current = current, mapped if previous is None else 2 * mapped - previous
-        total += coefficient * current
-    return total

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, NotConverged, warn
 from hesspetsc._engine.linalg.blocks import (
     Block,
-    BlockMap,
     as_block,
     basis_block,
     block_width,
@@ -288,7 +288,7 @@ class Posterior(Destroyable):
             ksp.setTolerances(rtol=1e-4, max_it=5000)  # The variance's error is its square.
             pc = ksp.getPC()
             pc.setType("python")
-            pc.setPythonContext(_Preconditioner(self._white_covariance))
+            pc.setPythonContext(SimpleNamespace(apply=self._precondition))
             # An error's traceback can keep it until Python has ended, when freeing it would crash.
             held.callback(pc.setType, "none")
             with errors:
@@ -297,6 +297,9 @@ class Posterior(Destroyable):
                 ksp.setFromOptions()
                 ksp.solve(rhs, solution)
             return math.sqrt(self._checked_variance(ksp, white, as_block(solution)))
+
+    def _precondition(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._white_covariance(as_block(x))[0]
 
     def _checked_variance(self, ksp: PETSc.KSP, white: Block, solution: Block) -> float:
         """Return the variance from a solve, or raise NotConverged if its residual is too large."""
@@ -322,13 +325,3 @@ class Posterior(Destroyable):
         if self._exact is not None:
             self._exact.destroy()
         self._hessian.destroy()
-
-
-class _Preconditioner:
-    """The context of a Python PC that applies a block map."""
-
-    def __init__(self, inverse: BlockMap) -> None:
-        self._inverse = inverse
-
-    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._inverse(as_block(x))[0]

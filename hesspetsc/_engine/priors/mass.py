@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.linalg.blocks import Block, block_multiplier, dense_view
+from hesspetsc._engine.linalg.blocks import Block, BlockMap, block_multiplier, dense_view
 from hesspetsc._engine.linalg.matrices import is_plain_aij
 from hesspetsc._engine.priors.arguments import first_row
 from hesspetsc._engine.priors.lanczos import norm, ritz_ranges
@@ -16,6 +16,18 @@ _LANCZOS_STEPS = [2**power for power in range(5, 14)]
 _ACCURACY = 1e-10
 # From this many vectors on, one product with a dense matrix is cheaper than one with each.
 _WIDE_BLOCK = 8
+
+
+def chebyshev_series(
+    multiply: BlockMap, middle: float, radius: float, coefficients: np.ndarray, block: Block
+) -> Block:
+    """Multiply by the sum of `coefficients`[k] T_k((A - middle) / radius), given A's product."""
+    total, current, previous = coefficients[0] * block, block, None
+    for coefficient in coefficients[1:]:
+        mapped = (multiply(current) - middle * current) / radius
+        previous, current = current, mapped if previous is None else 2 * mapped - previous
+        total += coefficient * current
+    return total
 
 
 class MassRoot:
@@ -77,12 +89,7 @@ class MassRoot:
 
     def _series(self, coefficients: np.ndarray, block: Block) -> Block:
         """Multiply by a Chebyshev series in the scaled mass matrix."""
-        total, current, previous = coefficients[0] * block, block, None
-        for coefficient in coefficients[1:]:
-            mapped = (self._scaled(current) - self._middle * current) / self._radius
-            previous, current = current, mapped if previous is None else 2 * mapped - previous
-            total += coefficient * current
-        return total
+        return chebyshev_series(self._scaled, self._middle, self._radius, coefficients, block)
 
     def multiply(self, block: Block, transpose: bool = False) -> Block:
         """Multiply by S, or by its transpose."""

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
 
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.linalg.blocks import Block, python_context
 from hesspetsc._engine.linalg.compiled import LANES
-from hesspetsc._engine.linalg.tridiagonal import DenseEigenproblem
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.memory import discard_contents, memory_per_rank, return_freed_memory
 from hesspetsc._engine.runtime.profiling import logged
@@ -43,6 +44,38 @@ def basis_size(wanted: int, width: int, local_rows: int) -> int:
     """Return the default ncv: enough to avoid restarts, while that takes under 1 GB a rank."""
     unrestarted = min(3 * wanted + 8 * width, _BASIS_BYTES // (8 * max(local_rows, 1)))
     return max(unrestarted, 3 * wanted // 2 + 4 * width)
+
+
+class _DenseEigenproblem:
+    """The eigenvalues of a symmetric matrix, by tridiagonalising its lower triangle.
+
+    `values` ascend, and take half the time of a full decomposition. Eigenvectors are formed only
+    where they are needed.
+    """
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        reflectors, diagonal, beside, self._scales, _ = lapack.dsytrd(
+            matrix, lower=1, lwork=32 * len(matrix)
+        )
+        self._reflectors = np.asfortranarray(reflectors[1:, :-1])
+        self.values, self._axes = scipy.linalg.eigh_tridiagonal(diagonal, beside)
+
+    def _reflect(self, columns: np.ndarray, transpose: str) -> np.ndarray:
+        """Apply the Householder reflectors ("N") or their transpose ("T") in place."""
+        if len(columns) > 1 and columns.size:
+            work = 64 * columns.shape[1] + 65 * 64
+            columns[1:] = lapack.dormqr(
+                "L", transpose, self._reflectors, self._scales, columns[1:], work
+            )[0]
+        return columns
+
+    def vectors(self, chosen: np.ndarray) -> np.ndarray:
+        """Return the eigenvectors that an index array or a mask selects, as columns."""
+        return self._reflect(self._axes[:, chosen], "N")
+
+    def parts(self, columns: np.ndarray) -> np.ndarray:
+        """Return each eigenvector's inner products with these columns."""
+        return self._axes.T @ self._reflect(columns.copy(), "T")
 
 
 class _Lanczos:
@@ -168,7 +201,7 @@ class _Lanczos:
         comm, (values, errors) = self.pencil.comm, np.empty((2, self.size))
         with logged("HessRitz"):
             if comm.rank == 0:
-                problem = DenseEigenproblem(self.projection[: self.size, : self.size].T)
+                problem = _DenseEigenproblem(self.projection[: self.size, : self.size].T)
                 order = np.argsort(-np.abs(problem.values), kind="stable")
                 coupling = np.pad(self.coupling.T, ((self.coupled_from, 0), (0, 0)))
                 values = problem.values[order]

@@ -11,9 +11,8 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.runtime.collective import on_every_rank
-from hesspetsc._engine.spectra.given_pairs import are_eigenpairs
 from hesspetsc._engine.spectra.multiplicity import has_missed_pair
-from hesspetsc._engine.spectra.search import Search
+from hesspetsc._engine.spectra.search import Search, are_eigenpairs
 from hesspetsc._engine.storage.files import (
     Group,
     Variable,

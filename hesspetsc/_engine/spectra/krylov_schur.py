@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -22,12 +23,21 @@ from hesspetsc._engine.runtime.options import (
     refused_options,
 )
 from hesspetsc._engine.spectra import solver_options
-from hesspetsc._engine.spectra.one_pass import OnePassGuard
+from hesspetsc._engine.spectra.pencil import Pencil
 from hesspetsc._engine.spectra.search import EXTRA_PAIRS, Search
 from hesspetsc._engine.spectra.spectrum import ROUNDING
 
 Configure = Callable[["SLEPc.EPS"], object]
-_NO_START_VECTOR = 77
+_NO_START_VECTOR = 77  # PETSc's error code.
+# SLEPc takes a second pass where the first leaves less than this of a vector. Its own is 0.71.
+_LEFT_AFTER_ONE_PASS = 0.2
+# Not SLEPc's REFINE_ALWAYS, which stops at two passes: near a breakdown a vector needs a third.
+_LEFT_IN_A_REPAIR = 0.99
+_TOLERABLE_OVERLAP = 1e-12
+# A vector inherits the errors of the two before it, so two sound ones in a row start afresh.
+_REPAIRED_VECTORS = 2
+_SKETCH_VECTORS = 2
+_COLUMNS_AT_ONCE = 32
 
 
 def basis_size(wanted: int) -> int:
@@ -57,11 +67,43 @@ class _Callback(ShellContext):
     multTranspose = mult
 
 
-class _Inverse:
-    """The context of a Python PC that applies B^-1."""
+class OnePassGuard:
+    """One Gram-Schmidt pass in place of SLEPc's two, while that keeps a BV orthogonal. Collective.
 
-    def __init__(self, callback: _Callback) -> None:
-        self.apply = callback.mult
+    A single pass lets errors grow as the Lanczos polynomials do at zero. That is hardly at all for
+    a Hessian, whose eigenvalues crowd there, and fast for a spectrum that lies away from it. Where
+    a random sketch of the basis shows such growth, the next vectors get two passes.
+    """
+
+    def __init__(self, pencil: Pencil, basis: SLEPc.BV) -> None:
+        self._pencil, self._basis = pencil, basis
+        self._generator = np.random.default_rng(0)
+        self._sketch = np.zeros((_SKETCH_VECTORS, len(pencil.rows)))
+        self._repair(0)
+
+    def _repair(self, vectors: int) -> None:
+        """Give this many of the next vectors two passes."""
+        self._to_repair, kinds = vectors, SLEPc.BV.OrthogRefineType
+        left = _LEFT_IN_A_REPAIR if vectors else _LEFT_AFTER_ONE_PASS
+        self._basis.setOrthogonalization(SLEPc.BV.OrthogType.CGS, kinds.IFNEEDED, left)
+
+    def _add(self, vectors: Block) -> None:
+        self._sketch += self._generator.standard_normal((_SKETCH_VECTORS, len(vectors))) @ vectors
+
+    def see(self, newest: Block) -> None:
+        """Test the newest basis vector against the sketch, and then add it to the sketch."""
+        if np.abs(self._pencil.inner(self._sketch, newest)).max() > _TOLERABLE_OVERLAP:
+            self._repair(_REPAIRED_VECTORS)
+        elif self._to_repair:
+            self._repair(self._to_repair - 1)
+        self._add(newest)
+
+    def restart(self, kept: int) -> None:
+        """Sketch the basis anew, after a restart that has kept this many vectors."""
+        self._sketch[...] = 0.0
+        self._repair(_REPAIRED_VECTORS)  # The next one is coupled to them all.
+        for start in range(0, kept, _COLUMNS_AT_ONCE):
+            self._add(copy_columns(self._basis, range(start, min(start + _COLUMNS_AT_ONCE, kept))))
 
 
 class KrylovSchur(Destroyable):
@@ -191,7 +233,7 @@ class KrylovSchur(Destroyable):
             ksp.setType("preonly")
             ksp.getPC().setType("python")
             inverse = _Callback(self._search.pencil.solve_b, self._failures, 0.0)
-            ksp.getPC().setPythonContext(_Inverse(inverse))
+            ksp.getPC().setPythonContext(SimpleNamespace(apply=inverse.mult))
 
     def _prepare_general(self) -> None:
         """Set up any other method or spectral transformation, with assembled matrices if any."""

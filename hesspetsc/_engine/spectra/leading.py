@@ -25,14 +25,13 @@ from hesspetsc._engine.runtime.profiling import logged
 from hesspetsc._engine.spectra.block_lanczos import basis_size as block_basis_size
 from hesspetsc._engine.spectra.block_lanczos import block_lanczos, lanczos_width
 from hesspetsc._engine.spectra.checkpoint import Checkpoint
-from hesspetsc._engine.spectra.given_pairs import are_eigenpairs
 from hesspetsc._engine.spectra.inertia import InertiaCounter, certify_leading
 from hesspetsc._engine.spectra.krylov_schur import Configure, KrylovSchur
 from hesspetsc._engine.spectra.krylov_schur import basis_size as krylov_basis_size
 from hesspetsc._engine.spectra.multiplicity import has_missed_pair, largest_multiplicity
 from hesspetsc._engine.spectra.pencil import Pencil
 from hesspetsc._engine.spectra.residuals import vectors_of
-from hesspetsc._engine.spectra.search import Search, Watcher
+from hesspetsc._engine.spectra.search import Search, Watcher, are_eigenpairs
 from hesspetsc._engine.spectra.solver_options import require_block_options, solver_options
 from hesspetsc._engine.spectra.spectrum import Spectrum
 from hesspetsc._engine.storage.files import counting_axis
@@ -63,8 +62,7 @@ def eigenpairs(
         k: The number of pairs.
         B: A symmetric positive definite matrix. The default is the identity.
         options_prefix: The solver reads the options `-<prefix>eps_*`.
-        solver: "krylov-schur" (SLEPc's), "block" (block Lanczos), or "slices", which is "block"
-            with `certify`.
+        solver: "krylov-schur" (SLEPc's) or "block" (block Lanczos).
         min_eigenvalue: Pairs of smaller magnitude are left out.
         start: Pairs that are known, and are not computed again. If they are not eigenpairs of
             `mat`, a warning says so and they are not used.
@@ -173,11 +171,9 @@ def complete(
 ) -> None:
     """Find the pairs that the search still lacks, or raise NotConverged. Collective.
 
-    With `any_pairs`, SLEPc's options may choose others than the leading ones. The solver "slices"
-    is the block solver with `certify`.
+    With `any_pairs`, SLEPc's options may choose others than the leading ones.
     """
     _require_settings(search, solver, configure)
-    certify = certify or solver == "slices"
     try:
         with logged("Eigensolve"), ExitStack() as held:
             slepc = KrylovSchur(search, configure) if solver == "krylov-schur" else None
@@ -219,7 +215,7 @@ def _require_settings(search: Search, solver: str, configure: Configure | None) 
     if configure is not None and (solver != "krylov-schur" or not callable(configure)):
         raise InputError("configure must be a function of the EPS, which only krylov-schur has.")
     if solver != "krylov-schur":
-        require_block_options(prefix, solver)
+        require_block_options(prefix)
     if (asked := search.options.getInt("eps_nev", search.wanted)) != search.wanted:
         warn(f"-{prefix}eps_nev {asked} is not used, since {search.wanted} pairs were asked for.")
 
@@ -249,11 +245,10 @@ def _find(search: Search, slepc: KrylovSchur | None) -> None:
             return
         given = given if slepc.is_plain else len(search.values)
     from_nothing, confirmed = not len(search.values), len(search.values)
-    # Also after Krylov-Schur, which leaves eigenvalues of zero and tight clusters unfinished.
+    # Block Lanczos also finishes for Krylov-Schur, which stops at zeros and at tight clusters.
     width = block_lanczos(search, search.missing) if search.missing else 0
-    if not (
-        from_nothing and largest_multiplicity(search) < width
-    ):  # It finds as many as it is wide.
+    # Block Lanczos finds as many copies of an eigenvalue as its block has vectors.
+    if not (from_nothing and largest_multiplicity(search) < width):
         while has_missed_pair(search, given):
             block_lanczos(search, 1)
     if len(search.values) > confirmed:

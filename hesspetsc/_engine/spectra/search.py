@@ -10,18 +10,21 @@ import numpy as np
 
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.linalg.blocks import Block, basis_block, new_basis, summed
+from hesspetsc._engine.linalg.matrices import is_finite
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.memory import return_freed_memory
-from hesspetsc._engine.runtime.profiling import logged
+from hesspetsc._engine.runtime.profiling import logged, timed
 from hesspetsc._engine.spectra.pencil import Pencil
 from hesspetsc._engine.spectra.residuals import departures_from_identity, relative_residuals
-from hesspetsc._engine.spectra.spectrum import Spectrum
+from hesspetsc._engine.spectra.spectrum import ROUNDING, Spectrum
 from hesspetsc._engine.storage.saving import SaveClock
 
 DEFAULT_TOLERANCE = 1e-8
 # Pairs kept beyond those wanted: they widen the gap, which shortens the multiplicity check.
 EXTRA_PAIRS = 32
+# How many random sums `are_eigenpairs` tests, and the factor that it allows on their errors.
+_RANDOM_SUMS, _SLACK = 2, 10.0
 
 
 @dataclass(frozen=True)
@@ -163,3 +166,31 @@ class Search:
     def raise_if_stopped(self) -> None:
         if self.stop_requested:
             raise NotConverged("the run was told to stop")
+
+
+@timed("HessCheck")
+def are_eigenpairs(search: Search, residuals: np.ndarray | float = 0.0, floor: float = 0.0) -> bool:
+    """Return whether two products confirm the pairs as orthonormal eigenpairs. Collective.
+
+    Random sums of the pairs are tested, each pair weighted by the error that it may have: the
+    tolerance, or the relative residual that was measured when it was found, and `floor` on top.
+    """
+    pencil, values, vectors = search.pencil, search.values, search.vectors
+    if not len(values):
+        return True
+    if not np.isfinite(values).all():
+        return False
+    accuracy = np.maximum(search.tolerance, residuals)
+    allowed = accuracy * np.abs(values) + (
+        floor + ROUNDING * max(search.largest, pencil.scale) or 1.0
+    )
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_RANDOM_SUMS, len(values)))
+    with np.errstate(invalid="ignore", over="ignore"):
+        sums = np.vstack([signs, signs / allowed, signs / allowed * values]) @ vectors
+    if not is_finite(pencil.comm, sums):
+        return False
+    plain, weighted, images = np.vsplit(sums, 3)
+    overlaps = pencil.inner(plain, vectors) - signs
+    errors = pencil.solve_b(search.multiply(weighted)) - images
+    squares = pencil.inner(errors, errors).diagonal()
+    return bool(np.abs(overlaps).max() < 1e-4 and np.abs(squares).max() < _SLACK**2 * len(values))

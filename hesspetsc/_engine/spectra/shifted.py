@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -20,17 +19,12 @@ from hesspetsc._engine.spectra.pencil import Pencil
 _BACKWARD_ERROR = 1e-11
 
 
-class ShiftedFactor(Protocol):
-    """A factorisation of A - s B. All calls are collective, and raise NoFactor if they fail."""
+def shifted_factor(pencil: Pencil) -> _ShiftedMatrix | _ShiftedHessian:
+    """Return the KKT factorisation for a Hessian, or a direct one for an assembled matrix.
 
-    def count_above(self, shift: float) -> int:
-        """Factorise at a nonzero shift, and return the number of eigenvalues above it."""
-
-    def destroy(self) -> None: ...
-
-
-def shifted_factor(pencil: Pencil) -> ShiftedFactor:
-    """Return the KKT factorisation for a Hessian, or a direct one for an assembled matrix."""
+    Its `count_above` factorises at a nonzero shift, and returns the number of eigenvalues above it.
+    All calls are collective, and raise NoFactor if they fail.
+    """
     context = python_context(pencil.mat)
     if hasattr(context, "derivatives"):
         return _ShiftedHessian(pencil, pencil.mat, 1.0, _b_as_precision(pencil))

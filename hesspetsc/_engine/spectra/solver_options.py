@@ -22,12 +22,10 @@ def solver_options(prefix: str) -> list[str]:
     return given_options(prefix, "eps_", "st_", "rg_")
 
 
-def require_block_options(prefix: str, solver: str) -> None:
+def require_block_options(prefix: str) -> None:
     """Refuse the options that the block solver does not take, and warn of harmless ones."""
     for name in solver_options(prefix):
-        if solver == "slices" and name == "eps_slice_size":
-            warn(f"-{prefix}{name} has no effect: slices is the block solver with a certificate.")
-        elif name in _KRYLOV_SCHUR_TUNING:
+        if name in _KRYLOV_SCHUR_TUNING:
             warn(f"-{prefix}{name} tunes Krylov-Schur, and has no effect on the block solver.")
         elif name not in _BLOCK_TAKES and not name.startswith(_SOLVES_WITH_B):
             raise InputError(

@@ -46,17 +46,14 @@ def _is_running(process: int) -> bool:
 
 def _remove_abandoned(target: Path) -> None:
     """Remove the partial files that killed jobs left, and none that is still being written."""
-    # Version 0.1 named no writer.
-    pattern = (
-        re.escape(_hidden_sibling(target, "").name) + r"(?:([0-9a-f]{8})-(\d+)-[0-9a-f]+\.)?partial"
-    )
+    stem = re.escape(_hidden_sibling(target, "").name)
     with suppress(OSError):
         for path in target.parent.iterdir():
-            found = re.fullmatch(pattern, path.name)
+            found = re.fullmatch(stem + r"([0-9a-f]{8})-(\d+)-[0-9a-f]+\.partial", path.name)
             if not found or path in _being_written:
                 continue
-            node, process = found[1], int(found[2] or 0)
-            dead = node in (None, _node()) and (process == os.getpid() or not _is_running(process))
+            node, process = found[1], int(found[2])
+            dead = node == _node() and (process == os.getpid() or not _is_running(process))
             with suppress(OSError):
                 if dead or time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
                     path.unlink()

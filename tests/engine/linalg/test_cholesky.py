@@ -10,10 +10,10 @@ from hesspetsc._engine.linalg.cholesky.distributed import DistributedFactor
 from hesspetsc._engine.linalg.cholesky.preconditioner import PanelCholesky
 from hesspetsc._engine.linalg.compiled import native
 from hesspetsc._engine.linalg.factorisation import own_factor
-from hesspetsc._engine.linalg.overlaps import overlaps
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
-from hesspetsc._engine.spectra import one_pass
+from hesspetsc._engine.spectra import krylov_schur
+from hesspetsc._engine.spectra.pencil import overlaps
 from tests.support import gathered, petsc_options
 
 
@@ -155,7 +155,7 @@ def test_one_pass_keeps_hard_spectra_orthogonal(name):
 
 
 def test_it_is_the_guard_that_does_so(monkeypatch):
-    monkeypatch.setattr(one_pass, "_TOLERABLE_OVERLAP", np.inf)
+    monkeypatch.setattr(krylov_schur, "_TOLERABLE_OVERLAP", np.inf)
     with petsc_options("-eps_max_it 30"), pytest.raises((hesspetsc.NotConverged, AssertionError)):
         assert loss_of_orthogonality(HARD_SPECTRA["half-way"]) < 1e-11
 

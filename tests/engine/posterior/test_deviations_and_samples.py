@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import hesspetsc
 from hesspetsc import InputWarning
-from hesspetsc._engine.hessian import mumps, selected_inversion
+from hesspetsc._engine.hessian import mumps
 from hesspetsc._engine.posterior import exact_samples
 from hesspetsc._engine.posterior import posterior as posterior_module
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
@@ -187,11 +187,13 @@ def two_fields(cells=320):
 @pytest.mark.parametrize("cause", ["does not export", "disagrees", "far more"])
 def test_dense_estimates_are_named_and_as_good_as_stated(method, cause, monkeypatch):
     problem, prior, wanted = two_fields()
-    probes, true = 2 if cause == "far more" else 32, mumps.inverse_diagonal
+    probes, true = 2 if cause == "far more" else 32, mumps.MumpsFactor.inverse_diagonal
     if cause == "does not export":
-        monkeypatch.setattr(selected_inversion, "_petsc_function", lambda: None)
+        monkeypatch.setattr(mumps, "_petsc_function", lambda: None)
     if cause == "disagrees":
-        monkeypatch.setattr(mumps, "inverse_diagonal", lambda *given: 1.01 * true(*given))
+        monkeypatch.setattr(
+            mumps.MumpsFactor, "inverse_diagonal", lambda *given: 1.01 * true(*given)
+        )
     with hesspetsc.laplace(problem, prior, 10, method=method) as posterior:
         with pytest.warns(InputWarning, match=f"are estimates.*{cause}"):
             found = posterior.standard_deviations(probes)

@@ -7,7 +7,7 @@ import pytest
 
 import hesspetsc
 from hesspetsc import InputError, InputWarning
-from hesspetsc._engine.hessian import mumps, selected_inversion
+from hesspetsc._engine.hessian import mumps
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.storage.files import read_result
@@ -104,7 +104,7 @@ def test_samples_of_a_model_that_has_no_gauss_newton_hessian():
 def test_dense_inertia_finds_a_saddle_that_the_pairs_miss():
     problem = Matrices(bend=40.0)
     count = (problem.dense("ad").eigenvalues < -1).sum()
-    words = f"not a minimum.* {count} direction.*--hessian gauss-newton"
+    words = f'not a minimum.* {count} direction.*`hessian="gauss-newton"`'
     with pytest.raises(InputError, match=words):
         hesspetsc.laplace(problem, problem.prior, 1, method="exact")
     with warnings.catch_warnings():
@@ -149,7 +149,7 @@ def test_dense_count_with_an_eigenvalue_of_exactly_one():
 @pytest.mark.parametrize("shift", [0.3, 1e-3])
 def test_dense_deviations_by_probes_whatever_the_correlation(shift, monkeypatch):
     """Three entries are known far better than the rest, which seeded entries would not show."""
-    monkeypatch.setattr(selected_inversion, "_petsc_function", lambda: None)
+    monkeypatch.setattr(mumps, "_petsc_function", lambda: None)
     size, probes = 700, 512
     root = (2 + shift) * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
     weights = 1e4 * np.isin(np.arange(size), (100, 101, 433))

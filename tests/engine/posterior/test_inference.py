@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hesspetsc
-from hesspetsc._engine.hessian import selected_inversion
+from hesspetsc._engine.hessian import mumps
 from hesspetsc._engine.optimise.subspace import Subspace
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from tests.support import dense_matrix, gathered, petsc_options, with_spectrum
@@ -169,7 +169,7 @@ def test_probed_deviations_are_close_to_exact_ones(monkeypatch):
     problem = hesspetsc.IceProblem(hesspetsc.load_case("twisty-stream", cells=24), "likelihood")
     posterior = hesspetsc.laplace(problem, hesspetsc.matern_prior(problem, 0.5, 20e3), 20)
     selected = posterior.standard_deviations(64)
-    monkeypatch.setattr(selected_inversion, "_petsc_function", lambda: None)
+    monkeypatch.setattr(mumps, "_petsc_function", lambda: None)
     with pytest.warns(hesspetsc.InputWarning, match="are estimates"):
         estimates = posterior.standard_deviations(64)
     for probed, exact in zip(estimates, selected, strict=True):

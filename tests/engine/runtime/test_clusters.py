@@ -116,7 +116,7 @@ def test_only_abandoned_partial_files_are_removed():
     here, there = f".s.h5.{safe_files._node()}", ".s.h5.0000beef"
     live = [f"{here}-{os.getppid()}-aa.partial", f"{there}-{killed.pid}-aa.partial", ".t.partial"]
     old = f"{there}-1-bb.partial"
-    write(dict.fromkeys([*live, old, f"{here}-{killed.pid}-aa.partial", ".s.h5.partial"], ""))
+    write(dict.fromkeys([*live, old, f"{here}-{killed.pid}-aa.partial"], ""))
     os.utime(old, (time.time() - 4000,) * 2)
     with safe_files.locked(Path("s.h5")):
         killed.wait()

@@ -1,12 +1,11 @@
 """The certificate by inertia, against dense spectra. mpi_tests runs these on 2 to 4 ranks."""
 
-import warnings
-
 import numpy as np
 import pytest
 import scipy.linalg
 
 import hesspetsc
+from hesspetsc._engine.posterior.laplace import find_posterior
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._engine.spectra import inertia, leading
 from tests.support import (
@@ -44,8 +43,8 @@ def inertia_counts(monkeypatch):
     return counts
 
 
-def by_slices(mat, k, **how):
-    return hesspetsc.eigenpairs(mat, k, solver="slices", **how)
+def certified(mat, k, **how):
+    return hesspetsc.eigenpairs(mat, k, solver="block", certify=True, **how)
 
 
 def assert_leading(found, dense, k, weight=None):
@@ -59,9 +58,9 @@ def assert_leading(found, dense, k, weight=None):
 
 
 @pytest.mark.parametrize("name", SPECTRA)
-def test_slices_give_the_dense_spectrum(name, inertia_counts):
+def test_certified_blocks_give_the_dense_spectrum(name, inertia_counts):
     dense = with_spectrum(SPECTRA[name])
-    assert_leading(by_slices(distributed(dense), 63), dense, 63)
+    assert_leading(certified(distributed(dense), 63), dense, 63)
     assert inertia_counts
 
 
@@ -73,19 +72,19 @@ def test_certified_pairs_are_the_dense_ones(name, solver):
     assert_leading(found, dense, 47)
 
 
-def test_slices_with_a_weight_a_threshold_and_the_whole_space():
+def test_the_certificate_with_a_weight_a_threshold_and_the_whole_space():
     dense, weight = with_spectrum(SPECTRA["both signs"]), with_spectrum(np.linspace(1, 9, 120), 1)
-    assert_leading(by_slices(distributed(dense), 50, B=distributed(weight)), dense, 50, weight)
-    assert_leading(by_slices(distributed(dense), 100, min_eigenvalue=0.3), dense, 48)
-    assert_leading(by_slices(distributed(dense), 120), dense, 120)
+    assert_leading(certified(distributed(dense), 50, B=distributed(weight)), dense, 50, weight)
+    assert_leading(certified(distributed(dense), 100, min_eigenvalue=0.3), dense, 48)
+    assert_leading(certified(distributed(dense), 120), dense, 120)
 
 
 @pytest.mark.parametrize("kind", ["ad", "sosa"])
-def test_slices_of_an_indefinite_hessian(kind, inertia_counts):
+def test_the_certificate_of_an_indefinite_hessian(kind, inertia_counts):
     case = hesspetsc.load_case("ice-shelf", cells=8)
     with hesspetsc.IceProblem(case, "speed") as problem, hesspetsc.hessian(problem, kind) as mat:
         dense = dense_matrix(mat)
-        assert_leading(by_slices(mat, 45), dense, 45)
+        assert_leading(certified(mat, 45), dense, 45)
     assert (by_size(np.linalg.eigvalsh(dense))[:45] < 0).any()
     assert inertia_counts[-1] >= 45
 
@@ -106,17 +105,18 @@ def test_the_certificate_of_a_hessian_with_a_weight(solver, unit, inertia_counts
 
 def test_a_result_that_ends_inside_a_repeated_eigenvalue(inertia_counts):
     dense = with_spectrum(SPECTRA["repeated"])
-    assert_leading(by_slices(distributed(dense), 58), dense, 58)
+    assert_leading(certified(distributed(dense), 58), dense, 58)
     assert inertia_counts[-1] == 60
 
 
-def test_slices_against_a_prior(inertia_counts):
+def test_the_certificate_against_a_prior(inertia_counts):
     case = hesspetsc.load_case("ice-shelf", cells=8)
     problem = hesspetsc.IceProblem(case, "likelihood", observations="model")
     prior = hesspetsc.matern_prior(problem, 0.5, 30e3)
     plain = hesspetsc.laplace(problem, prior, 30, solver="block").eigenvalues
-    sliced = hesspetsc.laplace(problem, prior, 30, solver="slices").eigenvalues
-    np.testing.assert_allclose(sliced, plain, rtol=1e-7)
+    how = {"method": None, "hessian": "ad", "solver": "block", "certify": True}
+    proven = find_posterior(problem, prior, 30, leading.Watcher(), **how).eigenvalues
+    np.testing.assert_allclose(proven, plain, rtol=1e-7)
     assert inertia_counts[-1] >= 30
 
 
@@ -133,28 +133,20 @@ def test_the_proof_fails_for_a_withheld_pair(withheld, monkeypatch):
         hesspetsc.eigenpairs(distributed(dense), 20, start=start, certify=True)
 
 
-def test_slices_save_and_resume(tmp_path, monkeypatch):
+def test_a_certified_search_saves_and_resumes(tmp_path, monkeypatch):
     dense, path = with_spectrum(SPECTRA["repeated"]), MPI.COMM_WORLD.bcast(tmp_path / "pairs.h5")
     converged = [0]
     watcher = leading.Watcher(lambda count, _: converged.append(count), lambda: converged[-1] >= 20)
     with monkeypatch.context() as stopping, petsc_options("-eps_ncv 60"):
         stopping.setattr(leading, "Watcher", lambda: watcher)
         with pytest.raises(hesspetsc.NotConverged, match="told to stop") as stopped:
-            by_slices(distributed(dense), 110, checkpoint=path)
+            certified(distributed(dense), 110, checkpoint=path)
     kept = len(stopped.value.partial.eigenvalues)
     assert 20 <= kept < 100
     assert_leading(stopped.value.partial, dense, kept)
-    resumed = by_slices(distributed(dense), 110, checkpoint=path)
+    resumed = certified(distributed(dense), 110, checkpoint=path)
     assert_leading(resumed, dense, 110)
     assert resumed.products < 120
-
-
-def test_the_slice_size_is_accepted_with_a_warning():
-    dense = with_spectrum(SPECTRA["both signs"])
-    with petsc_options("-eps_slice_size 8"), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert_leading(by_slices(distributed(dense), 20), dense, 20)
-    assert MPI.COMM_WORLD.allreduce(sum("has no effect" in str(each.message) for each in caught))
 
 
 def test_a_matrix_without_entries_is_refused():
@@ -164,9 +156,9 @@ def test_a_matrix_without_entries_is_refused():
 
     mat = PETSc.Mat().createPython((40, 40), Doubling())
     mat.setUp()
-    for how in ({"certify": True}, {"solver": "slices"}):
+    for solver in ("krylov-schur", "block"):
         with pytest.raises(hesspetsc.InputError, match=r"inertia.*only its products"):
-            hesspetsc.eigenpairs(mat, 3, **how)
+            hesspetsc.eigenpairs(mat, 3, solver=solver, certify=True)
 
 
 def test_the_proof_when_an_eigenvalue_lies_on_its_floor():
