@@ -3,7 +3,6 @@
 The source does not spell these out, so they come from the options' modules, which need no PETSc.
 """
 
-import dataclasses
 import sys
 from pathlib import Path
 
@@ -24,7 +23,7 @@ class ShowOptions(griffe.Extension):
                 parameter.default = repr(getattr(NAMES[owner], name))
         if any(each.callable_path == "hesspetsc.jobs._run.job" for each in func.decorators):
             options = NAMES[str(func.parameters["options"].annotation)]
-            fields = sorted(dataclasses.fields(options), key=lambda each: each.kw_only)
+            fields = engine.declared(options).values()
             func.parameters = griffe.Parameters(*map(_parameter, fields))
             func.docstring.value = engine.with_arguments(func.docstring.value, options)
 

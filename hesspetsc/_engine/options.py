@@ -2,10 +2,9 @@
 
 An option is a field of a dataclass, with its type, default, check and help. The command line's
 parser, and each job's signature and docstring, are made from these classes. A class's docstring
-heads its options in the command line's help.
+heads its options in the command line's help. The parser reads the fields' types, so a module that
+declares options must not postpone its annotations.
 """
-
-from __future__ import annotations
 
 import dataclasses
 import math
@@ -85,8 +84,10 @@ def switch(help: str, default: bool = False) -> Any:
 
 
 def declared(options: type) -> dict[str, Field]:
-    """A class's options by name."""
-    return {each.name: each for each in dataclasses.fields(options)}
+    """A class's options by name: a job's inputs first, and those of its output last."""
+    last = ResumableOptions.__dataclass_fields__
+    fields = sorted(dataclasses.fields(options), key=lambda each: (each.kw_only, each.name in last))
+    return {each.name: each for each in fields}
 
 
 def same_as(options: type, name: str, **changes: Any) -> Any:
@@ -104,7 +105,7 @@ def flag(name: str) -> str:
 def with_arguments(docstring: str, options: type) -> str:
     """A job's dedented docstring, with a section on its arguments after the summary."""
     lines = []
-    for each in sorted(dataclasses.fields(options), key=lambda each: each.default is not MISSING):
+    for each in declared(options).values():
         text, check = each.metadata["help"], each.metadata["check"]
         if isinstance(check, OneOf):
             text += ". One of " + ", ".join(f'"{choice}"' for choice in check.choices)

@@ -1,7 +1,5 @@
 """The options of the glacier's jobs: its own, joined to those of the engine."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass
 from typing import Any

@@ -103,7 +103,7 @@ def job(
     """
     assert isinstance(options, type)
     signature, types = inspect.signature(options), get_type_hints(options)
-    parameters = [each.replace(annotation=types[key]) for key, each in signature.parameters.items()]
+    parameters = [signature.parameters[k].replace(annotation=types[k]) for k in declared(options)]
     required = {each.name for each in parameters if each.default is each.empty}
     unrecorded = {"case", *declared(JobOptions)}
 

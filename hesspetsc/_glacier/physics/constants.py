@@ -1,7 +1,5 @@
 """The constants of the flow law and the sliding law, in m, yr and Pa."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

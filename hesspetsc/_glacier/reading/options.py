@@ -1,7 +1,5 @@
 """The options of `load_case`. `--help` imports this module, so its own imports stay light."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
