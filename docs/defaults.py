@@ -3,6 +3,8 @@
 The source does not spell these out, so they come from the options' modules, which need no PETSc.
 """
 
+import inspect
+import re
 import sys
 from pathlib import Path
 
@@ -32,4 +34,5 @@ def _parameter(field):
     kind, default = griffe.ParameterKind.positional_or_keyword, None
     if field.kw_only:
         kind, default = griffe.ParameterKind.keyword_only, repr(field.default)
-    return griffe.Parameter(field.name, annotation=field.type, kind=kind, default=default)
+    annotation = re.sub(r"\b(\w+\.)+", "", inspect.formatannotation(field.type))
+    return griffe.Parameter(field.name, annotation=annotation, kind=kind, default=default)

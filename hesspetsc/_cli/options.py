@@ -9,7 +9,7 @@ import argparse
 import re
 from collections.abc import Mapping
 from dataclasses import MISSING, Field
-from typing import Any, get_args, get_type_hints
+from typing import Any, get_args
 
 from hesspetsc._engine.options import OneOf, declared, flag
 
@@ -43,12 +43,12 @@ def add_options(parser: argparse.ArgumentParser, *classes: type, without: tuple[
     groups: dict[str, Any] = {}
     added = set(without)
     for options in classes:
-        flags, types = flags_of(options), get_type_hints(options)
+        flags = flags_of(options)
         for name, each in declared(options).items():
             if name in added:
                 continue
             added.add(name)
-            words = _words(each, types[name])
+            words = _words(each)
             words["help"] = respelt(words["help"], flags)
             if each.default is MISSING:
                 parser.add_argument(name, **words)
@@ -60,14 +60,14 @@ def add_options(parser: argparse.ArgumentParser, *classes: type, without: tuple[
                 groups[title].add_argument(flags[name], dest=name, **words)
 
 
-def _words(option: Field, annotation: Any) -> dict[str, Any]:
-    """The keywords of `add_argument` for an option of this type."""
+def _words(option: Field) -> dict[str, Any]:
+    """The keywords of `add_argument` for an option."""
     text, check, default = option.metadata["help"], option.metadata["check"], option.default
-    if annotation is bool:
+    if option.type is bool:
         action, text = ("store_false", f"do not {text}") if default else ("store_true", text)
         return {"action": action, "help": text}
     words = {name: value for name, value in option.metadata["words"].items() if name != "flag"}
-    kinds = get_args(annotation) or (annotation,)
+    kinds = get_args(option.type) or (option.type,)
     if Mapping[str, str] in kinds:
         words |= {"type": _assignment, "action": "append"}
     words.setdefault("type", next((kind for kind in (int, float) if kind in kinds), str))

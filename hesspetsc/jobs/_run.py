@@ -102,8 +102,8 @@ def job(
     No rank is left waiting on another's error. None stands for an option's default.
     """
     assert isinstance(options, type)
-    signature, types = inspect.signature(options), get_type_hints(options)
-    parameters = [signature.parameters[k].replace(annotation=types[k]) for k in declared(options)]
+    signature = inspect.signature(options)
+    parameters = [signature.parameters[name] for name in declared(options)]
     required = {each.name for each in parameters if each.default is each.empty}
     unrecorded = {"case", *declared(JobOptions)}
 
