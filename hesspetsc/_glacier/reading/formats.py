@@ -162,13 +162,14 @@ def _zarr(path: Path) -> dict[str, xr.Dataset]:
                 f"{folder} in {path} does not name its dimensions. Write the store with xarray, "
                 "or add dimension_names (format 3) or the attribute _ARRAY_DIMENSIONS (format 2)."
             )
-    how = {"engine": "zarr", "consolidated": False, "use_zarr_fill_value_as_mask": True}
+    how = {"mode": "r", "consolidated": False, "use_zarr_fill_value_as_mask": True}
     store, groups = _store_of_whole_chunks(path, arrays), {}
     for folder in sorted({Path(), *(each.parent for each in arrays)}):
         group = "/".join(folder.parts)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # That a codec is not in the specification.
-            dataset = xr.open_dataset(store, group=group, **how, **_UNDECODED)
+            opened = xr.backends.ZarrStore.open_group(store, group=group, **how)
+            dataset = xr.open_dataset(opened, **_UNDECODED)
         for name, variable in dataset.variables.items():
             variable.attrs["_FillValue"] = _zarr_fill_value(arrays[folder / name])
             if isinstance(variable.attrs.get("_CRS"), dict):  # GDAL's.
