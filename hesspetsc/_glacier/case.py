@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, counted
+from hesspetsc._engine.errors import InputError, counted, warn
 from hesspetsc._glacier.controls import CONTROLS
 from hesspetsc._glacier.physics.constants import Physics
 from hesspetsc._glacier.reading.series import Series
@@ -259,3 +259,9 @@ def refuse_cells(case: Case, wrong: np.ndarray, what: str, remedy: str) -> None:
     """Raise InputError with the message of `about_cells` if any cell is wrong. Collective."""
     if message := about_cells(case, wrong, what, remedy):
         raise InputError(message)
+
+
+def warn_of_cells(case: Case, cells: np.ndarray, what: str, remedy: str) -> None:
+    """Warn of these cells, if there are any, with their count and the first one. Collective."""
+    if message := about_cells(case, cells, what, remedy):
+        warn(message)

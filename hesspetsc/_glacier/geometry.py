@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, counted, warn
-from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of
-from hesspetsc._glacier.consistency import warn_of_cells, warn_of_contradictions
+from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of, warn_of_cells
 from hesspetsc._glacier.controls import CONTROLS
 
 _FILL = "Fill them, or crop them out with --bounds."
@@ -60,7 +59,7 @@ def find_geometry(case: Case) -> Geometry:
         floating = ice & (case.mask != Cover.GROUNDED) & (floating | (case.mask == Cover.FLOATING))
     base = np.where(floating, -floating_draft, bed)
     surface = base + thickness
-    warn_of_contradictions(case, ice, surface)
+    _warn_of_contradictions(case, ice, surface)
     if case.surface is not None:
         surface = np.where(ice & np.isfinite(case.surface), case.surface, surface)
 
@@ -242,3 +241,48 @@ def _drop_unanchored_ice(case: Case, ice: np.ndarray, anchored: np.ndarray) -> n
             "cells with friction or a prescribed velocity."
         )
     return kept
+
+
+def height_tolerance(thickness: np.ndarray | float) -> np.ndarray | float:
+    """Return how far firn and other densities can set two heights apart, in m."""
+    return 20.0 + thickness / 100
+
+
+def _warn_of_contradictions(case: Case, ice: np.ndarray, surface: np.ndarray) -> None:
+    """Warn where the mask, surface or speed disagrees with the other fields. Collective.
+
+    `surface` is the one that follows from the bed, the thickness and flotation.
+    """
+    physics, margin, subdomain = case.physics, height_tolerance(case.thickness), subdomain_of(case)
+    if case.mask is not None:
+        above_flotation = case.thickness + case.bed * physics.water_density / physics.ice_density
+        remedy = "The mask is followed. --var mask=none lets thickness and flotation decide."
+        for state, wrong, what in (
+            (Cover.FLOATING, above_flotation > margin, "floating in {cell} too thick to float"),
+            (Cover.GROUNDED, above_flotation < -margin, "grounded in {cell} thin enough to float"),
+        ):
+            warn_of_cells(case, ice & (case.mask == state) & wrong, f"mask says {what}", remedy)
+        warn_of_cells(
+            case,
+            (case.mask > Cover.ICE_FREE) & (case.thickness == 0),
+            "mask says ice in {cell} with no thickness",
+            "They are taken as ice-free.",
+        )
+    if case.surface is not None:
+        below_bed, remedy = case.surface < case.bed, "--var surface=none derives it instead."
+        warn_of_cells(case, ice & below_bed, "surface lies below bed in {cell} of ice", remedy)
+        mismatch = np.where(ice & ~below_bed, np.nan_to_num(np.abs(case.surface - surface)), 0.0)
+        warn_of_cells(
+            case,
+            mismatch > margin,
+            f"surface is up to {subdomain.span(mismatch)[1]:,.0f} m from what bed, thickness and "
+            "flotation give, in {cell} of ice",
+            remedy,
+        )
+    if case.speed is not None and case.vx is not None and case.vy is not None:
+        length = np.hypot(case.vx, case.vy)
+        differs = ice & (np.abs(case.speed - length) > np.maximum(case.speed, length) / 3 + 20)
+        # A few cells may differ: a mean velocity is shorter than the mean speed.
+        if subdomain.count(differs) > subdomain.count(ice) / 10:
+            remedy = "Check their units. --var speed=none takes the components alone."
+            warn_of_cells(case, differs, "speed is not that of vx and vy in {cell}", remedy)

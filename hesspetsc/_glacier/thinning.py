@@ -10,8 +10,7 @@ from jax import Array
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.models.jax.kernels import kernel
-from hesspetsc._glacier.case import Case, refuse_cells, series_of, subdomain_of
-from hesspetsc._glacier.consistency import warn_of_cells
+from hesspetsc._glacier.case import Case, refuse_cells, series_of, subdomain_of, warn_of_cells
 from hesspetsc._glacier.functionals import Misfit
 from hesspetsc._glacier.geometry import Geometry
 from hesspetsc._glacier.observations import DHDT, likelihood_weights, observed_thinning

@@ -11,8 +11,7 @@ from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._engine.priors.matern import matern_prior
 from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._glacier.caller import Caller
-from hesspetsc._glacier.case import refuse_cells
-from hesspetsc._glacier.consistency import warn_of_cells
+from hesspetsc._glacier.case import refuse_cells, warn_of_cells
 from hesspetsc._glacier.observations import DHDT, VELOCITY, flow_observation
 
 if TYPE_CHECKING:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine.errors import counted, warn
+from hesspetsc._engine.errors import InputError, counted, warn
 from hesspetsc._glacier.capacity import require_memory_for_case
 from hesspetsc._glacier.case import (
+    FIELD_UNITS,
     FORCING,
     THINNING,
     Case,
@@ -19,14 +22,24 @@ from hesspetsc._glacier.case import (
     new_case,
     series_of,
     subdomain_of,
+    warn_of_cells,
 )
-from hesspetsc._glacier.consistency import warn_of_cells
 from hesspetsc._glacier.physics.constants import IMPLAUSIBLE_SPEED, Physics
-from hesspetsc._glacier.reading.crs import shared_projection, warn_of_distortion
-from hesspetsc._glacier.reading.edges import prescribe_edge_velocity
+from hesspetsc._glacier.reading.conventions import conversion, description, remarks, stated_loss
+from hesspetsc._glacier.reading.crs import (
+    require_projection_of,
+    shared_projection,
+    warn_of_distortion,
+)
+from hesspetsc._glacier.reading.decoding import text_attribute
 from hesspetsc._glacier.reading.fields import Field
 from hesspetsc._glacier.reading.file_set import FileSet
-from hesspetsc._glacier.reading.forcing import with_forcing
+from hesspetsc._glacier.reading.forcing import (
+    whole_grid,
+    window_grid,
+    with_forcing,
+    with_optional_field,
+)
 from hesspetsc._glacier.reading.geometry_fields import GeometryFields, reference_field
 from hesspetsc._glacier.reading.names import GEOMETRY, ROLES
 from hesspetsc._glacier.reading.options import EDGE
@@ -40,12 +53,14 @@ from hesspetsc._glacier.reading.resampling import (
     same_cells,
     target_grid,
 )
-from hesspetsc._glacier.reading.thinning import with_thinning
+from hesspetsc._glacier.reading.roles import tie_error
 from hesspetsc._glacier.subdomain import Subdomain, subdomain_for, whole_of
 
 _OBSERVED = ("vx", "vy", "speed")
 # No bed under Earth's ice lies outside these elevations, in m.
 _LOWEST_BED, _HIGHEST_BED = -6000.0, 8900.0
+# A wall does no harm to ice whose observed speed is below this, in m/yr.
+_STILL = 1.0
 
 
 def read_case(files: FileSet, report: Report, comm: Any = None) -> Case:
@@ -80,9 +95,9 @@ def read_case(files: FileSet, report: Report, comm: Any = None) -> Case:
     )
     case = _with_flow_fields(case, fields, geometry, local_grid, options.keep_zeros)
     _warn_of_implausible_values(case)
-    case = with_thinning(with_forcing(case, files, report), files, report)
+    case = _with_thinning(with_forcing(case, files, report), files, report)
     _report_fields(case, files, fields, report)
-    case = prescribe_edge_velocity(case, reference.grid, grid, edge, report)
+    case = _prescribe_edge_velocity(case, reference.grid, grid, edge, report)
     if (friction := options.friction) is None:
         return case
     report(f"  {'friction':<11} {friction:g} under all grounded ice (--friction), not from a file")
@@ -161,6 +176,114 @@ def _warn_of_missing_observations(
     for role in (each for each in _OBSERVED if each in values):
         if subdomain.count(ice) and not subdomain.count(ice & np.isfinite(values[role])):
             warn(f"{fields[role].candidate} has no value on the ice. Check its axes and its gaps.")
+
+
+def _with_thinning(case: Case, files: FileSet, report: Report) -> Case:
+    """Return the case with the dhdt, dhdt_error and thickness_error of its files. Collective."""
+    for role in (each for each in THINNING if each in files.assignment.roles):
+        read = functools.partial(_read_thinning, case, files, role)
+        case = with_optional_field(case, files, role, read, report)
+    return case
+
+
+def _read_thinning(case: Case, files: FileSet, role: str) -> np.ndarray:
+    """Read one of the roles of THINNING onto the case's window, in m and yr."""
+    if len(matches := files.assignment.optional[role]) > 1:
+        raise tie_error(role, matches)
+    field = files.field(role)
+    if not files.options.ignore_projection:
+        require_projection_of(case.projection, [field], whole_grid(case))
+    sign = _thickening_sign(field) if role == "dhdt" else 1
+    field.units = field.units.lstrip("+-")
+    values = resample(field.read, field.grid, window_grid(case))
+    if not field.units:
+        example = FIELD_UNITS[role].replace(" yr-1", "/yr")
+        raise InputError(
+            f"{field.candidate} has no units. Give them, as in --units {role}={example}."
+        )
+    if role == "thickness_error":
+        return field.converted(values, files.physics)
+    to_ice = conversion(field.candidate, role, f"+{field.units}", files.physics.ice_density)
+    if to_ice.is_total:
+        raise InputError(
+            f"{field.candidate} has units {field.units!r}, which are not those of a rate. Divide "
+            f"it by its period, or give --units {role}=m/yr if it is one."
+        )
+    return sign * to_ice.factor * values
+
+
+def _thickening_sign(field: Field) -> int:
+    """Return -1 for a rate that counts thinning as positive. A sign before the units settles it."""
+    if field.units.startswith(("+", "-")):
+        return -1 if field.units[0] == "-" else 1
+    if (loss := stated_loss(field.candidate)) is not None:
+        return -1 if loss else 1
+    positive = text_attribute(field.candidate.variable.attrs, "positive").lower()
+    statements = f"positive {positive}; {remarks(field.candidate)}"
+    if way := re.search(r"positive[ :=(]+(up|down)(wards?)?\b", statements):
+        return -1 if way[1] == "down" else 1
+    words = description(field.candidate)
+    if re.search("thinning|lowering", words) and not re.search("thickening|change", words):
+        raise InputError(
+            f"{field.candidate} is a rate of thinning, and does not say which sign that has. Give "
+            "--units dhdt=+m/yr if thinning is negative there, or dhdt=-m/yr if it is positive."
+        )
+    return 1
+
+
+def _prescribe_edge_velocity(
+    case: Case, file_grid: Grid, grid: Grid, edge: str, report: Report
+) -> Case:
+    """Return the case with the observed velocity as a Dirichlet condition on its edges.
+
+    That holds where --bounds cuts ice, and at the file's own edge if `edge` is "observed". The rest
+    is a free-slip wall. Collective.
+    """
+    subdomain, is_cut = subdomain_of(case), []
+    for old, new in zip(file_grid, grid, strict=True):
+        margin = max(new.step, old.step) * 0.999
+        is_cut += [new.edges[0] - old.edges[0] > margin, old.edges[1] - new.edges[1] > margin]
+    sides = subdomain.rim()
+    cut, rim = sides[np.array(is_cut)].any(axis=0), sides.any(axis=0)
+    vx, vy, speed, vx_fixed, vy_fixed = (
+        case.fields().get(name, np.full(case.shape, np.nan))
+        for name in ("vx", "vy", "speed", "vx_fixed", "vy_fixed")
+    )
+    free = rim & (case.thickness >= case.physics.min_thickness)
+    free &= np.isnan(vx_fixed) & np.isnan(vy_fixed)
+    if case.mask is not None:
+        free &= case.mask > Cover.ICE_FREE
+    trusted = np.ones(case.shape, bool) if case.weight is None else case.weight > 0
+    observed = trusted & np.isfinite(vx) & np.isfinite(vy)
+    speed = np.where(observed, np.hypot(vx, vy), np.where(trusted, speed, np.nan))
+    prescribed = free & observed & (cut | (edge == "observed"))
+    walled = free & ~prescribed & ~(speed < _STILL)
+    if count := subdomain.count(walled & cut):
+        warn(
+            f"--bounds cuts through {counted(count, 'cell')} of ice with no observed vx and vy: "
+            "the edge is a free-slip wall there. Add a velocity file, or move the bounds."
+        )
+    if edge == "observed" and (count := subdomain.count(walled & ~cut)):
+        warn(
+            f"Ice reaches the file's edge in {counted(count, 'cell')} with no observed vx and vy: "
+            "the edge is a free-slip wall there, which stops any flow across it. Add a velocity "
+            "file, or give --edge wall if that is meant."
+        )
+    elif count := subdomain.count(walled & ~cut & np.isfinite(speed)):
+        warn(
+            f"With --edge wall, {counted(count, 'cell')} of ice at the file's edge, observed to "
+            "move, cannot flow across it."
+        )
+    for cells, where in ((cut, "--bounds cuts through ice"), (~cut, "Ice reaches the file's edge")):
+        if count := subdomain.count(prescribed & cells):
+            report(f"{where}: prescribed the observed velocity in {counted(count, 'cell')}.")
+    if not subdomain.count(prescribed):
+        return case
+    return dataclasses.replace(
+        case,
+        vx_fixed=np.where(prescribed, vx, vx_fixed),
+        vy_fixed=np.where(prescribed, vy, vy_fixed),
+    )
 
 
 def _warn_of_implausible_values(case: Case) -> None:

@@ -38,7 +38,7 @@ _REMEDY = "Reproject one file or, if their x and y do agree, give --ignore-proje
 
 
 @dataclass(frozen=True, eq=False)
-class Projection:
+class StatedCrs:
     """A field's CF grid `mapping`, and its pyproj `crs`, or None if the file says too little."""
 
     field: Field
@@ -48,7 +48,7 @@ class Projection:
 
 def shared_projection(
     fields: Iterable[Field], grid: Grid, compare: bool = True
-) -> Projection | None:
+) -> StatedCrs | None:
     """Return the first complete projection of any field, or else the first partial one.
 
     With `compare`, projections that differ on the grid are refused.
@@ -81,7 +81,7 @@ def require_projection_of(mapping: Attributes, fields: Iterable[Field], grid: Gr
     distinct = {repr((_attribute_sets(each), each.grid)): each for each in reversed(list(fields))}
     for field in distinct.values():
         own = _projection(field, _attribute_sets(field), grid)
-        difference = own and _difference(Projection(field, crs, dict(mapping)), own, grid)
+        difference = own and _difference(StatedCrs(field, crs, dict(mapping)), own, grid)
         if not difference and crs is not None and (own is None or own.crs is None):
             shift = _shift_from_longitudes(field, crs)
             if shift > max(axis.step for axis in field.grid):
@@ -134,7 +134,7 @@ def _shift_from_longitudes(field: Field, crs: Any) -> float:
     return max(shifts)
 
 
-def warn_of_distortion(projection: Projection, vx: Field | None, grid: Grid) -> None:
+def warn_of_distortion(projection: StatedCrs, vx: Field | None, grid: Grid) -> None:
     """Warn if map distances are far from true ones, or an eastward `vx` is not along x."""
     from pyproj import Proj
     from pyproj.exceptions import ProjError
@@ -215,7 +215,7 @@ def _crs_strings(attributes: Attributes) -> Iterator[str]:
                 yield text
 
 
-def _projection(field: Field, attribute_sets: list[Attributes], grid: Grid) -> Projection | None:
+def _projection(field: Field, attribute_sets: list[Attributes], grid: Grid) -> StatedCrs | None:
     """Return the projection that the attributes state, and warn if they disagree."""
     if not attribute_sets:
         return None
@@ -240,7 +240,7 @@ def _projection(field: Field, attribute_sets: list[Attributes], grid: Grid) -> P
                     cause = " ".join(str(error).split())[-120:]
                     warn(f"A projection of {field.candidate.source.path} is ignored: {cause}")
     if not (stated := [crs for crs in stated if crs.is_projected]):
-        return Projection(field, None, mapping) if mapping else None
+        return StatedCrs(field, None, mapping) if mapping else None
     agreeing = [crs for crs in stated if _shift(stated[0], crs, grid) <= _tolerance(grid)]
     if len(agreeing) < len(stated):
         warn(
@@ -248,7 +248,7 @@ def _projection(field: Field, attribute_sets: list[Attributes], grid: Grid) -> P
             "taken: a grid mapping before a global attribute, and WKT before other forms."
         )
     crs = next((each for each in agreeing if "id" in each.to_json_dict()), stated[0])
-    return Projection(field, crs, (mapping if len(agreeing) == len(stated) else {}) | _as_cf(crs))
+    return StatedCrs(field, crs, (mapping if len(agreeing) == len(stated) else {}) | _as_cf(crs))
 
 
 def _cf_parameters(attributes: Attributes, metres: float) -> dict[str, Any]:
@@ -341,7 +341,7 @@ def _shift(one: Any, other: Any, grid: Grid) -> float:
     )
 
 
-def _difference(one: Projection, other: Projection, grid: Grid) -> str | None:
+def _difference(one: StatedCrs, other: StatedCrs, grid: Grid) -> str | None:
     """Describe how two projections differ, or return None if they agree."""
     if one.crs is not None and other.crs is not None:
         shift = _shift(one.crs, other.crs, grid)

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from hesspetsc._engine.errors import counted, warn
-from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of
-from hesspetsc._glacier.consistency import height_tolerance, warn_of_cells
+from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of, warn_of_cells
+from hesspetsc._glacier.geometry import height_tolerance
 from hesspetsc._glacier.physics.constants import Physics
 from hesspetsc._glacier.reading import masks
 from hesspetsc._glacier.reading.fields import Field

@@ -7,8 +7,7 @@ import re
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, warn
-from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of
-from hesspetsc._glacier.consistency import warn_of_cells
+from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of, warn_of_cells
 from hesspetsc._glacier.reading.decoding import stored_numbers, text_attribute
 from hesspetsc._glacier.reading.fields import Field
 

@@ -22,7 +22,7 @@ def test_importing_starts_nothing_and_using_changes_no_setting():
 import os, sys
 import hesspetsc
 hesspetsc.eigenpairs, hesspetsc.hessian, hesspetsc.invert, hesspetsc.load_case("ice-shelf")
-assert not {"mpi4py.MPI", "petsc4py.PETSc", "jax"} & set(sys.modules)
+assert not {"mpi4py.MPI", "petsc4py.PETSc", "jax", "xarray"} & set(sys.modules)
 import jax.numpy
 before = dict(os.environ)
 problem = hesspetsc.IceProblem(hesspetsc.load_case("twisty-stream", cells=6))

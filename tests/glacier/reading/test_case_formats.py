@@ -9,11 +9,13 @@ import zlib
 from pathlib import Path
 
 import h5py
+import netCDF4
 import numpy as np
 import pyproj
 import pytest
 import rasterio
 import scipy.io
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -175,6 +177,53 @@ def test_zarr_as_xarray_writes_it(version):
     dataset.to_zarr("case.zarr", zarr_format=version, encoding=encoding, consolidated=False)
     case = load_case("case.zarr")
     np.testing.assert_allclose([case.vx, case.vy], [dataset.vx, dataset.vy], atol=0.005)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stores_default_fill_value_is_no_gap(version):
+    (path,) = formats.zarr_store(GLACIER.assign(weight=(("y", "x"), 1 * ~GAPS)), "case", version)
+    weight = zarr.open_array(f"{path}/weight")
+    file = Path(path, "weight", ".zarray" if version == 2 else "zarr.json")
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"fill_value": 0}))
+    np.testing.assert_array_equal(load_case(path).weight, weight[:])
+    zarr.open_array(f"{path}/vx").attrs["_FillValue"] = float(GLACIER.vx[3, 3])
+    np.testing.assert_array_equal(np.isnan(load_case(path).vx), GLACIER.vx == GLACIER.vx[3, 3])
+
+
+def test_a_store_must_name_its_dimensions():
+    (path,) = formats.zarr_store(GLACIER, "case")
+    del zarr.open_array(f"{path}/bed").attrs["_ARRAY_DIMENSIONS"]
+    with pytest.raises(InputError, match=r"bed in case\.zarr does not name its dimensions"):
+        load_case(path)
+
+
+def test_a_truncated_chunk_that_blosc_would_read_past():
+    (path,) = formats.zarr_store(GLACIER, "case", 3, compressors=zarr.codecs.BloscCodec(clevel=0))
+    os.truncate(f"{path}/bed/c/0/0", 600)
+    with pytest.raises(InputError, match="cut short"):
+        load_case(path)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("write", [formats.netcdf, formats.classic])
+def test_other_variables_that_xarray_refuses_or_would_put_first(write):
+    (path,) = write(GLACIER, "case")
+    with netCDF4.Dataset(path, "a") as file:
+        file.createDimension("time", 2)
+        file.createVariable("time", "f8", ())
+        file.createVariable("covariance", "f8", ("time", "time"))
+        file.createVariable("easting", "f8", ("x",))[:] = GLACIER.x.values + 5e4
+        if write is formats.netcdf:
+            file.createVariable("label", str, ("time",))
+            record = file.createCompoundType(np.dtype("f4,i4"), "record")
+            file.createVariable("records", record, ("time",))
+    assert_is_the_glacier(load_case(path))
+
+
+def test_hdf5_after_a_users_block():
+    with h5py.File("case.h5", "w", userblock_size=1024) as file:
+        file.update({f"glacier/{name}": each.values for name, each in GLACIER.variables.items()})
+    assert_is_the_glacier(load_case("case.h5", units=UNITS))
 
 
 @pytest.mark.parametrize("order", ["yx", "xy"])
