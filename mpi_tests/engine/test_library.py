@@ -32,9 +32,9 @@ def test_the_dense_comparisons_hold_on_several_ranks(ranks):
 
 @pytest.mark.parametrize("ranks", [2, 5])
 def test_the_factor_shared_among_ranks(ranks):
-    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", "between_ranks"]
+    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", "between_ranks or any_ranks"]
     run = mpi_python(ranks, "-m", "pytest", *options, ROOT / "tests/engine/linalg/test_cholesky.py")
-    assert "8 passed" in succeeded(run).stdout
+    assert "11 passed" in succeeded(run).stdout
 
 
 @pytest.mark.parametrize("ranks", [2, 3, 4])

@@ -39,7 +39,8 @@ def can_do_without_pivoting(comm: MPI.Comm, unknowns: int, options_prefix: str) 
 class UnpivotedFactor:
     """L S L^T of a symmetric matrix whose unknowns come in strongly coupled pairs. Collective.
 
-    Without pivoting a pivot may be tiny, so `factor` tries a solve, and may raise NoFactor.
+    Without pivoting a pivot may be tiny, so `factor` tries a solve, and may raise NoFactor. That
+    covers all unknowns: a pivot of the wrong sign among the states need not show in the controls.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:

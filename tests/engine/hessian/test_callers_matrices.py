@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import hesspetsc
 from hesspetsc import InputError, NotConverged
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, SLEPc, has_solver
+from hesspetsc._engine.spectra.krylov_schur import KrylovSchur
 from tests.support import by_size, distributed, gathered, petsc_options, with_spectrum
 
 SOLVERS = ("krylov-schur", "block")
@@ -204,34 +205,52 @@ def test_a_start_is_used_only_for_what_it_is(solver):
         np.testing.assert_allclose(found.eigenvalues, [-100, -50, 24, 23][:k])
 
 
+def settings_of(eps):
+    st = eps.getST()
+    return {
+        eps.getType(),
+        f"{st.getType()} at {st.getShift():g}",
+        "shell" * (st.getMatMode() == SLEPc.ST.MatMode.SHELL),
+        "smallest" * (eps.getWhichEigenpairs() == SLEPc.EPS.Which.SMALLEST_REAL),
+        "norm" * (eps.getConvergenceTest() == SLEPc.EPS.Conv.NORM),
+        "unlocked" * (eps.getType() == "krylovschur" and not eps.getKrylovSchurLocking()),
+    }
+
+
 @pytest.mark.parametrize(
-    ("options", "expected"),
+    ("options", "shown", "expected"),
     [
-        ("-st_shift 30", [24, 23, 22]),
-        ("-st_shift -5 -st_matmode shell", [24, 23, 22]),
-        ("-st_type sinvert -eps_target 10.2", [11, 10, 9]),
-        ("-st_type cayley -eps_target 10.2", [11, 10, 9]),
-        ("-eps_smallest_real", [3, 2, 1]),
-        ("-eps_type lapack", [24, 23, 22]),
-        ("-eps_type subspace -eps_max_it 3000", [24, 23, 22]),
-        ("-eps_type gd", [24, 23, 22]),
-        ("-eps_conv_norm", [24, 23, 22]),
-        ("-eps_krylovschur_locking 0", [24, 23, 22]),
+        ("-st_shift 30", {"shift at 30"}, [24, 23, 22]),
+        ("-st_shift -5 -st_matmode shell", {"shift at -5", "shell"}, [24, 23, 22]),
+        ("-st_type sinvert -eps_target 10.2", {"sinvert at 10.2"}, [11, 10, 9]),
+        ("-st_type cayley -eps_target 10.2", {"cayley at 10.2"}, [11, 10, 9]),
+        ("-eps_smallest_real", {"smallest"}, [3, 2, 1]),
+        ("-eps_type lapack", {"lapack"}, [24, 23, 22]),
+        ("-eps_type subspace -eps_max_it 3000", {"subspace"}, [24, 23, 22]),
+        ("-eps_type gd", {"gd"}, [24, 23, 22]),
+        ("-eps_conv_norm", {"norm"}, [24, 23, 22]),
+        ("-eps_krylovschur_locking 0", {"unlocked"}, [24, 23, 22]),
     ],
 )
 @pytest.mark.parametrize("weight", [None, 2.0])
-def test_slepcs_options_work_on_an_assembled_matrix(options, expected, weight):
+@pytest.mark.parametrize("kind", ["aij", "python"])
+def test_slepcs_options_are_obeyed(options, shown, expected, weight, kind, monkeypatch):
     dense, B = with_spectrum(RAMP) * (weight or 1), weight and distributed(weight * np.eye(SIZE))
+    used, solve = set(), KrylovSchur.solve
+
+    def watched(self):
+        solve(self)
+        used.update(settings_of(self._eps))
+
+    monkeypatch.setattr(KrylovSchur, "solve", watched)
     with petsc_options(options):
-        np.testing.assert_allclose(
-            hesspetsc.eigenpairs(distributed(dense), 3, B).eigenvalues, expected
-        )
-        try:
-            found = hesspetsc.eigenpairs(typed(dense, "python"), 3, B).eigenvalues
-        except InputError as refusal:
-            assert options.split()[0] in str(refusal)
-        else:
-            np.testing.assert_allclose(found, expected)
+        if (options, kind) == ("-eps_conv_norm", "python"):  # A shell has no norm.
+            with pytest.raises(InputError, match=options):
+                hesspetsc.eigenpairs(typed(dense, kind), 3, B)
+            return
+        found = hesspetsc.eigenpairs(typed(dense, kind), 3, B).eigenvalues
+    np.testing.assert_allclose(found, expected)
+    assert shown <= used
 
 
 @pytest.mark.parametrize(

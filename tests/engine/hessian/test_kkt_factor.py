@@ -111,6 +111,23 @@ def test_a_matrix_that_needs_pivoting_is_refused(pivot):
         unpivoted.UnpivotedFactor(MPI.COMM_SELF).factor(rows)
 
 
+@pytest.mark.usefixtures("small_own_factor")
+def test_tiny_pivots_that_no_control_feels_do_not_spoil_the_inertia():
+    problem = Matrices(states=23)
+    problem.by_state[17:] = problem.by_state[:, 17:] = problem.by_control[17:] = 0
+    curvature, precision = problem.curvatures["ad"], problem.prior.whitened.precision()
+    curvature[17:23] = curvature[:, 17:23] = 0
+    for seed in range(30):
+        problem.by_state[17:, 17:] = np.random.default_rng(seed).normal(size=(6, 6))
+        problem.by_state[range(17, 23), range(17, 23)] *= 1e-20
+        with (
+            hesspetsc.hessian(problem) as mat,
+            KKTFactor(mat, precision, problem.cell_area, for_solves=True) as factor,
+        ):
+            factor.factor()
+            assert factor.negative == (problem.dense("ad").eigenvalues < -1).sum()
+
+
 def test_callbacks_cannot_be_factored():
     line = Line()
     with pytest.raises(NoFactor, match="state_state gives only its products"):

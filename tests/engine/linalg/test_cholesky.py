@@ -86,22 +86,36 @@ def test_any_cuts_between_ranks(seed):
 
 @pytest.mark.parametrize("components", [1, 3, 11])
 def test_an_indefinite_matrix_and_its_inertia_on_any_ranks(components):
-    """With 11 components, some fronts have several blocks of pivots."""
+    """mpi_tests runs this too. With 11 components, some fronts have several blocks of pivots."""
     random, comm = np.random.default_rng(components), MPI.COMM_WORLD
     mat = on_a_mask(np.ones((13, 14), bool), components)
-    mat.setdiag(mat.diagonal() * random.choice([-1, 1], mat.shape[0]))
+    mat.setdiag(mat.diagonal() * random.choice([-1, 1], mat.shape[0], p=[0.1, 0.9]))
+    # Strongly coupled pairs, which the cuts between ranks may part, hide signs from the diagonal.
+    couplings = 3 * abs(mat.diagonal()).max() * (np.arange(mat.shape[0] - 1) % 3 == 0)
+    mat = (mat + sparse.diags([couplings, couplings], [-1, 1])).tocsr()
     own = slice(*(components * (182 * each // comm.size) for each in (comm.rank, comm.rank + 1)))
     rows = mat[own]
     found = DistributedFactor(comm, (rows.indptr, rows.indices, rows.data), components)
-    assert found.negative == (mat.diagonal() < 0).sum()  # By Gershgorin's theorem.
+    assert found.negative == (np.linalg.eigvalsh(mat.toarray()) < 0).sum()
     whole = lambda block: np.hstack(comm.allgather(found.solve(block[:, own])))  # noqa: E731
     assert_solves(whole, mat, (1, 2, 11))
 
 
-@pytest.mark.parametrize(("width", "count"), [(8, 100), (16, 103), (32, 101), (5, 100)])
-def test_overlaps_with_a_large_basis(width, count):
-    block, basis = np.split(np.random.default_rng(0).normal(size=(width + count, 42_001)), [width])
-    np.testing.assert_allclose(overlaps(block, basis), block @ basis.T, rtol=0, atol=1e-10)
+@pytest.mark.parametrize(
+    ("width", "count", "size", "by_kernel"),
+    [
+        *[(8, 100, 42_001, 100), (16, 103, 42_001, 100), (32, 101, 42_001, 100)],
+        *[(8, count, 1_000_003, count // 4 * 4) for count in range(6)],
+        (5, 100, 42_001, 0),
+    ],
+)
+def test_overlaps_and_the_kernels_share_of_them(width, count, size, by_kernel, monkeypatch):
+    block, basis = np.split(np.random.default_rng(0).normal(size=(width + count, size)), [width])
+    found = overlaps(block, basis)
+    assert found.shape == (width, count)
+    np.testing.assert_allclose(found, block @ basis.T, rtol=0, atol=1e-10 if size < 1e6 else 1e-9)
+    monkeypatch.setattr(native.kernels(), "overlaps", lambda *_: 0)
+    assert (overlaps(block, basis) == 0).sum() == width * by_kernel
 
 
 def test_a_nan_does_not_outlive_its_solve():
@@ -155,12 +169,9 @@ def test_one_pass_keeps_hard_spectra_orthogonal(name):
 
 
 def test_it_is_the_guard_that_does_so(monkeypatch):
-    monkeypatch.setattr(krylov_schur, "_TOLERABLE_OVERLAP", np.inf)
-    with petsc_options("-eps_max_it 30"), pytest.raises((hesspetsc.NotConverged, AssertionError)):
+    """With no limit on its iterations, block Lanczos would finish for a spoilt Krylov-Schur."""
+    with petsc_options("-eps_max_it 30"):
         assert loss_of_orthogonality(HARD_SPECTRA["half-way"]) < 1e-11
-
-
-@pytest.mark.parametrize("count", range(6))
-def test_overlaps_with_a_few_long_vectors(count):
-    block, basis = np.split(np.random.default_rng(0).normal(size=(8 + count, 1_000_003)), [8])
-    np.testing.assert_allclose(overlaps(block, basis), block @ basis.T, rtol=0, atol=1e-9)
+        monkeypatch.setattr(krylov_schur, "_TOLERABLE_OVERLAP", np.inf)
+        with pytest.raises(hesspetsc.NotConverged, match="iteration limit"):
+            loss_of_orthogonality(HARD_SPECTRA["half-way"])
