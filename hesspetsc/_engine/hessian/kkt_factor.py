@@ -65,13 +65,8 @@ class KKTFactor(Destroyable):
         self._log_divisor: float | None = None
         self.weight = math.nan
 
-    def factor(self, weight: float = 1.0, free: np.ndarray | None = None) -> None:
-        """Factorise and check A, and set `negative` to its number of negative eigenvalues.
-
-        Local entries that are not `free` are left out of A, and its solutions are zero there.
-        """
-        kkt = self._kkt
-        self._free = kkt.active if free is None else kkt.active & free
+    def factor(self, weight: float = 1.0) -> None:
+        """Factorise and check A, and set `negative` to its number of negative eigenvalues."""
         if self._direct is not self._mumps:
             with suppress(NoFactor):
                 return self._factor_and_check(weight)
@@ -79,12 +74,13 @@ class KKTFactor(Destroyable):
         return self._factor_and_check(weight)
 
     def _factor_and_check(self, weight: float) -> None:
+        """Factorise, and solve for a known solution. A count of `negative` has no other check."""
         kkt, self.weight = self._kkt, math.nan
-        self._direct.factor(kkt.rows(weight, self._free))
+        self._direct.factor(kkt.rows(weight))
         self.negative = self._direct.negative_pivots() - kkt.extra_negative_eigenvalues(weight)
-        self.weight, wanted = weight, self._noise[:1] * kkt.units * self._free
+        self.weight, wanted = weight, self._noise[:1] * kkt.units * kkt.active
         try:
-            given = np.vstack([self.multiply(wanted), self._noise[1:] / kkt.units * self._free])
+            given = np.vstack([self.multiply(wanted), self._noise[1:] / kkt.units * kkt.active])
             found, self._solved_probes = np.split(self._unchecked(given), [1])
             found = self._refined(given[:1], found, _WORST_ERROR / 100)
             error, size = self._scaled_norms(np.vstack([found - wanted, wanted]))
@@ -98,7 +94,7 @@ class KKTFactor(Destroyable):
         """Return A times a block, matrix-free. The weight is by default that of the factors."""
         weight = self.weight if weight is None else weight
         image = self._scale * self._hessian(block) + weight * self._precision.multiply(block)
-        return image * self._free
+        return image * self._kkt.active
 
     def _scaled_norms(self, block: Block) -> np.ndarray:
         """Return the norm of each vector of a block, in the KKT matrix's scaling of the control."""
@@ -117,7 +113,7 @@ class KKTFactor(Destroyable):
         With an infinite tolerance only the factors are used, so H need not be alive.
         """
         assert not math.isnan(self.weight), "There is no factor."
-        block = block * self._free
+        block = block * self._kkt.active
         solutions = self._unchecked(block)
         return solutions if tolerance == math.inf else self._refined(block, solutions, tolerance)
 
@@ -156,14 +152,15 @@ class KKTFactor(Destroyable):
         gives E (z / d) for Gaussian z, whose entry i has a deviation of at least |E_ii| / d_i.
         """
         self._require_mumps_factor()
-        kkt, diagonal = self._kkt, np.zeros(len(self._free))
+        kkt = self._kkt
+        diagonal = np.zeros(len(kkt.active))
         try:
             diagonal[kkt.active] = self._mumps.inverse_diagonal(kkt.control_rows())
         except NoFactor:  # PETSc refuses to solve with a factor on which MUMPS has failed.
             self.weight = math.nan
             self._mumps.destroy()
             raise
-        diagonal *= kkt.units**2 * self._free
+        diagonal *= kkt.units**2
         roots = np.sqrt(np.where(np.isfinite(diagonal) & (diagonal > 0), diagonal, np.inf))
         noise = probes(self._precision.root, _DIAGONAL_PROBES) / roots
         errors = self._unchecked(noise - self.multiply(self._unchecked(noise)))
@@ -171,7 +168,7 @@ class KKTFactor(Destroyable):
         return diagonal, _DIAGONAL_MARGIN * spread
 
     def log_determinant(self) -> float:
-        """Return log |det(I + (weight P)^-1 scale H)|. All entries must be free."""
+        """Return log |det(I + (weight P)^-1 scale H)|."""
         self._require_mumps_factor()
         if self._log_divisor is None:
             total, part = 0.0, MumpsFactor(self._comm, self._prefix, symmetric=False)

@@ -22,7 +22,7 @@ import scipy.sparse
 
 from hesspetsc._engine.hessian.sparse_terms import Entries, diagonal_entries, entries_of, values_at
 from hesspetsc._engine.linalg.blocks import Block, BlockMap
-from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
+from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 
 if TYPE_CHECKING:
     from hesspetsc._engine.hessian.linearisation import Action
@@ -110,23 +110,14 @@ class KKTMatrix:
         firsts = (0, self._controls.start, 1, self._controls.start + 1)
         return {group: firsts[group] + 2 * places[group] for group in range(4)}, self._count
 
-    def rows(self, weight: float, free: np.ndarray) -> scipy.sparse.csr_matrix:
-        """Return this rank's rows for a weight, with the same sparsity pattern always. Collective.
-
-        Controls that are not `free` get rows and columns of the identity.
-        """
+    def rows(self, weight: float) -> scipy.sparse.csr_matrix:
+        """Return this rank's rows for a weight, always in one sparsity pattern. Collective."""
         comm, matrix = self._comm, self._matrix.copy()
         count = matrix.shape[0]
         rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
         of_prior = np.zeros(count, bool)
         of_prior[self._controls.start + 1 :: 2] = True
         matrix.data[of_prior[rows] & values_at(comm, of_prior, matrix.indices)] /= weight
-        fixed = np.zeros(count, bool)
-        fixed[self._controls] = ~free[self.active]
-        if comm.allreduce(bool(fixed.any()), op=MPI.LOR):
-            cleared = fixed[rows] | values_at(comm, fixed, matrix.indices)
-            on_diagonal = matrix.indices == rows + (comm.exscan(count) or 0)
-            matrix.data[cleared] = on_diagonal[cleared]
         return matrix
 
     def divisors(self) -> list[scipy.sparse.csr_matrix]:

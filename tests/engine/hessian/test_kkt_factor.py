@@ -10,7 +10,7 @@ from hesspetsc._engine.hessian.kkt_factor import KKTFactor, NoFactor
 from hesspetsc._engine.linalg import factorisation
 from hesspetsc._engine.runtime.libraries import MPI
 from tests.engine.linear_gaussian import Line
-from tests.engine.sparse_problems import Dense, Matrices
+from tests.engine.sparse_problems import Matrices
 
 
 def inverse(factor, mat):
@@ -37,19 +37,15 @@ def test_dense_inverse_inertia_and_determinant_at_each_weight(unit):
             assert factor.log_determinant() == pytest.approx(wanted, rel=1e-9)
 
 
-def test_dense_inverse_with_entries_fixed_and_at_another_point():
+def test_dense_inverse_at_another_point():
     problem = Matrices(bend=9.0)
     mat, precision = hesspetsc.hessian(problem), problem.prior.whitened.precision()
     with KKTFactor(mat, precision, problem.cell_area) as factor:
         factor.factor()
         hesspetsc.hessian(problem, "gauss-newton", result=mat)
         factor.move_to(mat, precision, problem.cell_area)
-        free, whole = np.arange(13) % 3 > 0, problem.dense("gauss-newton")
-        factor.factor(2.0, free[slice(*mat.getOwnershipRange())])
-        hessian = np.zeros((13, 13))
-        hessian[np.ix_(whole.active, whole.active)] = whole.hessian
-        wanted = Dense(hessian, problem.precision, whole.active & free).inverse(2.0)
-        assert_close(inverse(factor, mat), wanted)
+        factor.factor(2.0)
+        assert_close(inverse(factor, mat), problem.dense("gauss-newton").inverse(2.0))
         assert factor.negative == 0
 
 
