@@ -143,6 +143,15 @@ def test_progress_and_the_wish_to_stop_are_callbacks(case):
     assert len(stored(jobs.spectrum(case, **options)).eigenvalues) == 60
 
 
+def test_an_error_in_a_callback_is_raised_after_a_save(case):
+    def fail(*now):
+        raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        jobs.spectrum(case, modes=60, solver="block", output="s.h5", progress=fail)
+    assert not stored("s.h5").converged
+
+
 def test_none_stands_for_the_default(case):
     path = jobs.invert(case, seed=None, control=None, overwrite=None, tolerance=50, plots=False)
     assert (stored(path).seed, stored(path).control, len(stored(path).cost) > 1) == (
