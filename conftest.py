@@ -2,7 +2,7 @@
 
 import gc
 import os
-import tempfile
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,14 +13,8 @@ use_one_thread()
 gc.set_threshold(200_000)  # As the program does: JAX makes many objects, and little garbage.
 # Tests start ranks while other tests fill the cores, so a rank that waits must give up its own.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
-
-
-def pytest_configure(config):
-    # The tests start with nothing compiled, share what they compile, and leave none of it behind.
-    if "HESSPETSC_CACHE" not in os.environ:
-        cache = tempfile.TemporaryDirectory()
-        config.add_cleanup(cache.cleanup)
-        os.environ["HESSPETSC_CACHE"] = cache.name
+# What the tests compile is kept for their next run, and apart from the user's own cache.
+os.environ.setdefault("HESSPETSC_CACHE", str(Path(sys.prefix, "test-cache")))
 
 
 @pytest.fixture(scope="session")

@@ -150,6 +150,15 @@ def fail_on_one_rank(where):
     hesspetsc.eigenpairs(mat, 5, solver="block" if where == "block_product" else "krylov-schur")
 
 
+def fail_in_a_monitor():
+    from tests.engine.linear_gaussian import Line
+
+    def monitor(so_far):
+        return {0: False}[WORLD.rank * (len(so_far.cost) > 2)]
+
+    Line().inverted(max_step=0.1, monitor=monitor)
+
+
 def fail_in_the_program(module, function, *words):
     from importlib import import_module
 

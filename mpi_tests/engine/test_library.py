@@ -9,53 +9,6 @@ from tests.support import ROOT, mpi_python, succeeded
 PROGRAMS = Path(__file__).parents[1] / "programs.py"
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_the_dense_comparisons_hold_on_several_ranks(ranks):
-    # More ranks than cores make each message slow, so 3 ranks leave out the longest tests.
-    chosen = "not (prior or probed or truth or samples or (inference and not closed_form))"
-    chosen += " and not (any_spectrum or decades or inference or cluster or extended)" * (ranks > 2)
-    files = [
-        ROOT / f"tests/engine/{name}.py"
-        for name in (
-            "spectra/test_eigenpairs",
-            "spectra/test_diagnostics",
-            "posterior/test_inference",
-        )
-    ]
-    files += [ROOT / "tests/engine/hessian/test_callers_matrices.py"] * (ranks == 2)
-    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", chosen]
-    assert (
-        " passed"
-        in succeeded(mpi_python(ranks, "-m", "pytest", *options, *files, seconds=300)).stdout
-    )
-
-
-@pytest.mark.parametrize("ranks", [2, 5])
-def test_the_factor_shared_among_ranks(ranks):
-    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", "between_ranks or any_ranks"]
-    run = mpi_python(ranks, "-m", "pytest", *options, ROOT / "tests/engine/linalg/test_cholesky.py")
-    assert "11 passed" in succeeded(run).stdout
-
-
-@pytest.mark.parametrize("ranks", [2, 3, 4])
-def test_the_certificate(ranks):
-    chosen = "(dense_spectrum and repeated) or (certified and repeated-block) or withheld_pair[6]"
-    chosen += " or hessian[ad] or weight or resume or prior or refused" * (ranks == 2)
-    chosen += " or ends_inside" * (ranks == 4)
-    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", chosen]
-    run = mpi_python(
-        ranks, "-m", "pytest", *options, ROOT / "tests/engine/spectra/test_certificates.py"
-    )
-    assert " passed" in succeeded(run).stdout
-
-
-def test_a_callers_own_model_on_several_ranks():
-    chosen = "not (ice or invert or rounding or broadcasting or overwritten or beyond)"
-    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", chosen]
-    run = mpi_python(3, "-m", "pytest", *options, ROOT / "tests/engine/models/test_jax_problem.py")
-    assert " passed" in succeeded(run).stdout
-
-
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
     "driver", ["any_matrix", "own_jax_model", "sosa_without_jax", "finite_elements"]
@@ -102,3 +55,10 @@ def test_an_exception_on_one_rank_ends_the_job(where):
     run = mpi_python(2, PROGRAMS, "fail_on_one_rank", where, seconds=40)
     assert run.returncode != 0
     assert "KeyError: 'only on rank 1'" in run.stderr
+
+
+def test_a_monitors_exception_on_one_rank_ends_the_job():
+    run = mpi_python(2, PROGRAMS, "fail_in_a_monitor", seconds=60, PYTHONPATH=str(ROOT))
+    assert run.returncode != 0
+    assert "KeyError: 1" in run.stderr, f"{run.stdout}\n{run.stderr}"
+    assert "not on every rank" in run.stderr

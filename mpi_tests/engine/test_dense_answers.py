@@ -1,0 +1,66 @@
+"""Tests of tests/engine that hold on any ranks, as one launch of pytest for each number of them."""
+
+import re
+
+import pytest
+
+from tests.support import ROOT, mpi_python, succeeded
+
+_SPECTRA = "not (prior or probed or truth or samples)"
+_POSTERIOR = "dense and not (1e-09 or 1000000000 or 0.001)"
+_CERTIFICATES = (
+    "(dense_spectrum and repeated) or (certified and repeated-block) or withheld_pair[6]"
+)
+_INVERSIONS = "dense and not (how1 or how2 or mass2)"
+_FACTOR = "between_ranks or any_ranks"
+# With more ranks than cores each message is slow, so those launches take fewer tests.
+_SHORT_SPECTRA = f"{_SPECTRA} and not (any_spectrum or decades or cluster or extended)"
+_POSTERIORS = dict.fromkeys(
+    (
+        "hessian/test_kkt_factor",
+        "posterior/test_exact_posterior",
+        "posterior/test_deviations_and_samples",
+    ),
+    _POSTERIOR,
+)
+
+# For each number of ranks, each file's tests as an expression of pytest's -k.
+CHOSEN = {
+    2: {
+        **_POSTERIORS,
+        "spectra/test_eigenpairs": _SPECTRA,
+        "spectra/test_diagnostics": _SPECTRA,
+        "spectra/test_certificates": (
+            f"{_CERTIFICATES} or hessian[ad] or weight or resume or prior or refused"
+        ),
+        "hessian/test_callers_matrices": _SPECTRA,
+        "linalg/test_cholesky": _FACTOR,
+        "posterior/test_inference": f"{_SPECTRA} and closed_form",
+        "priors/test_priors": _INVERSIONS,
+        "optimise/test_inversions": _INVERSIONS,
+        "optimise/test_trust_region": _INVERSIONS,
+    },
+    3: {
+        **_POSTERIORS,
+        "spectra/test_eigenpairs": _SHORT_SPECTRA,
+        "spectra/test_diagnostics": _SHORT_SPECTRA,
+        "spectra/test_certificates": _CERTIFICATES,
+        "models/test_jax_problem": (
+            "not (ice or invert or rounding or broadcasting or overwritten or beyond)"
+        ),
+    },
+    4: {"spectra/test_certificates": f"{_CERTIFICATES} or ends_inside"},
+    5: {"linalg/test_cholesky": _FACTOR},
+}
+
+
+@pytest.mark.parametrize(
+    "ranks", [2, *(pytest.param(more, marks=pytest.mark.long) for more in (3, 4, 5))]
+)
+def test_dense_answers(ranks):
+    files = {ROOT / f"tests/engine/{name}.py": tests for name, tests in CHOSEN[ranks].items()}
+    chosen = " or ".join(f"({path.name} and ({tests}))" for path, tests in files.items())
+    options = ["-q", "-x", "-rp", "-p", "no:cacheprovider", "--durations=12", "-k", chosen]
+    run = succeeded(mpi_python(ranks, "-m", "pytest", *options, *files, seconds=900))
+    print(run.stdout)
+    assert set(re.findall(r"PASSED \S*/(\w+\.py)::", run.stdout)) == {path.name for path in files}
