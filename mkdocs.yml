@@ -40,7 +40,7 @@ plugins:
             docstring_style: google
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
             extensions: [docs/defaults.py]
-            filters: ["!^_"]
+            filters: ["!^_", "!^(haloed|assembled|forget_solution|add_fields|add_subdomain_fields)$"]
             heading_level: 3
             inherited_members: true
             members_order: source

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from scipy import ndimage
 
+from hesspetsc._engine.decomposition import Decomposition
 from hesspetsc._engine.models.jax.kernels import kernel
 from hesspetsc._engine.models.jax.patch import Patch
-from hesspetsc._engine.runtime.decomposition import Decomposition
 from hesspetsc._glacier.physics.constants import OWNED
 from hesspetsc._glacier.physics.ssa import SSA, Fields
 

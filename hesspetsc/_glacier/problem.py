@@ -8,13 +8,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from hesspetsc._engine.decomposition import Decomposition
 from hesspetsc._engine.errors import InputError, require_choice, require_positive
 from hesspetsc._engine.hessian.linearisation import Linearisation
 from hesspetsc._engine.models.jax import model
 from hesspetsc._engine.models.jax.grid_problem import GridProblem
 from hesspetsc._engine.models.jax.patch import Patch
 from hesspetsc._engine.options import check_options
-from hesspetsc._engine.runtime.decomposition import Decomposition
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._glacier import functionals, thinning
 from hesspetsc._glacier.case import Case, cut_for, subdomain_of

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from hesspetsc._engine.decomposition import Decomposition
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.runtime.decomposition import Decomposition
 
 Window = tuple[slice, slice]
 # The halo's width in cells. The force at a calving front reaches two cells, and so do the second

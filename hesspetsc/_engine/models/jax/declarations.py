@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hesspetsc._engine.decomposition import Decomposition
 from hesspetsc._engine.errors import InputError, NotConverged, warn
 from hesspetsc._engine.linalg.noise import gaussian_noise, natural_rows
 from hesspetsc._engine.models.jax.model import Fields
 from hesspetsc._engine.models.jax.patch import Patch
 from hesspetsc._engine.models.jax.probing import not_local
-from hesspetsc._engine.runtime.decomposition import Decomposition
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 
 _ROUNDING = 1e-10

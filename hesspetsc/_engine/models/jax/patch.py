@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
+from hesspetsc._engine.decomposition import Decomposition
 from hesspetsc._engine.errors import counted
 from hesspetsc._engine.linalg.blocks import Block, aligned_zeros
 from hesspetsc._engine.models.jax.halo import HaloExchange
-from hesspetsc._engine.runtime.decomposition import Decomposition
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 
 
