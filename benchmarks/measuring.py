@@ -58,7 +58,7 @@ def _peaks(parent: psutil.Process) -> dict[int, float]:
     for child in parent.children(recursive=True):
         try:
             status = Path(f"/proc/{child.pid}/status").read_text()
-        except OSError:  # It has just ended.
+        except OSError:  # The process has just ended.
             continue
         if match := re.search(r"Name:\s+python.*VmHWM:\s+(\d+)", status, re.DOTALL):
             peaks[child.pid] = int(match[1]) * 1024 / 1e9

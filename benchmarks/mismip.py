@@ -16,9 +16,13 @@ from scipy.optimize import brentq
 
 import hesspetsc
 from hesspetsc._glacier.physics.constants import YEAR, Physics
-from hesspetsc._glacier.transient.half_channel import both_halves, can_be_halved, half_channel
 from hesspetsc._glacier.transient.problem import TransientProblem
-from hesspetsc._glacier.transient.spin_up import steady_state
+from hesspetsc._glacier.transient.spin_up import (
+    both_halves,
+    can_be_halved,
+    half_channel,
+    steady_state,
+)
 from hesspetsc._glacier.transient.time_stepping import Trajectory
 
 RATE_FACTORS = (4.6416e-24, 2.1544e-24, 1e-24)

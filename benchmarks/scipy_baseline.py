@@ -153,7 +153,7 @@ def timed_spectra(cells: int, modes: int, kinds: tuple[str, ...]) -> dict:
     velocity = model.solve()
     forward = time.perf_counter() - started
     results: dict = {kind: spectrum(model, velocity, kind == "ad", modes) for kind in kinds}
-    # Its own clock, which leaves out its start, its checks and its trial of the paper's method.
+    # The baseline's time leaves out its start-up, its checks and its trial of the paper's method.
     return {**results, "seconds": forward + sum(results[kind]["seconds"] for kind in kinds)}
 
 

@@ -116,7 +116,7 @@ def map_over_ranks(names: Iterable[str], work: Callable[[str], Any]) -> dict[str
 def run_inversion(experiment: Experiment, method: str, seconds: float) -> Run:
     """Invert by one method, for at most about `seconds`, and record how it ended."""
     problem, prior = experiment.set_up()
-    hesspetsc.hessian(problem, METHODS[method].get("hessian", "ad")).destroy()  # Compiles.
+    hesspetsc.hessian(problem, METHODS[method].get("hessian", "ad")).destroy()  # Compile untimed.
     try:
         history = hesspetsc.invert(
             problem, prior, monitor=lambda so_far: so_far.seconds[-1] > seconds, **METHODS[method]
@@ -291,7 +291,7 @@ def main() -> None:
     add("--modes", type=int, default=50, help="leading eigenvalues to draw (50)")
     add("--seconds", type=float, default=240, help="for a run (240); a quarter for the twin's")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", hesspetsc.InputWarning)  # The tables say as much.
+    warnings.simplefilter("ignore", hesspetsc.InputWarning)  # The tables report failures.
     arguments.output.mkdir(parents=True, exist_ok=True)
     with_inversions, modes = arguments.inversion is None, arguments.modes
     twin = twin_experiment(arguments.cells)

@@ -53,7 +53,7 @@ def on_terminal() -> bool:
     return sys.stderr.isatty() or os.environ.get("HESSPETSC_TERMINAL") == "1"
 
 
-class Progress:
+class ProgressBar:
     """A job's `progress` callback: a bar on a terminal, or else a line every few seconds.
 
     Only the first rank draws the bar, which the job's next line replaces.
@@ -84,7 +84,7 @@ class Progress:
         self.__exit__()
         say(text)
 
-    def __enter__(self) -> Progress:
+    def __enter__(self) -> ProgressBar:
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -110,7 +110,7 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
             options["case"] = load_subdomain(MPI.COMM_WORLD, sources, report, **reading)
     if "resume" in inspect.signature(job).parameters:
         options["stop"] = _stop_on_signals()
-    with origin(shlex.join(["hesspetsc", *words])), console.Progress() as progress:
+    with origin(shlex.join(["hesspetsc", *words])), console.ProgressBar() as progress:
         job(**options, progress=progress, report=progress.say)
 
 

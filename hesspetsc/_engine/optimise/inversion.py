@@ -14,9 +14,8 @@ from hesspetsc._engine.hessian.linearisation import Problem
 from hesspetsc._engine.linalg.solver import reason_name
 from hesspetsc._engine.optimise.bounds import Bounds
 from hesspetsc._engine.optimise.newton_cg import NewtonCG
-from hesspetsc._engine.optimise.objective import Objective
+from hesspetsc._engine.optimise.objective import GrowingLimit, Objective, StepLimit
 from hesspetsc._engine.optimise.progress import Inversion, Progress, attainable
-from hesspetsc._engine.optimise.step_limit import GrowingLimit, StepLimit
 from hesspetsc._engine.optimise.tao import Optimiser
 from hesspetsc._engine.options import Default, check_options
 from hesspetsc._engine.priors.arguments import control_of

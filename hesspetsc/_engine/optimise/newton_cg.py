@@ -44,7 +44,7 @@ _RECYCLED_STEPS = 3
 _CORRECTIONS = 3
 _TRIALS = 25
 # In units of the prior's precision. Too much costs a few solves, and too little a factorisation.
-_FIRST_DAMPING, _DAMPING_GROWTH, _MOST_FACTORS = 4.0, 4.0, 24
+_FIRST_DAMPING = 4.0
 # Ratios of actual to predicted reduction that accept a step, and that widen the trust region.
 _FAIR, _GOOD = 0.1, 0.6
 # The ratio that backtracking wants. Where Gauss-Newton has half the true curvature, a lower one
@@ -200,22 +200,9 @@ class NewtonCG(Destroyable):
         if self._factored is not self._hessian:
             self._factor.move_to(self._hessian, self._prior)
             self._factored, self._is_factor_new = self._hessian, True
-        has_failed = False
-        for _ in range(_MOST_FACTORS):
-            try:
-                negative = self._factor.factor(damping)
-                self._is_saddle |= negative > 0
-            except NoFactor as error:
-                # A second singular factorisation is not bad luck with the damping, so give up.
-                if has_failed or not error.singular:
-                    raise
-                has_failed, negative = True, 1
-            if not negative:
-                self._factor_damping = damping
-                return
-            self._is_indefinite = True
-            damping = max(_DAMPING_GROWTH * damping, np.sqrt(negative))
-        raise NoFactor("No damping makes the Hessian positive definite.")
+        self._factor_damping, has_negative = self._factor.factor_definite(damping)
+        self._is_indefinite |= self._factor_damping > damping
+        self._is_saddle |= has_negative
 
     def _solve_subproblem(self, least: float = 0.0) -> Step:
         """Return the model's best step in the trust region, renewing a stale factorisation.

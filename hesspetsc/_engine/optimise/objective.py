@@ -12,17 +12,59 @@ from hesspetsc._engine.hessian.linearisation import Problem
 from hesspetsc._engine.hessian.shell import gradient, hessian
 from hesspetsc._engine.linalg.blocks import BlockMap, as_block
 from hesspetsc._engine.optimise.bounds import BoundedModel, Bounds
-from hesspetsc._engine.optimise.step_limit import StepLimit
 from hesspetsc._engine.optimise.subspace import Step, newton_step
 from hesspetsc._engine.optimise.whitened import WhitenedHessian
 from hesspetsc._engine.priors.arguments import control_of, entries
 from hesspetsc._engine.priors.lanczos import norm
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.collective import fail_together
-from hesspetsc._engine.runtime.libraries import PETSc
+from hesspetsc._engine.runtime.libraries import MPI, PETSc
 
 _PRODUCTS_A_STEP = 50
 _NOT_FINITE = "Look for NaN in the data, or a logarithm, root or division that the control upsets"
+_FIRST_DEVIATIONS = 3.0
+# Over a step, a cost that departs from its tangent by less than this share counts as straight.
+_STRAIGHT = 0.3
+# A reduction under this share of the cost is too near to rounding to learn from.
+_LEAST_REDUCTION = 1e-6
+
+
+class StepLimit:
+    """A fixed limit on each entry's change in a step, in the control's units. Collective."""
+
+    def __init__(self, prior: WhitenedPrior, limit: float) -> None:
+        self._comm, self._limit = prior.comm, limit
+        self._unit: np.ndarray | float = 1.0
+
+    def _size(self, change: np.ndarray) -> float:
+        """Return the largest change of any entry, in the limit's units."""
+        size = np.abs(change / self._unit).max(initial=0.0)
+        return self._comm.allreduce(np.inf if np.isnan(size) else size, op=MPI.MAX)
+
+    def allows(self, change: np.ndarray, linear_reduction: float, cost: float) -> bool:
+        """Return whether a change may be tried. The gradient predicts `linear_reduction`."""
+        size = self._size(change)
+        return size <= self._limit and size < np.inf
+
+    def learn(self, change: np.ndarray, linear_reduction: float, reduction: float) -> None:
+        """Adapt the limit to an accepted step. A fixed limit does not change."""
+
+
+class GrowingLimit(StepLimit):
+    """A limit of a few prior standard deviations, which grows where the cost is nearly linear."""
+
+    def __init__(self, prior: WhitenedPrior) -> None:
+        super().__init__(prior, _FIRST_DEVIATIONS)
+        self._unit = prior.std_estimate
+
+    def allows(self, change: np.ndarray, linear_reduction: float, cost: float) -> bool:
+        is_slight = 0 < linear_reduction < _LEAST_REDUCTION * abs(cost)
+        return super().allows(change, linear_reduction, cost) or is_slight
+
+    def learn(self, change: np.ndarray, linear_reduction: float, reduction: float) -> None:
+        """Raise the limit to where a parabola fitted to this step returns to the same cost."""
+        if linear_reduction > 0 and (bend := abs(1 - reduction / linear_reduction)) < _STRAIGHT:
+            self._limit = max(self._limit, self._size(change) / max(bend, 1e-12))
 
 
 @dataclass(eq=False)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from hesspetsc._engine.hessian.kkt_factor import KKTFactor
+from hesspetsc._engine.hessian.kkt_factor import KKTFactor, NoFactor
 from hesspetsc._engine.hessian.kkt_matrix import Precision
 from hesspetsc._engine.linalg.blocks import (
     Block,
@@ -21,6 +21,8 @@ from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.libraries import PETSc, grid_of
 from hesspetsc._engine.runtime.lifetime import Destroyable, ShellContext
+
+_DAMPING_GROWTH, _MOST_FACTORS = 4.0, 24
 
 
 class WhitenedHessian(ShellContext):
@@ -81,6 +83,26 @@ class WhitenedFactor(Destroyable):
         assert self._kkt is not None
         self._kkt.factor(1 + damping)
         return self._kkt.negative
+
+    def factor_definite(self, damping: float) -> tuple[float, bool]:
+        """Factor, raising the damping until the matrix is positive definite.
+
+        Return that damping, and whether a lesser one showed negative eigenvalues.
+        """
+        has_failed = has_negative = False
+        for _ in range(_MOST_FACTORS):
+            try:
+                negative = self.factor(damping)
+                has_negative |= negative > 0
+            except NoFactor as error:
+                # A second singular factorisation is not bad luck with the damping, so give up.
+                if has_failed or not error.singular:
+                    raise
+                has_failed, negative = True, 1
+            if not negative:
+                return damping, has_negative
+            damping = max(_DAMPING_GROWTH * damping, negative**0.5)
+        raise NoFactor("No damping makes the Hessian positive definite.")
 
     def solve(self, block: Block, tolerance: float) -> Block:
         """Solve for whitened right-hand sides, with iterative refinement to `tolerance`."""

@@ -88,7 +88,7 @@ def posterior_maps(result: Result) -> Figure:
             ]
         )
     title, sizes = f"Posterior: {result['attributes']['case']}", np.abs(result["eigenvalues"])
-    # Not 1, since --min-eigenvalue 1 leaves the last one just above that.
+    # The limit is 2 and not 1, since --min-eigenvalue 1 leaves the last eigenvalue just above 1.
     if not _is_exact(result) and 0 < len(sizes) < result["prior_std"].size and sizes.min() > 2:
         title += (
             f" (truncated at an eigenvalue of {sizes.min():.3g}, so the deviations are too large)"

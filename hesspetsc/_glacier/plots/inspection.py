@@ -15,7 +15,7 @@ from hesspetsc._glacier.geometry import Geometry
 from hesspetsc._glacier.observations import OBSERVATIONS
 from hesspetsc._glacier.plots.maps import new_figure
 
-# x, y, values and units.
+# A map to draw: its x, its y, its values and their units.
 Map = tuple[np.ndarray, np.ndarray, np.ndarray, str]
 _COLUMNS = 3
 _COVERS = {"no ice": "0.8", "grounded": "white", "floating": "#9ecae1", "dropped": "#fdd0a2"}

@@ -14,7 +14,7 @@ import pytest
 
 import hesspetsc
 from hesspetsc._engine.models.jax import kernels, model
-from hesspetsc._engine.models.jax.cache_key import source_key
+from hesspetsc._engine.models.jax.kernels import source_key
 from hesspetsc._engine.runtime import cache
 from tests.support import ROOT
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ import numpy as np
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, aligned_zeros
 from hesspetsc._engine.models.jax.kernels import constant, kernel
 from hesspetsc._engine.models.jax.patch import Patch, haloed_shape
-from hesspetsc._engine.models.jax.replicated import WholeGrid
 from hesspetsc._engine.runtime.profiling import logged
 
 # Kernels are compiled for only these numbers of vectors, whatever a block's width.
@@ -54,6 +54,43 @@ def _apply(
         neighbour = shifted(haloed[..., term.column], halo, term.offset)  # type: ignore[arg-type]
         totals[term.row] = totals[term.row] + coefficients[index] * neighbour
     return jnp.stack(totals, axis=-1)
+
+
+class WholeGrid:
+    """Stands in for a Patch, on vectors that a rank holds in full, in PETSc's global ordering.
+
+    Construction is collective, and the methods are local.
+    """
+
+    def __init__(self, patch: Patch) -> None:
+        self.shape = patch.grid_shape
+        self._periodic = patch.periodic
+        self._windows = patch.comm.allgather(patch.window)
+
+    def _subdomains(
+        self, block: Block, cells: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each subdomain's views of a block and of an array (vector, y, x, component)."""
+        start = 0
+        for window in self._windows:
+            part = cells[(slice(None), *window)]
+            yield block[:, start : start + part[0].size].reshape(part.shape), part
+            start += part[0].size
+
+    def fill_halos(self, block: Block, haloed: np.ndarray) -> None:
+        halo = (haloed.shape[1] - self.shape[0]) // 2
+        owned = (slice(halo, halo + count) for count in self.shape)
+        for given, wanted in self._subdomains(block, haloed[(slice(None), *owned)]):
+            wanted[...] = given
+        for axis, periodic in enumerate(self._periodic, start=1):
+            if periodic and halo:
+                along, count = np.moveaxis(haloed, axis, 0), self.shape[axis - 1]
+                beyond = np.r_[-halo:0, count : count + halo]
+                along[halo + beyond] = along[halo + beyond % count]
+
+    def store(self, cells: np.ndarray, block: Block) -> None:
+        for wanted, given in self._subdomains(block, cells):
+            wanted[...] = given
 
 
 class _StencilOperator:
