@@ -18,7 +18,7 @@ from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.memory import memory_per_rank
 from hesspetsc._engine.runtime.profiling import timed
 
-# It is its own inverse, and turns a pair's [[0, k], [k, 0]] into the pivots k and -k.
+# This is its own inverse, and turns a pair's [[0, k], [k, 0]] into the pivots k and -k.
 _REFLECTION = np.array([[1.0, 1.0], [1.0, -1.0]]) / math.sqrt(2)
 # A factor F has the inertia of A if I - F^-1 A has a norm under 1. If it has not, a Gaussian vector
 # comes back with an error under this bound with a probability under this bound.
@@ -50,7 +50,7 @@ class UnpivotedFactor:
     @timed("HessFactor")
     def factor(self, rows: scipy.sparse.csr_matrix) -> None:
         """Factorise the matrix with these local rows, which store every diagonal entry."""
-        self.destroy()  # Before its successor takes as much memory.
+        self.destroy()  # Two factors at once would double the peak of memory.
         comm, pairs = self._comm, rows.tobsr((2, 2))
         pairs.data = (pairs.data.reshape(-1, 4) @ np.kron(_REFLECTION, _REFLECTION)).reshape(
             -1, 2, 2

@@ -23,7 +23,7 @@ ITERATIVE_TOLERANCE = 1e-11
 _NESTED_DISSECTION_PAYS = 300_000
 # A smaller job would not win back the seconds that the kernels take to compile on a first run.
 _FEWEST_FOR_OWN_FACTOR = 4000
-# Up to here a rank's own rows are most of its work, and beyond, more groups gain more.
+# In a larger group the separators would outweigh a rank's own rows, so more groups are faster.
 _RANKS_IN_A_GROUP = 8
 # Bytes for each unknown of a square grid, of the dense separator matrices on four or more ranks.
 _SEPARATOR_BYTES = 400
@@ -33,7 +33,7 @@ def package_options(unknowns: int) -> dict[str, object]:
     """Return the default options that MUMPS and CHOLMOD read as they factorise."""
     # Percent of extra workspace. On several ranks MUMPS's own 20 can fall short, and it then fails.
     options: dict[str, object] = {"mat_mumps_icntl_14": 60}
-    options["mat_cholmod_factor"] = "supernodal"  # Its L D L^T would pass an indefinite matrix.
+    options["mat_cholmod_factor"] = "supernodal"  # Simplicial would pass an indefinite matrix.
     if unknowns < _NESTED_DISSECTION_PAYS:  # Minimum fill orders in a sixth of the time.
         options |= {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 300}
     return options

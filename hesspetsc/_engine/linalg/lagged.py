@@ -11,7 +11,7 @@ from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.runtime.libraries import MPI
 
-# Of each solution's error, relative to the solution, in the energy norm.
+# The error allowed in each solution, relative to the solution, in the energy norm.
 _TOLERANCE = 1e-8
 # CG needs about this many iterations even with a recent factor.
 _FEWEST_ITERATIONS = 9

@@ -181,7 +181,7 @@ class LinearSolver:
     @timed("HessCheck")
     def _is_singular_to_rounding(self) -> bool:
         """Return whether iterative refinement changes much, since a pivot is mere rounding."""
-        if self._borrowed and self._mat.getNullSpace().handle:  # The caller has allowed for it.
+        if self._borrowed and self._mat.getNullSpace().handle:  # The caller knows its null space.
             return False
         comm, wanted = mpi_comm(self._mat), probes(self._mat, 1)
         found = self._unchecked(wanted)
@@ -241,14 +241,15 @@ class LinearSolver:
             weights = np.random.default_rng(0).uniform(1, 2, (1, len(block)))
             block, result = weights @ block, weights @ result
         else:
-            asked = self._ksp.getTolerances()[0]  # A preconditioned norm may differ by much.
+            asked = self._ksp.getTolerances()[0]  # The KSP may test a preconditioned residual.
             limit = max(np.clip(1e3 * asked, 1e-6, 1e-3), 10 * asked)
         if not is_finite(comm, block):
             return False
         if not is_finite(comm, result):
             raise self._failure("gave NaN or infinity")
         sizes, errors = norms(comm, block), norms(comm, self._multiply[transpose](result) - block)
-        if not (errors <= limit * sizes + 1e-13 * self._size * norms(comm, result)).all():
+        allowed = limit * sizes + 1e-13 * self._size * norms(comm, result)
+        if not ((errors <= allowed) & (allowed < np.inf)).all():
             worst = np.max(errors[sizes > 0] / sizes[sizes > 0], initial=0.0)
             which = "transposed " * transpose
             raise self._failure(f"left a relative residual of {worst:.1e} in a {which}solve")

@@ -13,7 +13,7 @@ from hesspetsc._engine.optimise.whitened import WhitenedFactor
 from hesspetsc._engine.priors.prior import Prior
 
 _LEAST_CORRELATION = 0.05
-# Their noise is a sixth of that which the data leave in the parameters.
+# With 32 probes, the traces have a sixth of the noise that the data leave in the parameters.
 _PROBE_STREAMS = range(2**36, 2**36 + 32)
 _SOLVE_TOLERANCE = 1e-6
 _DIFFERENCE_STEP = 1e-4
@@ -29,7 +29,7 @@ def correlation_area(residuals: np.ndarray, count: int) -> float:
     products = np.fft.fftshift(np.fft.irfft2(power, padded))
     centre = residuals.shape[:2]
     correlations = products / products[centre]
-    # Few values are correlated by chance.
+    # A small sample shows correlations of about 1 / sqrt(count) by chance.
     least = min(max(_LEAST_CORRELATION, 2 / np.sqrt(count)), 0.5)
     regions, _ = scipy.ndimage.label(correlations > least)
     return float(correlations[regions == regions[centre]].sum())

@@ -19,7 +19,7 @@ from hesspetsc._engine.runtime.libraries import PETSc
 # An eigenvalue of exactly 1 makes H - P singular, and is not above 1.
 _THRESHOLDS = (1.0, 1 + 1e-7, 1 + 1e-4)
 _BULK_TOLERANCE, _SAMPLE_TOLERANCE = 1e-9, 1e-6
-# Of x . (H + P) x for a sample x, from z . z for its noise z.
+# A sample x of the noise z must have x . (H + P) x = z . z, to this relative error.
 _ENERGY_TOLERANCE = 1e-3
 
 

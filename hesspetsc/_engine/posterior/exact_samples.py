@@ -21,7 +21,7 @@ from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.priors.lanczos import ritz_ranges
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 
-# Of the samples' standard deviation in any direction. It takes 1e8 samples to show such an error.
+# The relative error of the samples' deviation in any direction. It takes 1e8 samples to show it.
 TOLERANCE = 1e-4
 # From a random start, the largest Ritz value is under half the largest of n eigenvalues with a
 # probability below 5e-10 sqrt(n), whatever the spectrum (Kuczynski and Wozniakowski's bound).

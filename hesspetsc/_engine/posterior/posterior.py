@@ -289,7 +289,7 @@ class Posterior(Destroyable):
             pc = ksp.getPC()
             pc.setType("python")
             pc.setPythonContext(SimpleNamespace(apply=self._precondition))
-            # An error's traceback can keep it until Python has ended, when freeing it would crash.
+            # A traceback can keep the PC until Python ends, when freeing its context would crash.
             held.callback(pc.setType, "none")
             with errors:
                 if PETSc.Options(prefix).getString("ksp_type", "cg") == "cg":

@@ -174,7 +174,7 @@ class _Lanczos:
         The block is orthogonalised in place. Random vectors make up for any loss of rank.
         """
         parts, removed = self._project(block)
-        if self.width < len(block):  # All that is left of the space, which any vectors span.
+        if self.width < len(block):  # The space is nearly exhausted: any vectors span the rest.
             block = self.pencil.random(self.width)
             if self.width == 0:
                 return block, parts
@@ -190,7 +190,7 @@ class _Lanczos:
             if squares[0] > _TOLERABLE_LOSS**2:
                 return block, parts
             lost = squares < 1e-15
-            if attempt >= 2 and lost.any():  # Magnified twice and still nothing: not rounding.
+            if attempt >= 2 and lost.any():  # Two passes left nothing: the block has lost rank.
                 block[lost] = self.pencil.random(int(lost.sum()))
             _, removed = self._project(block)
         raise NotConverged("the basis could not be kept orthogonal. Check the conditioning of B")

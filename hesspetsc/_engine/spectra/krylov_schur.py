@@ -101,7 +101,7 @@ class OnePassGuard:
     def restart(self, kept: int) -> None:
         """Sketch the basis anew, after a restart that has kept this many vectors."""
         self._sketch[...] = 0.0
-        self._repair(_REPAIRED_VECTORS)  # The next one is coupled to them all.
+        self._repair(_REPAIRED_VECTORS)  # The next vector is coupled to all that were kept.
         for start in range(0, kept, _COLUMNS_AT_ONCE):
             self._add(copy_columns(self._basis, range(start, min(start + _COLUMNS_AT_ONCE, kept))))
 

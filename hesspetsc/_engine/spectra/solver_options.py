@@ -13,7 +13,7 @@ _BLOCK_TAKES = (
 _SOLVES_WITH_B = ("st_ksp_", "st_pc_", "st_mat_", "st_mg_", "st_sub_")
 # A resumed command may change its solver and keep these, which cannot change an answer.
 _KRYLOV_SCHUR_TUNING = ("eps_mpd", "eps_krylovschur_restart", "eps_krylovschur_locking")
-# These let SLEPc decide how many pairs there are.
+# With these options, SLEPc would decide the number of pairs.
 _COUNTING = ("eps_interval", "eps_all", "eps_threshold")
 
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import hesspetsc
 from hesspetsc import InputError, NotConverged
+from hesspetsc._engine.linalg import solver as solver_module
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, SLEPc, has_solver
 from hesspetsc._engine.spectra.krylov_schur import KrylovSchur
 from tests.support import by_size, distributed, gathered, petsc_options, with_spectrum
@@ -127,6 +128,14 @@ def test_a_k_that_is_not_symmetric_whatever_is_declared(package):
     assert_derivatives(
         point(own_ksp(DRIFT, "gmres", "none", rtol=1e-12), positive_definite=True), DRIFT
     )
+
+
+@pytest.mark.parametrize("error", [1e-3, 1e200, np.nan])
+def test_a_wrong_solve_of_a_block_is_not_used(error, monkeypatch):
+    solve = solver_module.mat_solve
+    monkeypatch.setattr(solver_module, "mat_solve", lambda *given: solve(*given) * (1 + error))
+    with np.errstate(all="ignore"):
+        assert_derivatives(point(distributed(DRIFT)), DRIFT)
 
 
 def test_a_solver_that_only_claims_success():

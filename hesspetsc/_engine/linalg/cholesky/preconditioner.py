@@ -36,7 +36,7 @@ class PanelCholesky:
 
     def setUp(self, pc: PETSc.PC) -> None:
         mat = pc.getOperators()[1]
-        self.release()  # Before its successor takes as much memory.
+        self.release()  # Two factors at once would double the peak of memory.
         with logged("HessCholesky"):
             csr = mat.getValuesCSR()
             factor = DistributedFactor(mpi_comm(mat), csr, mat.getBlockSize(), self._stored)
