@@ -62,7 +62,8 @@ def eigenpairs(
         k: The number of pairs.
         B: A symmetric positive definite matrix. The default is the identity.
         options_prefix: The solver reads the options `-<prefix>eps_*`.
-        solver: "krylov-schur" (SLEPc's) or "block" (block Lanczos).
+        solver: "krylov-schur" (SLEPc's), "block" (block Lanczos), or "slices", which is "block"
+            with `certify`.
         min_eigenvalue: Pairs of smaller magnitude are left out.
         start: Pairs that are known, and are not computed again. If they are not eigenpairs of
             `mat`, a warning says so and they are not used.
@@ -81,6 +82,8 @@ def eigenpairs(
         NotConverged: If fewer pairs converge or the certificate fails. Its `partial` has the pairs.
     """
     check_options({"certify": certify})
+    if solver == "slices":
+        solver, certify = "block", True
     require_positive("save_every", save_every or None)
     if start is not None and checkpoint is not None:
         raise InputError("Give either start or checkpoint: each has pairs to begin from.")

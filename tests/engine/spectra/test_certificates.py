@@ -159,6 +159,8 @@ def test_a_matrix_without_entries_is_refused():
     for solver in ("krylov-schur", "block"):
         with pytest.raises(hesspetsc.InputError, match=r"inertia.*only its products"):
             hesspetsc.eigenpairs(mat, 3, solver=solver, certify=True)
+    with pytest.raises(hesspetsc.InputError, match=r"inertia.*only its products"):
+        hesspetsc.eigenpairs(mat, 3, solver="slices")
 
 
 def test_the_proof_when_an_eigenvalue_lies_on_its_floor():
