@@ -113,7 +113,7 @@ class Subspace:
             rows = self._comm.allreduce(len(self.gradient), op=MPI.MAX)
             most = min(most, max(_BASIS_BYTES // (8 * rows), _FEWEST_VECTORS))
         weights, damping, reduction = self._weights(radius)
-        reductions, end, settled = [reduction], len(self._basis) + most, reduction >= enough
+        reductions, end, settled = [0.0, reduction], len(self._basis) + most, reduction >= enough
         while not settled and len(self._basis) < end:
             directions, remaining = self._next_directions(weights, damping)
             is_exhausted = not self.add(*directions)
@@ -145,7 +145,7 @@ class Subspace:
         # Stiff directions dominate the plain residual, so it is no guide. A small reduction decides
         # the inversion's convergence, so it is watched for more iterations.
         window = max(15 if latest < 10 * self._tolerance else 4, len(reductions) // 4)
-        gain = abs(latest - reductions[-window - 1]) if len(reductions) > window else latest
+        gain = abs(latest - reductions[-window - 1 :][0])
         return gain <= min(self._tolerance, 0.1) * latest
 
 
