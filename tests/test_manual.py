@@ -33,6 +33,7 @@ def made_small(words):
     return words
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::hesspetsc.InputWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(folder, page):

@@ -60,6 +60,7 @@ def small_twin(folder, monkeypatch):
     return ["--sliding", "linear", "--units", f"friction={linear}"]
 
 
+@pytest.mark.long
 def test_the_twins_true_sea_level_is_within_the_error_bar(small_twin, monkeypatch):
     (setup,), (_, driver), inspect, *steps = commands(*blocks("sea-level.md", "sh")[:-1])
     assert os.access(ROOT / setup, os.X_OK)

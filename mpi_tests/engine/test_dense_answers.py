@@ -60,7 +60,6 @@ CHOSEN = {
 def test_dense_answers(ranks):
     files = {ROOT / f"tests/engine/{name}.py": tests for name, tests in CHOSEN[ranks].items()}
     chosen = " or ".join(f"({path.name} and ({tests}))" for path, tests in files.items())
-    options = ["-q", "-x", "-rp", "-p", "no:cacheprovider", "--durations=12", "-k", chosen]
+    options = ["-q", "-x", "-rp", "-p", "no:cacheprovider", "--color=no", "-k", chosen]
     run = succeeded(mpi_python(ranks, "-m", "pytest", *options, *files, seconds=900))
-    print(run.stdout)
     assert set(re.findall(r"PASSED \S*/(\w+\.py)::", run.stdout)) == {path.name for path in files}

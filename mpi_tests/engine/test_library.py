@@ -9,6 +9,7 @@ from tests.support import ROOT, mpi_python, succeeded
 PROGRAMS = Path(__file__).parents[1] / "programs.py"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
     "driver", ["any_matrix", "own_jax_model", "sosa_without_jax", "finite_elements"]
@@ -17,15 +18,18 @@ def test_the_drivers_check_themselves(driver, ranks):
     assert ": error " in succeeded(mpi_python(ranks, ROOT / f"drivers/{driver}.py")).stdout
 
 
+@pytest.mark.long
 def test_a_coarse_start_does_not_depend_on_the_ranks():
     succeeded(mpi_python(2, PROGRAMS, "a_coarse_start"))
 
 
+@pytest.mark.long
 def test_the_main_jobs_driver():
     run = succeeded(mpi_python(2, ROOT / "drivers/main_job.py", "-cells", 31, "-modes", 3))
     assert "principal angles" in run.stdout
 
 
+@pytest.mark.long
 def test_the_verdict_rewrites_only_its_measurements(folder):
     (folder / "verdict.md").write_text("Advice.\n\n## Measurements\nOutdated.")
     size = ["--cells", 8, "--modes", 30, "--seconds", 4, "--output", folder]
@@ -37,6 +41,7 @@ def test_the_verdict_rewrites_only_its_measurements(folder):
     assert (folder / "verdict.png").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("program", "ranks"),
     [
@@ -50,6 +55,7 @@ def test_programs(program, ranks):
     succeeded(mpi_python(ranks, PROGRAMS, program, seconds=300))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("where", ["product", "block_product", "callback"])
 def test_an_exception_on_one_rank_ends_the_job(where):
     run = mpi_python(2, PROGRAMS, "fail_on_one_rank", where, seconds=40)

@@ -5,6 +5,7 @@ import pytest
 from tests.support import cli, mpi_cli, stored, succeeded
 
 
+@pytest.mark.long
 def test_a_calibration_is_the_same_on_one_and_two_ranks(folder):
     command = ["invert", "twisty-stream", "--cells", 12, "--calibrate", "both", "--no-plots"]
     succeeded(cli(*command, "--output", "one.h5"))

@@ -14,6 +14,7 @@ from tests.support import cli, kill, launch, lopsided, mpi_cli, stored, succeede
 pytestmark = pytest.mark.usefixtures("folder")
 
 
+@pytest.mark.long
 def test_a_run_killed_on_two_ranks_resumes_on_three_to_one_ranks_answer():
     succeeded(
         cli("invert", written(lopsided()), "--control", "both", "--no-plots", "--output", "i.h5")
@@ -35,6 +36,7 @@ def test_a_run_killed_on_two_ranks_resumes_on_three_to_one_ranks_answer():
         np.testing.assert_allclose(vars(resumed)[name], one[name], atol=1e-6 * abs(one[name]).max())
 
 
+@pytest.mark.long
 def test_an_island_that_two_ranks_share_calves_as_on_one():
     data = coast()
     for name in ("thickness", "bed"):  # The third rank's columns start at 10.

@@ -26,6 +26,7 @@ from hesspetsc._glacier.results.settings import case_settings
 from tests.support import ROOT, lopsided, mpi_python, stored, succeeded, written
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [4])
 def test_subdomains(folder, ranks):
     data, random = lopsided(), np.random.default_rng(0)

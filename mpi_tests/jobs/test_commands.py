@@ -34,6 +34,7 @@ def test_compare_is_the_same_on_any_ranks(serial, ranks):
     np.testing.assert_allclose(*tables, atol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("ranks", "groups", "solver"), [(3, 1, "krylov-schur"), (3, 2, "block"), (4, 2, "block")]
 )
@@ -43,6 +44,7 @@ def test_groups(serial, ranks, groups, solver):
     assert_same_spectrum("s.h5", serial / "sosa.h5")
 
 
+@pytest.mark.long
 def test_the_own_factor_on_several_ranks_gives_petscs_answer():
     job = ["spectrum", "twisty-stream", "--cells", 47, "--modes", 6, "--solver", "block"]
     succeeded(cli(*job, "-pc_type", "lu", "-hessian_pc_type", "lu", "--output", "petsc.h5"))
@@ -89,6 +91,7 @@ def test_inspect_speaks_once(folder):
     assert (run.stdout.count("thickness in case.nc"), run.stderr.count("--var bed=NAME")) == (1, 1)
 
 
+@pytest.mark.long
 def test_compare_counts_the_factors_of_its_groups():
     size = ["--cells", 700, "--modes", 1, "--groups", 2]
     run = mpi_cli(4, "compare", "twisty-stream", *size, SLURM_MEM_PER_NODE="4000")
@@ -102,6 +105,7 @@ def test_a_reader_that_fails_on_one_rank(serial):
     assert (run.returncode, "only on rank 1" in run.stderr) == (1, True)
 
 
+@pytest.mark.long
 def test_inference_is_the_same_on_one_and_two_ranks():
     results = []
     for name, run in (("one", cli), ("two", lambda *words: mpi_cli(2, *words))):

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.usefixtures("folder")
 PROGRAMS = Path(__file__).parents[1] / "programs.py"
 
 
+@pytest.mark.long
 def test_two_jobs_at_once_on_two_communicators():
     assert succeeded(mpi_python(4, PROGRAMS, "two_jobs")).stdout == ""
     case = ["twisty-stream", "--cells", 12, "--no-plots"]
@@ -22,6 +23,7 @@ def test_two_jobs_at_once_on_two_communicators():
     assert (stored("compared/ad.h5").ranks, stored("inverted.h5").ranks) == (3, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["krylov-schur", "block"])
 def test_a_killed_script_resumes_on_other_ranks_with_fewer_products(solver):
     def products(ranks):

@@ -33,6 +33,7 @@ def start(ranks, solver):
     return launch(ranks, "-m", "hesspetsc", *RESUMED, "--solver", solver, *SMALL_BASES[solver])
 
 
+@pytest.mark.long
 def test_twenty_kills_lose_nothing():
     succeeded(cli(*CASE, "--solver", "block", "--output", "whole.h5"))
     rng, pairs = np.random.default_rng(0), 0

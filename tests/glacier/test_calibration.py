@@ -73,6 +73,7 @@ def twin():
     return dataclasses.replace(case, vx=vx, vy=vy)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("what", "off"), [("errors", [3, 1, 1]), ("prior", [1, 3, 3]), ("both", [1 / 3] * 3)]
 )
@@ -91,6 +92,7 @@ def test_a_twins_assumptions_are_found(twin, what, off):
     assert costs.tolist() == pytest.approx([result.cost[-1]], rel=1e-8)
 
 
+@pytest.mark.long
 def test_a_calibration_is_printed_resumed_and_used():
     case = ["invert", written(lopsided()), "--control", "both", "--no-plots"]
     whole = succeeded(cli(*case, "--calibrate", "--output", "whole.h5"))

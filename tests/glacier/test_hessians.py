@@ -86,6 +86,7 @@ def test_closed_forms_of_a_frictionless_shelf():
     np.testing.assert_allclose(along_uniform(problem, "sosa"), (-1, 1), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_ice_shelf_matches_the_authors():
     problem = built_in("ice-shelf", cells=150)
     speed = np.linalg.norm(problem.to_array(problem.solve()), axis=-1)[problem.ice]
@@ -93,6 +94,7 @@ def test_ice_shelf_matches_the_authors():
     np.testing.assert_allclose(along_uniform(problem, "ad"), (-1.849, 5.136), rtol=0.02)
 
 
+@pytest.mark.long
 def test_twisty_stream_matches_the_authors():
     published = {
         "ad": [6.679, 3.506, 3.347, 1.691, 1.660, 1.521, 1.439, 1.416, 1.408, 1.383, 1.343, 1.246],

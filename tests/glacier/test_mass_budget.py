@@ -61,6 +61,7 @@ def test_a_shelf_that_runs_aground_and_blocks_the_flow_is_reported(melt, is_repo
     assert ("has run aground" in doubts(case, years=2, output_every=2)[1]) == is_reported
 
 
+@pytest.mark.long
 def test_an_island_that_comes_afloat_calves_and_the_rest_does_not_notice():
     how = {"years": 3, "melt": "depth", "smb": -2, "time_step": 0.5, "output_every": 1}
     case = coast_case()
@@ -101,6 +102,7 @@ def test_a_region_is_held_across_a_periodic_boundary():
         np.testing.assert_array_equal(ice.loose(thickness / 2), thickness > 0)
 
 
+@pytest.mark.long
 def test_the_taylor_remainder_has_order_two_with_calving_rock_and_true_area():
     how = {"years": 3, "melt": "depth", "smb": -2, "time_step": 0.5, "output_every": 3}
     found = project(coast_case(projection=POLAR), **how)
@@ -192,6 +194,7 @@ def test_the_budget_is_printed_and_a_missing_surface_mass_balance_is_named():
     assert "no surface mass balance" not in doubts(glacier(), years=0.1, smb=0)[1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("has_budget", [True, False], ids=["this version", "an earlier one"])
 def test_a_run_resumes_after_calving(has_budget):
     how = {"years": 6, "melt": "depth", "smb": -2, "time_step": 0.5, "output_every": 2}

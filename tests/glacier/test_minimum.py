@@ -36,6 +36,7 @@ def posterior_method(fit):
     return stored(jobs.uncertainty(fit, modes=1, samples=0, plots=False)).method
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 74])
 def test_a_converged_fit_has_an_exact_posterior(observed, seed):
     """With these seeds, a Newton step within the tolerance leads from a minimum to a saddle."""

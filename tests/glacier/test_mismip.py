@@ -42,6 +42,7 @@ def thickening(case):
         return spin_up._velocity_and_rate(ice, case.thickness, np.zeros((*case.shape, 2)))[1]
 
 
+@pytest.mark.long
 def test_a_steady_state_stays_and_lies_near_schoofs_line():
     """His boundary layer puts the line at 1052.5 km."""
     case, unrest = spin_up.steady_state(flowline())
@@ -59,6 +60,7 @@ def test_a_spin_up_that_runs_out_of_steps_gives_its_drift(monkeypatch):
     assert drift == pytest.approx(np.sqrt(np.mean(thickening(case) ** 2)))
 
 
+@pytest.mark.long
 def test_mismip_plus_rests_at_450_km_on_the_whole_channel():
     case = hesspetsc.load_case("mismip-plus")
     assert 4 * case.grounded_fraction[10].sum() == pytest.approx(450, abs=1)

@@ -10,6 +10,7 @@ from tests.glacier import exact_solutions as exact
 from tests.support import lopsided, written
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("solution", "order"),
     [(exact.manufactured, 1.9), (exact.van_der_veen, 0.95), (exact.schoof, 1.8)],

@@ -35,6 +35,7 @@ def slab():
     return hesspetsc.Case(x=x, y=y, thickness=thickness, bed=-2000.0, vy_fixed=still)
 
 
+@pytest.mark.long
 def test_a_floating_slab_thins_as_its_closed_form_says():
     rate = 3.5e-25 * 31_557_600 * (917 * 9.80665 * (1 - 917 / 1028) / 4) ** 3
 
@@ -129,6 +130,7 @@ def test_the_grounded_fraction_of_a_plane_is_its_area():
     np.testing.assert_allclose(found, fine.reshape(7, 100, 7, 100).mean(axis=(1, 3)), atol=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("control", "how"),
     [
@@ -194,6 +196,7 @@ def test_the_deviation_is_the_dense_one(kind):
     np.testing.assert_allclose(by_cg.sea_level_std, earlier.sea_level_std, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_with_a_narrow_prior_it_is_the_spread_of_nonlinear_draws():
     case, count = inverted(prior_std=0.003), 40
     found = project(case, years=1, melt="depth", output_every=1, check_samples=count)
@@ -206,6 +209,7 @@ def test_with_a_narrow_prior_it_is_the_spread_of_nonlinear_draws():
     assert spread == pytest.approx(found.sea_level_std[-1], rel=3 / np.sqrt(2 * count))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("asked", [4, 5, 11])
 def test_a_stopped_run_resumes_to_the_same_answer(asked):
     how = {"years": 6, "melt": "depth", "subtract_drift": True, "output_every": 3, "time_step": 1}

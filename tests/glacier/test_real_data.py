@@ -10,6 +10,7 @@ from tests.support import cli, stored, succeeded
 pytestmark = pytest.mark.usefixtures("folder")
 
 
+@pytest.mark.long
 def test_ross(data):
     physics = ["--rate-factor", 4.6e-18, "--ice-density", 910]
     succeeded(cli("spectrum", data / "ross.nc", *physics, "--modes", 20, "--output", "ross.h5"))
@@ -30,6 +31,7 @@ def test_ross(data):
     assert np.nanmean(squares) < 0.25 * np.mean(stations["vx"] ** 2 + stations["vy"] ** 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("files", "options", "fastest"),
     [
@@ -47,6 +49,7 @@ def test_a_spectrum_of_each(data, files, options, fastest):
     assert fastest is None or result.speed.max() == pytest.approx(fastest, rel=0.005)
 
 
+@pytest.mark.long
 def test_from_observed_thinning_to_an_error_budget(data):
     fit = ["--spacing", 8000, "--control", "all", "--dhdt", "file", "--observation-error", 1000]
     source, quiet = data / "pine_island_thinning.nc", ["--no-plots", "--output"]

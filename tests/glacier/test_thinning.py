@@ -144,6 +144,7 @@ def test_the_forcings_deviations_are_sea_levels_slopes():
         np.testing.assert_allclose(std, abs(more - less) / 2e-4, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_another_sliding_law_keeps_year_zero_and_has_its_own_error_bar():
     fit = invert(glacier(smb=0.5), observations="twin", prior_std=0.001)
     how = {**RUN, "check_samples": 3}

@@ -64,6 +64,7 @@ def test_hvp_and_plot_with_two_controls_and_an_awkward_name():
     refused(cli("plot", "h.h5", "--output", "figures"), "--overwrite")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sliding", ["linear", "weertman", "coulomb"])
 @pytest.mark.parametrize("control", ["stiffness", "friction", "both"])
 def test_verify_each_law_and_control(sliding, control):

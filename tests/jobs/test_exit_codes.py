@@ -6,6 +6,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pytest
+
 from tests.glacier.reading import case_formats
 from tests.support import ROOT, lopsided, refused, stored, succeeded
 
@@ -46,6 +48,7 @@ def halved(name):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
 
 
+@pytest.mark.long
 def test_half_a_file_of_each_format_exits_with_2(folder):
     commands = []
     for write in case_formats.WRITERS:

@@ -290,11 +290,13 @@ class NewtonCG(Destroyable):
             return objective.newton_step(self._multiply, gradient, tolerance, np.inf)
         try:
             self._update_model()
-            return self._solve_subproblem()
+            step = self._solve_subproblem()
         except NoFactor:
             self._release()
             self._may_factor = False
             return self._full_step()
+        del self._model  # Its basis may be large, and backtracking does not need it.
+        return step
 
     def _step_by_backtracking(self) -> bool:
         """Halve Newton's step until it lowers the cost enough. Return whether one did."""

@@ -177,6 +177,7 @@ def test_probed_deviations_are_close_to_exact_ones(monkeypatch):
         assert 0 < np.sqrt(np.mean(errors**2)) < 0.25 / np.sqrt(2 * 64)  # Of plain sampling's.
 
 
+@pytest.mark.long
 def test_the_truth_lies_within_two_deviations():
     case, inside = hesspetsc.load_case("twisty-stream", cells=24), []
     for seed in range(4):

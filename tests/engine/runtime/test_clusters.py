@@ -196,6 +196,7 @@ def test_the_slurm_script_has_srun_end_a_step_that_has_lost_a_rank(folder):
     assert (run.returncode, run.stdout) == (137, "60\n")
 
 
+@pytest.mark.long
 def test_the_exact_posterior_fits_under_a_limit_on_address_space(monkeypatch):
     monkeypatch.setattr(memory, "_PROC", Path("/proc/self"))
     monkeypatch.setattr(memory, "_node_limit", lambda _: 1e12)
@@ -208,6 +209,7 @@ def test_the_exact_posterior_fits_under_a_limit_on_address_space(monkeypatch):
         resource.setrlimit(resource.RLIMIT_AS, before)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("share", "has_numba", "kind", "words"),
     [
