@@ -153,6 +153,7 @@ def scenario(**changes):
     return {"forcing": [smb, sea], "melt": "thermal", "time_step": 0.7, "years": 4, **changes}
 
 
+@pytest.mark.long
 def test_the_taylor_remainder_has_order_two():
     how = scenario(output_every=4, partial_melt=True)
     found = project(glacier(), **how)
@@ -168,6 +169,7 @@ def test_the_taylor_remainder_has_order_two():
     np.testing.assert_allclose(np.divide(remainders[:-1], remainders[1:]), 4, rtol=0.1)
 
 
+@pytest.mark.long
 def test_a_run_is_lengthened_with_the_same_forcing_only():
     how = scenario(output_every=1, partial_melt=True)
     whole = project(glacier(), output="whole.h5", **how)

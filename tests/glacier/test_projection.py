@@ -154,6 +154,7 @@ def test_the_taylor_remainder_has_order_two(control, how):
     np.testing.assert_allclose(np.divide(remainders[:-1], remainders[1:]), 4, rtol=0.1)
 
 
+@pytest.mark.long
 def test_a_short_tape_gives_the_same_sensitivities(monkeypatch):
     how = {"years": 4, "melt": "depth", "time_step": 0.4, "output_every": 3}
     whole, lengths = project(glacier(), **how), []
@@ -172,6 +173,7 @@ def inverted(**how):
     return hesspetsc.load_case("i.h5")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["ad", "sosa"])
 def test_the_deviation_is_the_dense_one(kind):
     case, how = inverted(), {"melt": "depth", "time_step": 1, "output_every": 2, "hessian": kind}
@@ -250,6 +252,7 @@ def test_an_unstable_step_is_not_taken():
     assert long.sea_level[-1] == pytest.approx(project(glacier(), years=30).sea_level[-1], rel=0.02)
 
 
+@pytest.mark.long
 def test_a_files_balances_in_any_units_and_its_figures(folder):
     data, ones = lopsided(), np.ones((11, 14))
     data["acab"] = ("y", "x"), 917 * ones / 31_557_600, {"units": "kg m-2 s-1"}

@@ -78,6 +78,7 @@ def test_a_projection_starts_with_the_fitted_thinning():
         )
 
 
+@pytest.mark.long
 def test_the_budget_and_the_sounding_gain_are_the_dense_ones(folder):
     case = glacier(smb=0.5)
     grounded, ice = grounded_of(case), case.thickness > 0
@@ -132,6 +133,7 @@ def test_the_balances_share_on_motionless_ice():
     np.testing.assert_allclose(found.sea_level_total_std, 0.25 * millimetres)
 
 
+@pytest.mark.long
 def test_the_forcings_deviations_are_sea_levels_slopes():
     how = {"years": 6, "time_step": 1, "output_every": 3}
     found = project(glacier(smb=-2.0, melt=20.0), smb_std=1, melt_std=1, **how)

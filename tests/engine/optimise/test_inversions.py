@@ -69,6 +69,7 @@ def test_dense_answer_within_bounds(how, options, error):
     assert ((np.array(line.problem.visited) >= 0.9) & (line.problem.visited <= upper)).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(6))
 def test_random_bounds_on_a_smooth_field(seed):
     rng, unit = np.random.default_rng(seed), 10.0 ** (5 * seed - 12)

@@ -197,6 +197,7 @@ def test_each_way_to_mark_a_class(codes, attributes):
     np.testing.assert_array_equal(load_case(path).mask, STATE)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("spacing", [1500, 4000, 6000])
 @pytest.mark.parametrize("names", ["thickness bed", "thickness bed surface", "surface bed"])
 @pytest.mark.parametrize("beside", [1500.0, -900.0])
