@@ -100,7 +100,9 @@ def invert(
         try:
             optimiser.run(method, configure, newton, progress)
             history, reason = progress.history, reason_name(optimiser.tao)
-            is_cut_short = progress.stopped or (newton.has_switched and reason == "DIVERGED_MAXITS")
+            is_cut_short = progress.stopped or (
+                newton.has_switched and reason.startswith("DIVERGED_MAX")
+            )
             has_failed = not (progress.converged or is_cut_short)
             is_saddle = has_failed and newton.has_switched and newton.is_saddle()
         except BaseException:
@@ -139,5 +141,7 @@ def _failure_cause(reason: str, progress: Progress, objective: Objective, prefix
         return "the run was told to stop"
     if reason == "DIVERGED_MAXITS":
         return f"the iteration limit was reached. Raise -{prefix}tao_max_it"
+    if reason == "DIVERGED_MAXFCN":
+        return f"the limit on runs of the model was reached. Raise -{prefix}tao_max_funcs"
     advice = objective.trouble or 'Try `hessian="gauss-newton"` with `gradient="ad"`'
     return f"no step lowers the cost ({reason}). {advice}"

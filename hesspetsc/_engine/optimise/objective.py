@@ -106,7 +106,7 @@ class Objective:
         self.uses_hessian, self.trouble = False, ""
         self.keeps_linearisations = getattr(problem, "keeps_linearisations", False)
         self._first_newton_step = getattr(problem, "newton_steps", 0)
-        self.other_solves, self.cell_area = 0, problem.cell_area
+        self.evaluations, self.other_solves, self.cell_area = 0, 0, problem.cell_area
         self._hessian: tuple[str, PETSc.Mat] | None = None
         self.curvature = WhitenedHessian(prior)
         control = entries("The problem's control", control_of(problem), prior.root)
@@ -131,6 +131,7 @@ class Objective:
 
     def _cost(self, white: np.ndarray, control: np.ndarray) -> float:
         """Run the model at this control, and check that all ranks get the same value."""
+        self.evaluations += 1
         # A failure that only some ranks have must not pass for a step that is too long.
         with fail_together(self._comm):
             control_of(self._problem).array[:] = control

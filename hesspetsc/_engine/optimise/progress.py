@@ -86,10 +86,12 @@ class Progress:
         self.stopped = bool(self._objective.prior.comm.allreduce(int(wants_stop)))
 
     def meets_tao_criteria(self) -> bool:
-        """Return whether -tao_gatol, -tao_grtol, -tao_gttol or the caller's own test is met."""
+        """Return whether a -tao_g*tol, -tao_fmin or the caller's own test is met."""
         tao = self._tao
         gatol, grtol, gttol = tao.getTolerances()
         small = max(gatol, grtol * abs(self.cost), gttol * self._rows[0][1])
+        if self.cost <= PETSc.Options(tao.getOptionsPrefix()).getReal("tao_fmin", -np.inf):
+            return True
         if (
             self.gradient_norm == gatol == 0
             and tao.getConvergedReason() == PETSc.TAO.Reason.CONVERGED_GATOL
@@ -118,6 +120,9 @@ class Progress:
             return PETSc.TAO.Reason.DIVERGED_USER
         if self.steps >= self._tao.getMaximumIterations():
             return PETSc.TAO.Reason.DIVERGED_MAXITS
+        most = PETSc.Options(self._tao.getOptionsPrefix()).getInt("tao_max_funcs", -1)
+        if 0 < most < self._objective.evaluations:
+            return PETSc.TAO.Reason.DIVERGED_MAXFCN
         return self._tao.getConvergedReason()
 
     def test_tao_iterate(self, white: np.ndarray) -> None:

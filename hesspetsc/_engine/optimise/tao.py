@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -109,6 +108,18 @@ class _ScaledVariables(_Variables):
         return self._prior.whiten(self._prior.std_estimate * block)
 
 
+class TrustRegionNewtonCG:
+    """The context of the Python TAO that runs the package's own loop. -tao_view shows its name."""
+
+    def __init__(self, solve: Callable[[PETSc.TAO], None], objective: Objective) -> None:
+        self.solve, self._objective = solve, objective
+
+    def view(self, _tao: PETSc.TAO, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == "ascii":
+            runs = self._objective.evaluations
+            viewer.printfASCII(f"  {runs} runs of the model. TAO's line search is not used.\n")
+
+
 class Optimiser(Destroyable):
     """A TAO for an objective. All is collective.
 
@@ -155,7 +166,7 @@ class Optimiser(Destroyable):
 
             if is_ours:
                 tao.setType("python")
-                tao.setPythonContext(SimpleNamespace(solve=watched(solve)))
+                tao.setPythonContext(TrustRegionNewtonCG(watched(solve), self._objective))
                 # A traceback can keep the TAO until Python ends, when freeing this would crash.
                 self._held.callback(tao.setType, "nls")
             else:  # Only now, since a change of TAO's type resets its test.

@@ -95,6 +95,18 @@ def test_taos_monitors_and_limit_cover_the_trust_region_phase():
     assert problem.value() + line.prior.cost(problem.control) == pytest.approx(costs[-3], rel=1e-13)
 
 
+def test_taos_other_limits_and_its_view_cover_the_loop(capfd):
+    problem, line = unreachable()
+    costs = hesspetsc.invert(problem, line.prior).cost
+    problem, line = unreachable()
+    with petsc_options(f"-tao_fmin {(costs[1] + costs[2]) / 2} -tao_view"):
+        np.testing.assert_allclose(hesspetsc.invert(problem, line.prior).cost, costs[:3])
+    assert "runs of the model" in capfd.readouterr().out
+    problem, line = unreachable()
+    with petsc_options("-tao_max_funcs 2"), pytest.raises(NotConverged, match="tao_max_funcs"):
+        hesspetsc.invert(problem, line.prior)
+
+
 @pytest.mark.parametrize("by", ["monitor", "tao_test"])
 def test_the_caller_can_stop_the_trust_region_phase(by):
     problem, line = unreachable()
