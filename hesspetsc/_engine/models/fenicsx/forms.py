@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
 from hesspetsc._engine.runtime.libraries import MPI
 
@@ -31,7 +32,9 @@ def _quadrature_rule(integrals: list[ufl.Integral]) -> dict[str, Any]:
     if given.get("quadrature_degree", -1) >= 0:
         return given
     degrees = (estimate_total_polynomial_degree(each.integrand()) for each in integrals)
-    return given | {"quadrature_degree": int(max(map(np.max, degrees)))}
+    # The Jacobian determinant varies within any cell but a straight simplex.
+    of_determinant = compute_integrand_scaling_factor(integrals[0])[1]
+    return given | {"quadrature_degree": int(max(map(np.max, degrees)) + np.max(of_determinant))}
 
 
 def with_fixed_quadrature(form: ufl.Form, like: ufl.Form | None = None) -> ufl.Form:
