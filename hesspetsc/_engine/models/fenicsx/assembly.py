@@ -18,6 +18,19 @@ from hesspetsc._engine.runtime.profiling import logged
 _SPARE_MATRICES = 3
 
 
+def parts_of(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """Split a vector, tensor or mixed space into subspaces, in the order of its components.
+
+    A symmetric tensor's subspaces off the diagonal come twice.
+    """
+    order = np.arange(space.num_sub_spaces)
+    if space.ufl_element().is_symmetric:
+        places = np.zeros(space.value_shape, int)
+        places[np.tril_indices_from(places)] = order
+        order = np.maximum(places, places.T).ravel()
+    return [part for index in order for part in parts_of(space.sub(index))] or [space]
+
+
 class Unknowns:
     """The degrees of freedom of a function space, less those of its Dirichlet conditions.
 
@@ -41,6 +54,12 @@ class Unknowns:
         """Return a vector that shares the memory of an array's owned entries. Collective."""
         owned = array[: self.count]
         return PETSc.Vec().createWithArray(owned, self.sizes, self.block_size, self.comm)
+
+    def global_numbers(self, dofs: np.ndarray) -> np.ndarray:
+        """Return where some entries of a Function's array, owned or not, are in the vector."""
+        blocks, offsets = np.divmod(dofs, self.block_size)
+        numbers = self.index_map.local_to_global(blocks.ravel()).reshape(dofs.shape)
+        return self.block_size * numbers + offsets
 
     def write(self, function: fem.Function, values: np.ndarray) -> None:
         """Set a Function's owned entries, and update its ghosts. Collective."""

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
-from dolfinx import fem, geometry
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from hesspetsc._engine.errors import InputError, counted
-from hesspetsc._engine.models.fenicsx.assembly import Unknowns
+from hesspetsc._engine.models.fenicsx.assembly import Unknowns, parts_of
+from hesspetsc._engine.models.fenicsx.cells import CellMaps
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
-
-# A point this far outside a cell, as a share of the cell's diameter, is in it to rounding.
-_ROUNDING = 1e-6
 
 
 def _shared_array(comm: MPI.Comm, name: str, given: ArrayLike) -> np.ndarray:
@@ -49,52 +46,25 @@ def _coordinates(unknowns: Unknowns, points: ArrayLike) -> np.ndarray:
     return np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
 
 
-def _locate(unknowns: Unknowns, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indices of the points that this rank takes, and their cells. Collective."""
-    mesh, comm = unknowns.space.mesh, unknowns.comm
-    dimension = mesh.topology.dim
-    owned = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
-    cells, distances = np.zeros(len(points), np.int32), np.full(len(points), np.inf)
-    if len(owned):
-        reach = _ROUNDING * mesh.h(dimension, owned)
-        tree = geometry.bb_tree(mesh, dimension, padding=reach.max(), entities=owned)
-        found = geometry.compute_collisions_points(tree, points)
-        near, which = found.array, np.repeat(np.arange(len(points)), np.diff(found.offsets))
-        gaps = np.sqrt(geometry.squared_distance(mesh, dimension, near, points[which]))
-        gaps[gaps > reach[near]] = np.inf
-        order = np.lexsort((gaps, which))
-        nearest = order[np.unique(which[order], return_index=True)[1]]
-        cells[which[nearest]], distances[which[nearest]] = near[nearest], gaps[nearest]
-    least = np.empty_like(distances)
-    comm.Allreduce(distances, least, MPI.MIN)
-    if len(outside := np.flatnonzero(np.isinf(least))):
+def _basis_values(
+    space: fem.FunctionSpace, maps: CellMaps, cells: np.ndarray, places: np.ndarray
+) -> np.ndarray:
+    """Return the basis functions at a place in each cell, as (component, cell, dof). Collective."""
+    if space.ufl_element().is_quadrature:
         raise InputError(
-            f"The mesh does not contain {counted(len(outside), 'point')}, the first being number "
-            f"{outside[0]}, at {points[outside[0]].tolist()}. Check their units, or leave them out."
+            "The state has a part in a quadrature element, which has no values at other points."
         )
-    takers = np.where(distances == least, comm.rank, comm.size)
-    comm.Allreduce(MPI.IN_PLACE, takers, MPI.MIN)
-    mine = np.flatnonzero(takers == comm.rank)
-    return mine, cells[mine]
-
-
-def _parts(function: fem.Function) -> list[fem.Function]:
-    """Split a Function of a mixed space into views that DOLFINx can evaluate."""
-    element = function.ufl_element()
-    if not element.is_mixed:
-        return [function]
-    return [part for i in range(element.num_sub_elements) for part in _parts(function.sub(i))]
-
-
-def _independent_sets(dofs: np.ndarray) -> Iterator[np.ndarray]:
-    """Split the rows of an array (cell, dof) into sets in which no two share a dof."""
-    left = np.random.default_rng(0).permutation(len(dofs))
-    while len(left):
-        _, first, inverse = np.unique(dofs[left].ravel(), return_index=True, return_inverse=True)
-        holders = (first[inverse] // dofs.shape[1]).reshape(len(left), -1)
-        chosen = (holders == np.arange(len(left))[:, np.newaxis]).all(axis=1)
-        yield left[chosen]
-        left = left[~chosen]
+    element, topology = space.element, space.mesh.topology
+    if element.needs_dof_transformations:
+        topology.create_entity_permutations()
+    if not len(cells):
+        return np.zeros((space.value_size, 0, element.space_dimension))
+    values = element.basix_element.tabulate(0, places)[0]
+    if element.needs_dof_transformations:
+        orientations = topology.get_cell_permutation_info()[cells]
+        element.T_apply(values.reshape(-1), orientations, values.shape[2])
+    values = element.basix_element.push_forward(values, *maps.jacobians(cells, places))
+    return values.transpose(2, 0, 1)
 
 
 class PointValues:
@@ -105,34 +75,18 @@ class PointValues:
     """
 
     def __init__(self, unknowns: Unknowns, points: ArrayLike) -> None:
-        self._comm, space = unknowns.comm, unknowns.space
+        self._comm, maps = unknowns.comm, CellMaps(unknowns.space.mesh)
         points = _coordinates(unknowns, points)
-        self.mine, cells = _locate(unknowns, points)
-        size, unit = space.dofmap.bs, fem.Function(space)
-        parts = _parts(unit)
-        self.shape = len(points), sum(part.function_space.value_size for part in parts)
-        blocks = space.dofmap.list
-        dofs = (size * blocks[cells, :, np.newaxis] + np.arange(size)).reshape(
-            -1, size * blocks.shape[1]
-        )
-        # DOLFINx evaluates the basis functions, since it knows each element's map to its cell.
-        basis = np.zeros((len(cells), self.shape[1], dofs.shape[1]))
-        _, first, inverse = np.unique(cells, return_index=True, return_inverse=True)
-        for chosen in _independent_sets(dofs[first]):
-            rows = np.flatnonzero(np.isin(inverse, chosen))
-            where = points[self.mine[rows]], cells[rows]
-            for index, column in enumerate(dofs[rows].T):
-                unit.x.array[column] = 1
-                values = [part.eval(*where).reshape(len(rows), -1) for part in parts]
-                basis[rows, :, index] = np.hstack(values)
-                unit.x.array[column] = 0
-        block, offset = np.divmod(dofs.ravel(), unknowns.block_size)
-        numbers = unknowns.index_map.local_to_global(block.astype(np.int32))
-        columns = (unknowns.block_size * numbers + offset).reshape(dofs.shape)
-        count = len(cells) * self.shape[1]
-        starts = np.arange(count + 1) * dofs.shape[1]
+        self.mine, cells, places = maps.locate(points)
+        values, columns = [], []
+        for part in parts_of(unknowns.space):
+            for component in _basis_values(part, maps, cells, places):
+                values.append(component)
+                columns.append(unknowns.global_numbers(part.dofmap.list[cells]))
+        self.shape, count = (len(points), len(values)), len(cells) * len(values)
+        lengths = np.tile([each.shape[1] for each in values], len(cells))
         local = scipy.sparse.csr_matrix(
-            (basis.ravel(), np.repeat(columns, self.shape[1], axis=0).ravel(), starts),
+            (np.hstack(values).ravel(), np.hstack(columns).ravel(), np.r_[0, lengths.cumsum()]),
             (count, unknowns.sizes[1]),
         )
         local.eliminate_zeros(), local.sort_indices()
