@@ -10,8 +10,8 @@ pytestmark = pytest.mark.skipif(not importlib.util.find_spec("dolfinx"), reason=
 
 
 def test_dense_answers_on_three_ranks():
-    file = ROOT / "tests/engine/models/test_fenicsx.py"
-    words = ["-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "-k", "test_dense", file]
+    files = sorted(ROOT.glob("tests/engine/models/test_fenicsx*.py"))
+    words = ["-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "-k", "test_dense", *files]
     succeeded(mpi_python(3, *words, PYTHONPATH=str(ROOT), seconds=600))
 
 

@@ -163,8 +163,6 @@ def test_the_prior_has_its_deviation_and_length(cells, element, tolerance):
         hesspetsc.matern_prior(problem, stds, length),
         q.function_space.tabulate_dof_coordinates(),
     )
-    if element == ("DG", 0):  # The value belongs to the circumcentre, the middle of a square.
-        nodes[:, :2] = (np.floor(nodes[:, :2] * cells) + 0.5) / cells
     centre = np.array([0.5] * len(cells) + [0] * (3 - len(cells)))
 
     def covariances(place):
@@ -183,14 +181,6 @@ def test_the_prior_has_its_deviation_and_length(cells, element, tolerance):
     # The Robin condition takes a cell's value to the edge, and gives the variance there.
     on_edge = column[node] / (1 + nodes[node, 0] * np.sqrt(8) / length / 1.42) ** 2
     assert abs(np.sqrt(on_edge / [1, 0.866, 1][len(cells) - 1]) - 1) < tolerance
-
-
-def test_a_prior_on_skewed_cells_is_reported():
-    domain = mesh.create_unit_square(WORLD, 4, 4)
-    domain.geometry.x[:, 0] += domain.geometry.x[:, 1]
-    _, u, q, v, _ = models.fields(domain, ("P", 1), ("DG", 0))
-    with pytest.warns(hesspetsc.InputWarning, match="Delaunay"):
-        hesspetsc.matern_prior(hesspetsc.FormProblem((u - q) * v * dx, None, u, q), 1, 1)
 
 
 def test_a_length_that_the_mesh_cannot_resolve_is_reported():
