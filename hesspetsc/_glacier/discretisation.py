@@ -32,6 +32,7 @@ class SSADiscretisation(Discretisation):
         equations = Equations(ssa, halo=1, curvature_reach=1, known_local=True)
         super().__init__(patch, equations, 2, convex=True, coupled=~fixed.all(axis=-1))
         self.ssa, self.fixed, self.starts_coarse = ssa, fixed, True
+        self.fields = (slice(None),)  # The velocity's components share one unit.
 
     def new_matrix(self) -> PETSc.Mat:
         """An empty K, with the rigid-body modes that algebraic multigrid needs."""

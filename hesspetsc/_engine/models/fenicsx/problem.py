@@ -58,7 +58,7 @@ class FormProblem(Destroyable):
     """
 
     cell_area = 1.0
-    keeps_linearisations = True
+    keeps_linearisations = has_automatic_derivatives = True
 
     def __init__(
         self,
@@ -258,7 +258,7 @@ class FormProblem(Destroyable):
         with self._in_use():
             of_points = self._misfit_terms()[1]
             jacobian = self._sosa_jacobian() if kind == "sosa" else self._forward.jacobian
-            jacobian.factor_if_released()
+            jacobian.factor()
             point = self._inputs.snapshot(), self._misfit
             return Linearisation(
                 state_jacobian=self._state_jacobian(jacobian),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -12,7 +13,7 @@ from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.linalg.matrices import is_finite
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.models.fenicsx.assembly import MatrixForm, Unknowns, VectorForm
-from hesspetsc._engine.models.fenicsx.forms import Inputs, derivative
+from hesspetsc._engine.models.fenicsx.forms import Inputs, derivative, substituted
 from hesspetsc._engine.models.forward.driver import ForwardSolver
 from hesspetsc._engine.models.forward.equations import ForwardEquations
 from hesspetsc._engine.runtime.libraries import PETSc
@@ -74,16 +75,20 @@ class Jacobian:
         self._held.append(self.solver)
         self._factored_at = self._inputs.snapshot()
 
-    def factor_if_released(self) -> None:
-        """Factorise, unless the forward solve has left the factorisation of its last step."""
-        if self._factored_at is None:
-            self.factor()
-
     def release(self) -> None:
         """Drop the matrix and the solver. A Hessian that uses them has its own references."""
         self._factored_at = None
         while self._held:
             self._held.pop().destroy()
+
+
+def _scalar_fields(space: fem.FunctionSpace, count: int) -> Iterator[np.ndarray]:
+    """Yield the owned entries of each scalar part of a space, of which `count` are owned in all."""
+    for index in range(space.num_sub_spaces):
+        yield from _scalar_fields(space.sub(index), count)
+    if not space.num_sub_spaces:
+        entries = np.unique(space.dofmap.list)
+        yield entries[entries < count]
 
 
 class FormState:
@@ -101,6 +106,10 @@ class FormState:
         self._residual = VectorForm(residual, unknowns)
         form = MatrixForm("The residual's Jacobian", by_state, unknowns, unknowns, is_jacobian=True)
         self.jacobian = Jacobian(form, unknowns, options_prefix)
+        self._fields = tuple(_scalar_fields(unknowns.space, unknowns.count))
+        self._boundary_change = fem.Function(unknowns.space)
+        test = by_state.arguments()[0]
+        self._lifting = VectorForm(substituted(by_state, test, self._boundary_change), unknowns)
         self._is_linear = state not in by_state.coefficients()
         self._inputs = Inputs(unknowns.comm, [residual])
         self._solved_at: list[np.ndarray] | None = None
@@ -119,7 +128,10 @@ class FormState:
             return
         self._solved_at = None
         try:
-            solution = self._solution(fixed if self._is_linear else start)
+            if self._is_linear:
+                solution = self._solution(fixed)
+            else:
+                solution = self._nonlinear_solution(before, start, bool(has_new_bcs))
             unknowns.write(state, np.where(unknowns.free, solution, fixed))
         except BaseException as error:
             if isinstance(error, NotConverged):
@@ -127,6 +139,26 @@ class FormState:
             state.x.array[:] = ghosted
             raise
         self._solved_at = self._inputs.snapshot()
+
+    def _nonlinear_solution(
+        self, before: np.ndarray, start: np.ndarray, has_new_bcs: bool
+    ) -> np.ndarray:
+        """Solve from `start`, which is the state `before` with the present Dirichlet values.
+
+        A change in those is first spread over the domain by K. On the boundary alone it could
+        invert a layer of cells. That needs a regular K, which a first guess may not have.
+        """
+        if has_new_bcs:
+            with suppress(NotConverged):
+                self._unknowns.write(self._state, before)
+                self._unknowns.write(self._boundary_change, start - before)
+                return self._solution(start - self._solve_linearised(self._lifting.assemble()))
+        return self._solution(start)
+
+    def _solve_linearised(self, force: np.ndarray) -> np.ndarray:
+        """Solve with K at the present state."""
+        self.jacobian.factor()
+        return self.jacobian.solver.solve(force[np.newaxis])[0] * self._unknowns.free
 
     def _solution(self, start: np.ndarray) -> np.ndarray:
         """Solve by Cholesky and a line search on the energy if K allows, or else in general."""
@@ -159,16 +191,12 @@ class FormState:
                     "Dirichlet values and the state's initial guess."
                 )
 
-        def solve_linearised(force: np.ndarray) -> np.ndarray:
-            jacobian.factor()
-            return jacobian.solver.solve(force[np.newaxis])[0] * unknowns.free
-
         return ForwardEquations(
             residual=residual,
             new_matrix=jacobian.form.unused_matrix,
             fill_jacobian=fill_jacobian,
             convex=convex,
             require_finite=require_finite,
-            solve_linearised=solve_linearised,
-            is_linear=self._is_linear,
+            fields=self._fields,
+            solve_linear=self._solve_linearised if self._is_linear else None,
         )

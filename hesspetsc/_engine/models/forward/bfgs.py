@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hesspetsc._engine.linalg.blocks import BlockMap, summed
-from hesspetsc._engine.models.forward.equations import STEP_TOLERANCE, relative_size
+from hesspetsc._engine.linalg.blocks import summed
+from hesspetsc._engine.models.forward.corrections import STEP_TOLERANCE, Corrections, Solve
 from hesspetsc._engine.runtime.libraries import MPI
 
 # It converges linearly, so it goes on to steps as small as the error that Newton's method leaves.
@@ -24,7 +24,8 @@ def solve_by_bfgs(
     state: np.ndarray,
     force: np.ndarray,
     residual: Callable[[np.ndarray], np.ndarray],
-    precondition: BlockMap,
+    solve: Solve,
+    corrections: Corrections,
     scale: float,
 ) -> tuple[np.ndarray, int, bool]:
     """Lower a convex energy, whose gradient is the residual, for as long as that goes fast.
@@ -42,18 +43,18 @@ def solve_by_bfgs(
         for step, change, curvature in reversed(secants):
             weights.append(dots((step, vector))[0] / curvature)
             vector = vector - weights[-1] * change
-        vector = precondition(vector[np.newaxis])[0]
+        vector = solve(vector)
         for (step, change, curvature), weight in zip(secants, reversed(weights), strict=True):
             vector += (weight - dots((change, vector))[0] / curvature) * step
         return vector
 
     secants: list[tuple[np.ndarray, np.ndarray, float]] = []
-    first, start = 0.0, state
+    first = 0.0
     for count in range(_MOST_STEPS):
         step = -inverse_jacobian(force)
         length, imbalance = np.sqrt(dots((step, step), (force, force)))
         is_balanced = imbalance <= _RESIDUAL_TOLERANCE * scale
-        if is_balanced and relative_size(comm, step, state, start) <= _STEP_TOLERANCE:
+        if is_balanced and corrections.is_negligible(step, state, solve, _STEP_TOLERANCE):
             return state + step, count + 1, True
         first = first or length
         if not length <= first * _SLOWEST_RATE ** (count - _GRACE):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from hesspetsc._engine.errors import NotConverged
@@ -13,26 +11,21 @@ from hesspetsc._engine.linalg.cholesky.preconditioner import LatestFactor
 from hesspetsc._engine.linalg.factorisation import make_own_factor
 from hesspetsc._engine.linalg.matrices import norms
 from hesspetsc._engine.models.forward.bfgs import solve_by_bfgs
-from hesspetsc._engine.models.forward.equations import (
-    STEP_TOLERANCE,
-    ForwardEquations,
-    relative_size,
-)
+from hesspetsc._engine.models.forward.corrections import Corrections, Solve
+from hesspetsc._engine.models.forward.equations import ForwardEquations
 from hesspetsc._engine.models.forward.newton import Newton
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 from hesspetsc._engine.runtime.options import given_options
 
-# The largest relative correction that is put down to the rounding errors of an ill-conditioned K.
-_WORST_CORRECTION = 1e-6
-_MOST_CORRECTIONS = 6
+_MOST_REFINEMENTS = 6
 
 
 class ForwardSolver:
     """Solves a sequence of nearby equations, for states laid out as `layout`. All is collective.
 
-    A solve has converged when a Newton correction is small beside the state. The residual at
-    `cold_state`, the first initial guess, says when that is worth testing, so that a warm start is
-    treated as a cold one is. `steps` counts the steps of the solves that converged.
+    A solve has converged when each field's Newton correction is small beside that field. The
+    residual at `cold_state`, the first initial guess, says when that is worth testing, so that a
+    warm start is treated as a cold one is. `steps` counts the steps of the solves that converged.
     """
 
     def __init__(self, layout: PETSc.Vec, options_prefix: str) -> None:
@@ -42,10 +35,8 @@ class ForwardSolver:
 
     def solve(self, equations: ForwardEquations, start: np.ndarray) -> np.ndarray:
         """Return the solution, or raise NotConverged with the last iterate as its `partial`."""
-        if equations.is_linear and equations.solve_linearised is not None:
-            solution, steps = self._corrected(equations, start, start, equations.solve_linearised)
-            self.steps += min(steps, 1)  # The others are iterative refinement.
-            return solution
+        if equations.solve_linear is not None:
+            return self._solve_linear(equations, start, equations.solve_linear)
         if self.cold_state is None and not self._is_tuned():
             try:
                 if (guess := equations.first_guess()) is not None:
@@ -73,9 +64,15 @@ class ForwardSolver:
         """Return the solution, by BFGS for as long as that goes fast, and then by Newton."""
         force, steps, converged = self._finite_residual(equations, guess), 0, False
         scale, state = self._force_scale(equations, guess, force), guess
-        if self.latest.factor is not None and not self._is_tuned():
+        corrections, latest = Corrections(self._comm, equations, guess), self.latest
+
+        def precondition(force: np.ndarray) -> np.ndarray:
+            assert latest.factor is not None
+            return latest.factor.solve(force[np.newaxis])[0]
+
+        if latest.factor is not None and not self._is_tuned():
             state, steps, converged = solve_by_bfgs(
-                self._comm, guess, force, equations.residual, self.latest.factor.solve, scale
+                self._comm, guess, force, equations.residual, precondition, corrections, scale
             )
         if not converged:
             state, more = self._solve_by_newton(equations, state, scale)
@@ -86,46 +83,34 @@ class ForwardSolver:
     def _solve_by_newton(
         self, equations: ForwardEquations, guess: np.ndarray, scale: float
     ) -> tuple[np.ndarray, int]:
-        """Return the solution and the number of steps: SNES's, and then any corrections."""
-        iterate, corrections = as_vec(guess, self._layout), 0
+        """Return the solution and the number of steps."""
+        iterate = as_vec(guess, self._layout)
         try:
-            with Newton(equations, iterate, self._prefix) as newton:
-                steps, state = newton.solve(scale), iterate.array_r.copy()
-                if not given_options(self._prefix, "snes_rtol", "snes_atol", "snes_stol"):
-                    if equations.solve_linearised is not None:
-                        newton.destroy()  # Before the model's factor takes as much memory.
-                    solve = equations.solve_linearised or newton.solve_linearised
-                    state, corrections = self._corrected(equations, state, guess, solve)
+            with Newton(equations, iterate, scale, self._prefix) as newton:
+                steps, state = newton.solve(), iterate.array_r.copy()
         except NotConverged as error:
             error.partial, self.latest.factor = iterate, None
             if str(error) == NOT_DEFINITE:
                 error.args = (f"The forward solve failed: {error} Look for an extreme control.",)
             raise
         iterate.destroy()
-        return state, steps + corrections
+        return state, steps
 
-    def _corrected(
-        self,
-        equations: ForwardEquations,
-        state: np.ndarray,
-        start: np.ndarray,
-        solve: Callable[[np.ndarray], np.ndarray],
-    ) -> tuple[np.ndarray, int]:
-        """Take full Newton steps until one is negligible. Return the state, and how many were not.
-
-        A small residual proves nothing, since a few large equations can hide all the others.
-        """
-        for count in range(_MOST_CORRECTIONS):
+    def _solve_linear(
+        self, equations: ForwardEquations, state: np.ndarray, solve: Solve
+    ) -> np.ndarray:
+        """Return the solution of linear equations, by one step and iterative refinement."""
+        corrections = Corrections(self._comm, equations, state)
+        for count in range(_MOST_REFINEMENTS):
             step = solve(self._finite_residual(equations, state))
             state = state - step
-            if (size := relative_size(self._comm, step, state, start)) <= STEP_TOLERANCE:
-                return state, count
-        if not size <= _WORST_CORRECTION:
-            raise NotConverged(
-                f"The forward solve does not settle: Newton's last step was {size:.1e} of the "
-                "state. The residual may not be differentiable, or its Jacobian nearly singular."
-            )
-        return state, _MOST_CORRECTIONS
+            if corrections.is_negligible(step, state, solve):
+                self.steps += min(count, 1)
+                return state
+        raise NotConverged(
+            "The forward solve does not settle under iterative refinement. The residual's Jacobian "
+            "may be nearly singular."
+        )
 
     def _finite_residual(self, equations: ForwardEquations, state: np.ndarray) -> np.ndarray:
         force = equations.residual(state)

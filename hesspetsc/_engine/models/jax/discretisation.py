@@ -33,6 +33,8 @@ class Discretisation:
     ) -> None:
         self.patch, self.equations, self.components = patch, equations, components
         self.convex, self._coupled = convex, coupled
+        # Each component may have a unit of its own, so the forward solve judges each alone.
+        self.fields = tuple(slice(first, None, components) for first in range(components))
 
     @functools.cached_property
     def _assembler(self) -> Assembler:

@@ -32,7 +32,7 @@ class GridProblem(Destroyable):
     halos. It is replaced and never changed, since earlier linearisations keep it.
     """
 
-    keeps_linearisations = True
+    keeps_linearisations = has_automatic_derivatives = True
     functional: model.Functional
 
     def __init__(
@@ -177,6 +177,7 @@ class GridProblem(Destroyable):
             fill_jacobian=fill_jacobian,
             convex=grid.convex,
             require_finite=lambda force: require_finite(patch, "The residual", [force]),
+            fields=grid.fields,
             first_guess=lambda: grid.first_guess(self.state.array_r, control, self.fields),
         )
 
