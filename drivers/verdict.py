@@ -119,7 +119,11 @@ def run_inversion(experiment: Experiment, method: str, seconds: float) -> Run:
     hesspetsc.hessian(problem, METHODS[method].get("hessian", "ad")).destroy()  # Compile untimed.
     try:
         history = hesspetsc.invert(
-            problem, prior, monitor=lambda so_far: so_far.seconds[-1] > seconds, **METHODS[method]
+            problem,
+            prior,
+            tolerance=0.1,
+            monitor=lambda so_far: so_far.seconds[-1] > seconds,
+            **METHODS[method],
         )
         ending = "converged"
     except hesspetsc.NotConverged as error:

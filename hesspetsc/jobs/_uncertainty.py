@@ -23,7 +23,7 @@ from hesspetsc._glacier.functionals import flux_weights
 from hesspetsc._glacier.inference.assumptions import announce_assumptions, ice_prior, set_likelihood
 from hesspetsc._glacier.inference.stored import restore_point, stored_inversion
 from hesspetsc._glacier.options import UncertaintyOptions, wanted_modes
-from hesspetsc._glacier.results.inversion_files import warn_if_unconverged
+from hesspetsc._glacier.results.inversion_files import has_converged
 from hesspetsc._glacier.results.maps import control_dimensions, on_grid, solution_variables
 from hesspetsc._glacier.results.settings import case_settings
 from hesspetsc._glacier.sample_check import check_by_samples
@@ -49,7 +49,6 @@ def uncertainty(run: Run, options: UncertaintyOptions) -> Path:
     with claimed_output(run, [source]) as path, ExitStack() as held:
         comm = run.comm
         case, settings = stored_inversion(comm, source)
-        on_root(comm, lambda: warn_if_unconverged(source))
         control = settings["control"]
         modes = wanted_modes(options.modes, case, control)
         groups = groups_that_fit(comm, case, control, options.groups, modes, options.solver)
@@ -80,12 +79,13 @@ def uncertainty(run: Run, options: UncertaintyOptions) -> Path:
                 groups=groups,
                 min_eigenvalue=options.min_eigenvalue,
                 certify=options.certify,
+                is_minimum=on_root(comm, lambda: has_converged(source)),
             )
         except NotConverged as error:
             if not isinstance(error.partial, Posterior):
                 raise
             posterior, failure = error.partial, error
-        held.enter_context(posterior)
+        held.enter_context(posterior).require_minimum()
         variables = _posterior_variables(run, problem, posterior, options.probes, samples, seed)
         by_pairs, deviation, by_cg = _quantity_std(run, posterior, slope, quantity, value)
         variables |= counting_axis("pairs", len(by_pairs), first=0)

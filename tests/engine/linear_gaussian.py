@@ -52,6 +52,24 @@ class Fit:
         )
 
 
+class Exponential(Fit):
+    """u = exp(m), which a long step overflows."""
+
+    def value(self):
+        self.visited.append(gathered(self.control))
+        return self.weights @ (np.exp(self.visited[-1]) - self.data) ** 2 / 2
+
+    def linearise(self, _kind):
+        state = np.exp(gathered(self.control))
+        return hesspetsc.Linearisation(
+            state_jacobian=diagonal(1 + 0 * state),
+            control_jacobian=diagonal(-state),
+            state_gradient=vector(self.weights * (state - self.data)),
+            control_gradient=vector(0 * state),
+            curvature=self.curvature,
+        )
+
+
 def line_elements(size, grading=100.0):
     """The Laplacian and the mass matrix of linear elements of unequal lengths, on [0, 1]."""
     lengths = np.geomspace(1, grading, size - 1)

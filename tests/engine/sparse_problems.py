@@ -23,7 +23,7 @@ class Matrices:
     """Every term is a PETSc.Mat. K is not symmetric, and no control moves the first state.
 
     The prior is of finite elements, and fixes one entry. `bend` adds negative curvature to
-    the AD Hessian, and `unit` is the control's.
+    the AD Hessian, and `unit` is the control's. The cost's gradient is zero.
     """
 
     cell_area = 0.7
@@ -59,13 +59,14 @@ class Matrices:
         return 3.5
 
     def linearise(self, kind):
-        states, size = self.by_control.shape
-        joint = self.curvatures[kind]
+        states = len(self.by_state)
+        joint, moved = self.curvatures[kind], np.linalg.solve(self.by_state, self.by_control)
+        of_prior = self.precision @ (gathered(self.control) - self.mean) / self.cell_area
         return hesspetsc.Linearisation(
             state_jacobian=sparse(self.by_state),
             control_jacobian=sparse(self.by_control),
             state_gradient=vector(np.ones(states)),
-            control_gradient=vector(np.zeros(size)),
+            control_gradient=vector(moved.sum(axis=0) - of_prior),
             curvature=lambda _adjoint: hesspetsc.Curvature(
                 state_state=sparse(joint[:states, :states]),
                 state_control=sparse(joint[:states, states:]),
@@ -104,7 +105,10 @@ def shelf(kind):
     )
     problem.value()
     prior = hesspetsc.matern_prior(problem, 0.3, 40e3)
-    problem.control.array[:] = 1e-4 * prior.whitened.active  # So that the adjoint is not zero.
+    # With another mean, the adjoint is not zero at the minimum.
+    mean = prior.whitened.vec(0.01 * prior.whitened.active)
+    prior = hesspetsc.Prior(prior.root, mean=mean, active=100 * mean)
+    hesspetsc.invert(problem, prior, tolerance=1e-14)
     root, mat = dense_matrix(prior.root), hesspetsc.hessian(problem, kind)
     hessian = problem.cell_area * dense_matrix(mat)
     active = gathered(prior.whitened.vec(prior.whitened.active)) > 0

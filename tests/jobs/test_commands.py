@@ -250,7 +250,7 @@ def test_doubtful_inversions_are_pointed_out():
     second = cli("invert", "i.h5", *one_step)
     assert ("in metres" in second.stderr, "count twice" in second.stderr) == (False, True)
     assert "has not converged" in second.stderr
-    assert "has not converged" in cli("uncertainty", "i.h5", "--no-plots", "--modes", 2).stderr
+    refused(cli("uncertainty", "i.h5", "--hessian", "gauss-newton"), "not the MAP estimate")
 
 
 def test_a_petsc_option_with_two_dashes():

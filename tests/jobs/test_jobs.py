@@ -17,9 +17,7 @@ from hesspetsc._glacier.reading.options import ReadingOptions
 from tests.support import ROOT, cli, lopsided, stored, succeeded, written
 
 pytestmark = pytest.mark.usefixtures("folder")
-SPECTRUM, INVERSION = (
-    ROOT / f"tests/fixtures/{name}-format-1.h5" for name in ("spectrum", "inversion")
-)
+SPECTRUM = ROOT / "tests/fixtures/spectrum-format-1.h5"
 CALLS = {
     "solve": ([], {}),
     "hvp": ([], {"control": "friction"}),
@@ -27,7 +25,7 @@ CALLS = {
     "compare": ([], {"modes": 3, "solver": "block"}),
     "invert": ([], {"prior_std": 0.2, "seed": 3, "tolerance": 5.0}),
     "angles": ([SPECTRUM, SPECTRUM], {"modes": 2}),
-    "uncertainty": ([INVERSION], {"modes": 3, "samples": 2, "hessian": "gauss-newton"}),
+    "uncertainty": (["i.h5"], {"modes": 3, "samples": 2, "hessian": "gauss-newton"}),
 }
 
 
@@ -44,6 +42,8 @@ def surroundings():
 @pytest.mark.parametrize("name", CALLS)
 def test_a_job_gives_its_commands_file_in_silence(name, case, capfd):
     paths, options = CALLS[name]
+    if name == "uncertainty":
+        jobs.invert(case, plots=False, output="i.h5")
     flags = [
         word for key, value in options.items() for word in (f"--{key}".replace("_", "-"), value)
     ]

@@ -126,6 +126,21 @@ def _matrix_class() -> Any:
     return Hessian
 
 
+@functools.cache
+def _gradient_class(cell_area: float) -> Any:
+    """Return a Vec subclass that knows its problem's cell area, as its copies and sums then do."""
+    return type("Vec", (PETSc.Vec,), {"cell_area": cell_area})
+
+
+def _with_cell_area(gradient: PETSc.Vec, problem: Problem | Linearisation) -> PETSc.Vec:
+    """Return a problem's gradient in a vector from which `quantity_std` can tell its scaling."""
+    if not hasattr(problem, "cell_area"):
+        return gradient
+    marked = gradient.copy(_gradient_class(float(problem.cell_area))())
+    gradient.destroy()
+    return marked
+
+
 def _control_layout(problem: Problem | Linearisation, kind: str) -> PETSc.Vec:
     """Check the arguments, and return a vector with the control's parallel layout."""
     require_choice("kind", kind, KINDS)
@@ -192,6 +207,7 @@ def hessian(
             _linearise(problem, kind), _prefix(problem, options_prefix), groups, expected_products
         )
         derivatives.add_curvature()
+    derivatives.gradient = _with_cell_area(derivatives.gradient, problem)
     if result is None:
         result = _matrix_class()().createPython(
             (layout.getSizes(),) * 2, _HessianContext(derivatives), layout.getComm()
@@ -234,7 +250,7 @@ def gradient(
     with fail_together(mpi_comm(layout)), logged("Linearise"):
         derivatives = Derivatives(_linearise(problem, kind), _prefix(problem, options_prefix))
     derivatives.destroy()
-    return derivatives.gradient
+    return _with_cell_area(derivatives.gradient, problem)
 
 
 def _prefix(problem: Problem | Linearisation, given: str | None) -> str:

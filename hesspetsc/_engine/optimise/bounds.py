@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -11,9 +12,10 @@ import numpy as np
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
 from hesspetsc._engine.optimise.subspace import Step, newton_step
+from hesspetsc._engine.optimise.tolerances import Tolerance
 from hesspetsc._engine.priors.arguments import first_row, require_layout
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
-from hesspetsc._engine.runtime.libraries import MPI, PETSc
+from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
 
 if TYPE_CHECKING:
     Bound: TypeAlias = PETSc.Vec | float | None
@@ -23,7 +25,8 @@ _ROUNDING = 1e-10
 _MOST_ROUNDS = 50
 _SHORTER_STEPS = 8
 # Holding an entry puts a kink in the step, whose cost dwarfs the reduction that is sought.
-_FACE_TOLERANCE = 1e-6
+_FACE_SHARE = 1e-6
+_REMEMBERED = "hesspetsc_bounds"
 
 
 def _limit(name: str, given: Bound, absent: float, prior: WhitenedPrior) -> np.ndarray:
@@ -70,6 +73,22 @@ class Bounds:
         free = ~_binding(control, self.lower, self.upper, gradient[0])
         return self.prior.colour_transposed(free * gradient)[0]
 
+    def pressed(self, control: np.ndarray, white_gradient: np.ndarray) -> np.ndarray:
+        """Flag the entries whose bounds bind with a gradient that is not zero."""
+        gradient = self.prior.whiten_transposed(white_gradient[np.newaxis])[0]
+        return _binding(control, self.lower, self.upper, gradient) & (gradient != 0)
+
+
+def remember_bounds(control: PETSc.Vec, bounds: Bounds | None) -> None:
+    """Keep an inversion's bounds with its control, since they also bound its posterior."""
+    control.setAttr(_REMEMBERED, bounds and (bounds.lower, bounds.upper))
+
+
+def touches_remembered_bounds(control: PETSc.Vec, values: np.ndarray) -> bool:
+    """Return whether any value is on or past a bound of the last inversion. Collective."""
+    lower, upper = control.getAttr(_REMEMBERED) or (-np.inf, np.inf)
+    return bool(mpi_comm(control).allreduce(int(((values <= lower) | (values >= upper)).any())))
+
 
 def _binding(
     point: np.ndarray, lower: np.ndarray, upper: np.ndarray, gradient: np.ndarray
@@ -92,7 +111,7 @@ class BoundedModel:
         self._gradient = self._prior.whiten_transposed(white_gradient[np.newaxis])[0]
         self._white_multiply = multiply
 
-    def newton_step(self, tolerance: float, enough: float) -> Step:
+    def newton_step(self, tolerance: Tolerance, enough: float) -> Step:
         """Return the whitened step to the model's minimum within the bounds.
 
         This is an active-set method: each round holds the entries whose bounds bind, and minimises
@@ -112,7 +131,8 @@ class BoundedModel:
                 break
             change, gradient, reduction = found
             held = _binding(change, self._lower, self._upper, gradient)
-            settled = gain <= min(tolerance, 1e-3) * reduction or not self._any(held != before)
+            is_slight = gain <= min(tolerance.share, 1e-3) * reduction
+            settled = is_slight or not self._any(held != before)
             if reduction >= enough or (solved and settled):
                 break
         return Step(self._prior.whiten(change[np.newaxis])[0], reduction)
@@ -126,7 +146,7 @@ class BoundedModel:
         return self._prior.whiten_transposed(self._white_multiply(self._prior.whiten(block)))
 
     def _minimum(
-        self, change: np.ndarray, gradient: np.ndarray, held: np.ndarray, tolerance: float
+        self, change: np.ndarray, gradient: np.ndarray, held: np.ndarray, tolerance: Tolerance
     ) -> np.ndarray:
         """Minimise over the entries not `held`, ignoring their bounds. The prior preconditions."""
         colour, transposed = self._prior.colour, self._prior.colour_transposed
@@ -134,13 +154,13 @@ class BoundedModel:
             self._comm,
             lambda block: transposed(~held * self._multiply(~held * colour(block))),
             transposed(~held * gradient[np.newaxis])[0],
-            min(tolerance, _FACE_TOLERANCE),
+            replace(tolerance, share=min(tolerance.share, _FACE_SHARE)),
             np.inf,
         )
         return change + ~held * colour(step.change[np.newaxis])[0]
 
     def _held_inside(
-        self, aim: np.ndarray, held: np.ndarray, tolerance: float
+        self, aim: np.ndarray, held: np.ndarray, tolerance: Tolerance
     ) -> tuple[np.ndarray, np.ndarray]:
         """Hold each entry that overshoots at its bound, and solve again, until none does."""
         while self._any(beyond := (aim < self._lower) | (aim > self._upper)):

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from hesspetsc._engine.errors import NotConverged, counted, warn
+from hesspetsc._engine.errors import NotConverged, counted
 from hesspetsc._engine.hessian.linearisation import Problem
 from hesspetsc._engine.linalg.solver import reason_name
-from hesspetsc._engine.optimise.bounds import Bounds
+from hesspetsc._engine.optimise.bounds import Bounds, remember_bounds
+from hesspetsc._engine.optimise.gradient_check import require_true_gradient
 from hesspetsc._engine.optimise.newton_cg import NewtonCG
 from hesspetsc._engine.optimise.objective import GrowingLimit, Objective, StepLimit
-from hesspetsc._engine.optimise.progress import Inversion, Progress, attainable
+from hesspetsc._engine.optimise.progress import Inversion, Progress
 from hesspetsc._engine.optimise.tao import Optimiser
 from hesspetsc._engine.options import Default, check_options
 from hesspetsc._engine.priors.arguments import control_of
@@ -37,7 +38,7 @@ def invert(
     method: str = Default.METHOD,
     gradient: str = Default.GRADIENT,
     hessian_scale: float = Default.HESSIAN_SCALE,
-    tolerance: float = Default.TOLERANCE,
+    tolerance: float | None = None,
     max_step: float | Literal["auto"] | None = "auto",
     bounds: tuple[Bound, Bound] | None = None,
     groups: int = 1,
@@ -52,13 +53,13 @@ def invert(
     Args:
         problem: The model and its misfit J.
         prior: The prior on its control.
-        hessian: The Hessian for every step. By default Gauss-Newton, and then the AD Hessian in a
-            trust-region phase, if its KKT matrix can be factored.
+        hessian: The Hessian for every step. By default Gauss-Newton, and then the AD Hessian,
+            which also finds the way off a saddle.
         method: "newton" or "lbfgs".
         gradient: "ad" or "sosa".
         hessian_scale: A factor on the misfit's Hessian.
         tolerance: It has converged when a Newton step on the exact gradient would lower the cost by
-            less than this.
+            less than this. By default 0.1, or 1e-4 of the prior's cost if that is less.
         max_step: The most that any entry changes in a step, or None for no limit. By default the
             problem's own `max_step`, if it has one. Or else it is three prior standard deviations,
             and grows where the cost proves nearly linear.
@@ -74,7 +75,8 @@ def invert(
         bounds.
 
     Raises:
-        InputError: An argument or option is invalid, or the first guess has no finite cost.
+        InputError: An argument or option is invalid, the first guess has no finite cost, or a
+            finite difference contradicts the gradient of a problem of your own.
         NotConverged: The run ended before it converged. Its `partial` is the history.
     """
     require_prior(prior)
@@ -89,6 +91,7 @@ def invert(
             options_prefix = getattr(problem, "options_prefix", None) or ""
         limit = _step_limit(problem, whitened, max_step)
         box = None if bounds is None else Bounds(bounds, whitened)
+        remember_bounds(problem.control, box)
         kinds = (hessian or Default.INVERSION_HESSIAN, gradient)
         objective = Objective(problem, whitened, kinds, hessian_scale, limit, box, groups)
         held.callback(objective.destroy)
@@ -100,24 +103,27 @@ def invert(
         try:
             optimiser.run(method, configure, newton, progress)
             history, reason = progress.history, reason_name(optimiser.tao)
-            is_cut_short = progress.stopped or (
-                newton.has_switched and reason.startswith("DIVERGED_MAX")
-            )
-            has_failed = not (progress.converged or is_cut_short)
-            is_saddle = has_failed and newton.has_switched and newton.is_saddle()
+            has_failed = not (progress.converged or progress.stopped or "_MAX" in reason)
+            is_saddle = has_failed and newton.is_saddle()
+            newton.destroy()  # Its Hessian must not outlive the model's next run.
+            cause = _failure_cause(reason, progress, objective, options_prefix)
+            if has_failed:
+                progress.loosen()
+            objective.return_to_accepted()
+            is_automatic = getattr(problem, "has_automatic_derivatives", False)
+            if not (is_automatic or gradient == "sosa" or progress.stopped):
+                require_true_gradient(objective, progress.tolerance.reduction)
+                objective.return_to_accepted()
         except BaseException:
             objective.restore_control()
             raise
-        newton.destroy()  # Its Hessian must not outlive the model's next run.
-        objective.return_to_accepted()
         if progress.converged:
             return replace(history, minimum_checked=newton.minimum_checked)
-        cause = _failure_cause(reason, progress, objective, options_prefix)
         if is_saddle:
             cause = f"the Hessian has negative curvature there, and {cause}"
-        elif has_failed and objective.predicts_less_than(attainable(tolerance, progress.cost)):
-            if newton.has_switched:
-                warn(f"Only Gauss-Newton confirms this minimum. With the AD Hessian, {cause}.")
+        elif (has_failed or not (newton.checks_curvature or progress.stopped)) and (
+            objective.predicts_less_than(progress.tolerance)
+        ):
             return history
         raise NotConverged(
             f"The inversion stopped at a cost of {history.cost[-1]:.6g}, after "

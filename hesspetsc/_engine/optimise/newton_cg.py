@@ -6,11 +6,13 @@ preconditioned by the prior, and by the KKT factorisation once that is cheaper.
 
 Gauss-Newton leaves out the residuals' curvature, so where they stay large it converges slowly, and
 cannot tell a plateau from a minimum. When it slows down, the loop therefore takes the AD Hessian
-and a finite radius. The inertia of the KKT factorisation then proves the minimum.
+and a finite radius. The inertia of the KKT factorisation then proves the minimum. With no
+factorisation, or with bounds, the AD Hessian's steps backtrack too, and Lanczos looks for a saddle.
 """
 
 from __future__ import annotations
 
+import functools
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,28 +22,29 @@ import numpy as np
 from hesspetsc._engine.errors import warn
 from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.linalg.blocks import Block
-from hesspetsc._engine.linalg.noise import gaussian_noise
+from hesspetsc._engine.optimise import saddles
 from hesspetsc._engine.optimise.objective import Objective
-from hesspetsc._engine.optimise.progress import Progress, attainable
+from hesspetsc._engine.optimise.progress import Progress
+from hesspetsc._engine.optimise.second_order import corrected
 from hesspetsc._engine.optimise.subspace import MOST_VECTORS, Step, Subspace
+from hesspetsc._engine.optimise.tolerances import attainable, typical_length
 from hesspetsc._engine.optimise.whitened import WhitenedFactor, WhitenedHessian
 from hesspetsc._engine.priors.lanczos import norm
 from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.lifetime import Destroyable
 
-# The AD Hessian takes over once a step lowers the cost by less than this share of it.
-_SLOW_REDUCTION = 0.02
+# The AD Hessian takes over once a step lowers the cost by less than this share of it. With no
+# trust region it must be nearer to the minimum.
+_SLOW_REDUCTION, _SLOW_WITHOUT_FACTOR = 0.02, 1e-4
 # A factorisation of n controls costs about as much as sqrt(n) Hessian products, or this many.
 _FEWEST_PRODUCTS = 100
 # An old factorisation is replaced if a step needs a third as many solves as a new one costs. That
 # third is about the root of the number of controls over this divisor.
 _SOLVES_DIVISOR, _FEWEST_SOLVES = 20, 5
-_SOLVES_A_CORRECTION = 6
 _INVERSE_ITERATIONS = 12
 # A new model starts with the directions of about this many steps: in a block, products are cheap.
 _RECYCLED_STEPS = 3
-_CORRECTIONS = 3
 _TRIALS = 25
 # In units of the prior's precision. Too much costs a few solves, and too little a factorisation.
 _FIRST_DAMPING = 4.0
@@ -55,14 +58,13 @@ _REDUCTION_ACCURACY = 1e-4
 _WORTH_A_STEP = 0.01
 # Under this squared Newton decrement, the gradient says nothing of how long a step should be.
 _STATIONARY = 1e-4
-_NOISE_STREAM = 2**37
 
 
 class NewtonCG(Destroyable):
     """Minimises an objective from its accepted point. All is collective.
 
-    With `may_switch`, the AD Hessian takes over from the objective's own. `has_switched` says that
-    it did, and `minimum_checked` that its inertia proved the minimum.
+    With `may_switch`, the AD Hessian takes over from the objective's own. `minimum_checked` says
+    that its inertia proved the minimum.
     """
 
     def __init__(
@@ -78,8 +80,8 @@ class NewtonCG(Destroyable):
         self._may_factor = (
             objective.kind == "gauss-newton" and objective.is_exact and objective.bounds is None
         )
-        self._may_switch = may_switch and self._may_factor
-        self.has_switched = self.minimum_checked = False
+        self.checks_curvature = self._knows_ad = may_switch and objective.is_exact
+        self._has_region = self._has_left_saddle = self.minimum_checked = False
         root = np.sqrt(self._comm.allreduce(int(objective.prior.active.sum())))
         self._most_products = max(int(root), _FEWEST_PRODUCTS)
         self._most_solves = max(int(root / _SOLVES_DIVISOR), _FEWEST_SOLVES)
@@ -92,69 +94,98 @@ class NewtonCG(Destroyable):
         self._factored: PETSc.Mat | None = None
         self._factor_damping, self._damping, self._radius = 0.0, 0.0, np.inf
         # Whether a factorisation at this point needed more damping, or had negative eigenvalues.
-        self._is_indefinite = self._is_saddle = False
+        self._is_indefinite = self._is_saddle = self._is_stuck = False
         self._needs_model, self._is_final_step = True, False
-        self._step = Step(np.zeros_like(objective.accepted.white), np.inf)
+        self._step = self._no_step()
         self._directions: deque[np.ndarray] = deque(maxlen=_RECYCLED_STEPS * self._most_solves)
 
     def run(self, record: Callable[[], None]) -> int:
         """Take steps, and return TAO's reason for stopping. `record` is called at each iterate."""
         progress, reasons = self._progress, PETSc.TAO.Reason
         record()
-        try:
-            while not (progress.meets_tao_criteria() or self._has_converged()):
+        while True:
+            try:
+                if progress.meets_tao_criteria() or self._has_converged():
+                    return reasons.CONVERGED_USER
                 if reason := progress.reason_to_stop():
                     return reason
-                if self._step_in_region() if self.has_switched else self._step_by_backtracking():
-                    record()
-                elif not self._is_final_step:
-                    return reasons.DIVERGED_TR_REDUCTION
-        except NoFactor as error:
-            self._objective.trouble = f'{error} `hessian="gauss-newton"` needs no factorisation'
-            return reasons.DIVERGED_USER
-        return reasons.CONVERGED_USER
+                has_moved = self._take_step()
+            except NoFactor:
+                self._release()
+                self._may_factor = self._has_region = False
+                self._kind, self._step = self._objective.kind, self._no_step()
+                continue
+            if has_moved:
+                record()
+            elif not (self._is_final_step or progress.loosen()):
+                return reasons.DIVERGED_TR_REDUCTION
+
+    def _no_step(self) -> Step:
+        """Return what stands for the last step, where none says how near the minimum is."""
+        return Step(np.zeros_like(self._objective.accepted.white), np.inf)
 
     def _has_converged(self) -> bool:
         """Test the accepted point, and switch to the AD Hessian if it is time to."""
         progress = self._progress
-        if not self.has_switched:
+        if not self._has_region:
             predicted = self._step.predicted_reduction if self._objective.is_exact else None
             seems_done = progress.predicts_little_reduction(predicted)
-            if not self._may_switch:
-                return seems_done
-            is_slow = progress.last_reduction < _SLOW_REDUCTION * abs(progress.cost)
-            if progress.stopped or not (seems_done or is_slow):
-                return False
-            self.has_switched, self._may_switch = self._switch_to_ad(seems_done), False
-            if not self.has_switched:
-                return seems_done
+            if not self.checks_curvature or progress.stopped:
+                return seems_done and not self.checks_curvature
+            slow = _SLOW_REDUCTION if self._may_factor else _SLOW_WITHOUT_FACTOR
+            is_time = seems_done or progress.last_reduction < slow * abs(progress.cost)
+            if not (is_time and self._knows_ad and self._kind != "ad"):
+                return seems_done and self._finds_no_way_down()
+            self._switch_to_ad(seems_done)
+            return self._has_converged()
         self.minimum_checked = not progress.stopped and self._is_minimum(
-            attainable(progress.tolerance, progress.cost), may_step=not progress.reason_to_stop()
+            progress.tolerance.reduction, may_step=not progress.reason_to_stop()
         )
         return self.minimum_checked
 
-    def _switch_to_ad(self, seems_done: bool) -> bool:
-        """Factor the AD Hessian, undamped if `seems_done`. Return whether that was possible."""
+    def _switch_to_ad(self, seems_done: bool) -> None:
+        """Take the AD Hessian, and factor it if that may be done: undamped if `seems_done`."""
         self._release()
-        self._kind, self._factor = "ad", self._new_factor()
         try:
+            self._kind = "ad"
+            self._require_hessian()
+        except Exception as error:  # A caller's problem need only know Gauss-Newton's.
+            warn(f"The AD Hessian failed ({error!r}), so all steps are Gauss-Newton's.")
+            self._kind, self._knows_ad = self._objective.kind, False
+            return
+        self._step = self._no_step()
+        if self._may_factor:
+            self._factor = self._new_factor()
             self._update_model()
             self._refactor(0.0 if seems_done else _FIRST_DAMPING)
-        except Exception as error:  # A caller's problem need only know Gauss-Newton's.
-            if not isinstance(error, NoFactor):
-                warn(
-                    f"The AD Hessian failed ({error!r}), so all steps are Gauss-Newton's. To ask "
-                    "for that, name it as the Hessian."
-                )
-            self._release()
-            self._kind = self._objective.kind
-            return False
-        newton = self._solve(self._model.gradient[np.newaxis])
-        self._radius = norm(self._comm, newton)
-        # Beside a saddle, steps as short as Newton's would gain less than the cost's rounding.
-        if self._comm.allreduce(float(newton[0] @ self._model.gradient)) < _STATIONARY:
-            self._radius = 1.0
-        return True
+            newton = self._solve(self._model.gradient[np.newaxis])
+            self._has_region, self._radius = True, norm(self._comm, newton)
+            # Beside a saddle, steps as short as Newton's would gain less than the cost's rounding.
+            length = typical_length(self._progress.cost)
+            decrement = self._comm.allreduce(float(newton[0] @ self._model.gradient))
+            if decrement < _STATIONARY * length**2:
+                self._radius = length
+
+    def _finds_no_way_down(self) -> bool:
+        """Look for negative curvature by Lanczos. If there is any, try to step along it."""
+        objective, multiply = self._objective, self._multiply
+        self._require_hessian()
+        if not self._knows_ad:
+            multiply = functools.partial(saddles.gradient_differences, objective)
+        found = saddles.negative_curvature(objective, multiply, self._most_products)
+        self._drop_hessian()
+        self._has_left_saddle = found is not None and saddles.step_down(objective, *found)
+        # If the model ran at every trial and none was lower, the curvature was rounding.
+        self._is_saddle = self._is_stuck = found is not None and bool(objective.trouble)
+        return not (self._has_left_saddle or self._is_saddle)
+
+    def _take_step(self) -> bool:
+        """Move the latest point to the next iterate, and return whether there is one."""
+        if self._has_left_saddle or self._is_stuck:
+            has_moved, self._step = self._has_left_saddle, self._no_step()
+            self._has_left_saddle = self._is_stuck = self._is_final_step = False
+            return has_moved
+        return self._step_in_region() if self._has_region else self._step_by_backtracking()
 
     def _new_factor(self) -> WhitenedFactor:
         return WhitenedFactor(self._objective.cell_area, self._prefix, for_solves=True)
@@ -210,7 +241,7 @@ class NewtonCG(Destroyable):
         For a reduction under `least` it is kept, since the check of a minimum will replace it.
         """
         most = self._most_solves if self._factor else self._most_products
-        may_renew = not self._is_factor_new and (self._may_factor or self.has_switched)
+        may_renew = not self._is_factor_new and self._may_factor
         step, settled = self._model.improve(
             self._radius, most if self._factor or may_renew else MOST_VECTORS
         )
@@ -264,8 +295,8 @@ class NewtonCG(Destroyable):
         return False
 
     def is_saddle(self) -> bool:
-        """Return whether the inertia shows negative curvature at the accepted point."""
-        if not self._is_saddle:
+        """Return whether negative curvature shows at the accepted point."""
+        if self._has_region and not self._is_saddle:
             if self._needs_model:
                 self._update_model()
             self._require_hessian()
@@ -275,8 +306,7 @@ class NewtonCG(Destroyable):
 
     def _add_negative_curvature(self) -> None:
         """Find negative curvature, which the gradient may not show, by inverse iteration."""
-        prior = self._objective.prior
-        way = prior.active * gaussian_noise(prior.rows, [_NOISE_STREAM])
+        way = saddles.random_direction(self._objective)
         for _ in range(_INVERSE_ITERATIONS):
             way = self._solve(way / norm(self._comm, way))
             self._model.add(way[0])
@@ -288,13 +318,8 @@ class NewtonCG(Destroyable):
             self._require_hessian()
             gradient, tolerance = objective.gradient(), self._progress.tolerance
             return objective.newton_step(self._multiply, gradient, tolerance, np.inf)
-        try:
-            self._update_model()
-            step = self._solve_subproblem()
-        except NoFactor:
-            self._release()
-            self._may_factor = False
-            return self._full_step()
+        self._update_model()
+        step = self._solve_subproblem()
         del self._model  # Its basis may be large, and backtracking does not need it.
         return step
 
@@ -302,7 +327,9 @@ class NewtonCG(Destroyable):
         """Halve Newton's step until it lowers the cost enough. Return whether one did."""
         self._step = step = self._full_step()
         self._drop_hessian()  # Before the model takes as much memory.
-        start = self._objective.accepted
+        start, least = self._objective.accepted, self._progress.tolerance.reduction
+        # The gain of such a step may be lost in rounding, and the test of convergence then follows.
+        self._is_final_step = self.checks_curvature and step.predicted_reduction < least
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
             wanted = _ARMIJO * share * step.predicted_reduction
             if start.cost - self._objective.move_to(start.white + share * step.change) >= wanted:
@@ -351,36 +378,9 @@ class NewtonCG(Destroyable):
         return False
 
     def _corrected(self, step: Step, cost: float) -> float:
-        """Apply second-order corrections to a step that gave `cost`, and return the new cost.
-
-        They are Gauss-Newton steps back to the floor of a curved valley.
-        """
-        objective = self._objective
-        start = objective.accepted
-        white = start.white + step.change
-        for _ in range(_CORRECTIONS):
-            excess = cost - (start.cost - _GOOD * step.predicted_reduction)
-            if not 0 < excess < np.inf:
-                break
-            gradient = objective.gradient() + step.damping * (white - start.white)
-            objective.update_curvature()
-            model = Subspace(
-                self._comm,
-                lambda block: objective.curvature.multiply_block(block) + step.damping * block,
-                gradient,
-                self._solve,
-            )
-            model.add(*self._directions)
-            back, _ = model.improve(
-                step.length / 2, _SOLVES_A_CORRECTION, 4 * step.predicted_reduction
-            )
-            lower = objective.move_to(white + back.change)
-            if not lower < cost:
-                return objective.move_to(white) if cost < start.cost else cost
-            white, cost, gain = white + back.change, lower, cost - lower
-            if gain < excess / 2:
-                break
-        return cost
+        """Return the cost after second-order corrections to a step that gave `cost`."""
+        wanted = self._objective.accepted.cost - _GOOD * step.predicted_reduction
+        return corrected(self._objective, step, cost, wanted, self._solve, self._directions)
 
     def _release(self) -> None:
         """Free the factorisation and the Hessian."""

@@ -13,6 +13,7 @@ from hesspetsc._engine.hessian.shell import gradient, hessian
 from hesspetsc._engine.linalg.blocks import BlockMap, as_block
 from hesspetsc._engine.optimise.bounds import BoundedModel, Bounds
 from hesspetsc._engine.optimise.subspace import Step, newton_step
+from hesspetsc._engine.optimise.tolerances import Tolerance
 from hesspetsc._engine.optimise.whitened import WhitenedHessian
 from hesspetsc._engine.priors.arguments import control_of, entries
 from hesspetsc._engine.priors.lanczos import norm
@@ -267,7 +268,7 @@ class Objective:
             control.array[:] = self.accepted.control
 
     def newton_step(
-        self, multiply: BlockMap, white_gradient: np.ndarray, tolerance: float, enough: float
+        self, multiply: BlockMap, white_gradient: np.ndarray, tolerance: Tolerance, enough: float
     ) -> Step:
         """Call `newton_step` at the latest point, or its bounded form if there are bounds."""
         if self.bounds is None:
@@ -275,13 +276,13 @@ class Objective:
         model = BoundedModel(self.bounds, self._point.control, white_gradient, multiply)
         return model.newton_step(tolerance, enough)
 
-    def predicts_less_than(self, tolerance: float) -> bool:
+    def predicts_less_than(self, tolerance: Tolerance) -> bool:
         """Return whether a Gauss-Newton step's predicted reduction is under `tolerance`."""
         mat = self.linearise("gauss-newton")
         self.curvature.move_to(mat, self.cell_area, 1.0)
         multiply, white_gradient = self.curvature.multiply_block, self._whitened(mat.gradient)
-        step = self.newton_step(multiply, white_gradient, tolerance, tolerance)
-        return step.predicted_reduction < tolerance
+        step = self.newton_step(multiply, white_gradient, tolerance, tolerance.reduction)
+        return step.predicted_reduction < tolerance.reduction
 
     def destroy(self) -> None:
         self._drop_hessian()

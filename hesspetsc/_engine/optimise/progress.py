@@ -9,15 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hesspetsc._engine.optimise.objective import Objective
+from hesspetsc._engine.optimise.tolerances import (
+    Tolerance,
+    attainable,
+    default_tolerance,
+    stalled_tolerance,
+)
+from hesspetsc._engine.priors.lanczos import norm
 from hesspetsc._engine.runtime.libraries import PETSc
-
-# A reduction under this share of the cost is lost in its rounding, so no line search can find it.
-_ROUNDING = 1e-14
-
-
-def attainable(tolerance: float, cost: float) -> float:
-    """Return the tolerance, raised to the cost's rounding error if that is larger."""
-    return max(tolerance, _ROUNDING * abs(cost))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +29,9 @@ class Inversion:
         solves: The number of linear solves with K so far.
         seconds: The time so far.
         minimum_checked: Whether the last point is proven to be a minimum: the inertia of the KKT
-            factorisation showed that the cost's AD Hessian is positive definite there. If not, an
-            inversion that converged may have ended at a saddle.
+            factorisation showed that the cost's AD Hessian is positive definite there. Without a
+            factorisation, the default method looks for negative curvature by Lanczos, which is no
+            proof. Other methods do not look.
     """
 
     cost: np.ndarray
@@ -44,6 +44,7 @@ class Inversion:
 class Progress:
     """The iterates so far, and the tests of convergence and of stopping. All is collective.
 
+    `tolerance` is that of the last iterate: the one `given`, or else one that suits its cost.
     `is_configured` says that TAO may have the caller's monitors or test, which may run the model.
     """
 
@@ -51,11 +52,12 @@ class Progress:
         self,
         objective: Objective,
         tao: PETSc.TAO,
-        tolerance: float,
+        given: float | None,
         monitor: Callable[[Inversion], object] | None,
         is_configured: bool,
     ) -> None:
-        self.tolerance, self._is_configured, self._next_check = tolerance, is_configured, 0
+        self._given, self._is_configured, self._next_check = given, is_configured, 0
+        self.tolerance, self._may_loosen = Tolerance(), given is None
         self._objective, self._tao, self._monitor = objective, tao, monitor
         self._started = time.perf_counter()
         self._rows: list[tuple[float, float, int, float]] = []
@@ -76,6 +78,22 @@ class Progress:
             self.last_reduction = self._rows[-1][0] - self.cost
         self.steps, seconds = len(self._rows), time.perf_counter() - self._started
         self._rows.append((self.cost, self.gradient_norm, self._objective.solves, seconds))
+        if self._given is not None:
+            share = min(self._given, self.tolerance.share)
+            self.tolerance = Tolerance(attainable(self._given, self.cost), share)
+        elif self._may_loosen:
+            prior_cost = norm(self._objective.prior.comm, self._objective.accepted.white) ** 2 / 2
+            relative = default_tolerance(self.cost, prior_cost, self._rows[0][0] - self.cost)
+            self.tolerance = Tolerance(attainable(relative, self.cost))
+
+    def loosen(self) -> bool:
+        """After a failed step, allow once for noise in the model. Return whether that was done."""
+        if not self._may_loosen or self._objective.trouble:
+            return False
+        self._objective.return_to_accepted()
+        self.tolerance = Tolerance(max(self.tolerance.reduction, stalled_tolerance(self.cost)))
+        self._may_loosen = False
+        return True
 
     def record(self, white: np.ndarray) -> None:
         """Accept an iterate, add it to the history, and call the monitor."""
@@ -104,12 +122,13 @@ class Progress:
 
         `predicted` is the last step's predicted reduction, if that can be believed.
         """
-        if self.gradient_norm <= np.sqrt(2 * self.tolerance):
+        least = self.tolerance.reduction
+        if self.gradient_norm <= np.sqrt(2 * least):
             return True
         if predicted is not None:
-            return predicted < self.tolerance
+            return predicted < least
         # The check below costs as much as a Newton step, so it waits until the cost levels off.
-        if self.last_reduction >= self.tolerance or self.steps < self._next_check or self.stopped:
+        if self.last_reduction >= least or self.steps < self._next_check or self.stopped:
             return False
         self._next_check = self.steps + 1 + self.steps // 10
         return self._objective.predicts_less_than(self.tolerance)

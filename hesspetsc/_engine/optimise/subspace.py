@@ -8,6 +8,7 @@ import numpy as np
 
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
 from hesspetsc._engine.linalg.matrices import norms
+from hesspetsc._engine.optimise.tolerances import Tolerance
 from hesspetsc._engine.runtime.libraries import MPI
 
 MOST_VECTORS, _FEWEST_VECTORS, _BASIS_BYTES = 800, 60, 2**30
@@ -17,6 +18,9 @@ _SETTLED = 0.02
 _LEAST_CURVATURE = 0.25
 # A direction is dropped if no more than this share of it lies outside the subspace.
 _INDEPENDENT = 1e-10
+# A Ritz value must be below this to count as negative, and not as rounding.
+_NEGATIVE = -1e-6
+_DEFAULT_TOLERANCE = Tolerance()
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class Subspace:
     This is CG with its basis kept orthogonal, without which it finds the few stiff directions again
     and again. With a preconditioner the basis grows by the preconditioned residual. With none it
     grows by block Lanczos from the directions last added, which should include the gradient, until
-    the predicted reduction levels off to the share `tolerance`.
+    the predicted reduction levels off to the share of `tolerance`.
     """
 
     def __init__(
@@ -44,7 +48,7 @@ class Subspace:
         multiply: BlockMap,
         gradient: np.ndarray,
         precondition: BlockMap | None = None,
-        tolerance: float = 0.1,
+        tolerance: Tolerance = _DEFAULT_TOLERANCE,
     ) -> None:
         self._comm, self._multiply, self.gradient = comm, multiply, gradient
         self._precondition, self._tolerance = precondition, tolerance
@@ -110,8 +114,7 @@ class Subspace:
         that is relative to the lesser of itself and `scale`.
         """
         if self._precondition is None:
-            rows = self._comm.allreduce(len(self.gradient), op=MPI.MAX)
-            most = min(most, max(_BASIS_BYTES // (8 * rows), _FEWEST_VECTORS))
+            most = min(most, self._vectors_that_fit())
         weights, damping, reduction = self._weights(radius)
         reductions, end, settled = [0.0, reduction], len(self._basis) + most, reduction >= enough
         while not settled and len(self._basis) < end:
@@ -125,6 +128,21 @@ class Subspace:
                 or self._has_levelled_off(reductions, remaining, scale)
             )
         return self.minimum(radius), settled
+
+    def _vectors_that_fit(self) -> int:
+        rows = self._comm.allreduce(len(self.gradient), op=MPI.MAX)
+        return max(_BASIS_BYTES // (8 * rows), _FEWEST_VECTORS)
+
+    def lowest_pair(self, start: np.ndarray, most: int) -> tuple[float, np.ndarray]:
+        """Return the first negative Ritz pair within `most` steps of Lanczos, or else zeros."""
+        directions, most = start[np.newaxis], min(most, self._vectors_that_fit())
+        while len(self._basis) < most and self.add(*directions):
+            values, vectors = np.linalg.eigh((self._projection + self._projection.T) / 2)
+            lowest, weights = self._comm.bcast((float(values[0]), vectors[:, 0]))
+            if lowest < _NEGATIVE:
+                return lowest, weights @ self._basis
+            directions = self._next_directions(weights, 0.0)[0]
+        return 0.0, np.zeros_like(start)
 
     def _next_directions(self, weights: np.ndarray, damping: float) -> tuple[Block, float]:
         """Return the directions to add, and an estimate of the reduction that is still missing."""
@@ -144,13 +162,13 @@ class Subspace:
             return max(remaining, latest - reductions[-2]) <= _SETTLED * min(latest, scale)
         # Stiff directions dominate the plain residual, so it is no guide. A small reduction decides
         # the inversion's convergence, so it is watched for more iterations.
-        window = max(15 if latest < 10 * self._tolerance else 4, len(reductions) // 4)
+        window = max(15 if latest < 10 * self._tolerance.reduction else 4, len(reductions) // 4)
         gain = abs(latest - reductions[-window - 1 :][0])
-        return gain <= min(self._tolerance, 0.1) * latest
+        return gain <= self._tolerance.share * latest
 
 
 def newton_step(
-    comm: MPI.Comm, multiply: BlockMap, gradient: np.ndarray, tolerance: float, enough: float
+    comm: MPI.Comm, multiply: BlockMap, gradient: np.ndarray, tolerance: Tolerance, enough: float
 ) -> Step:
     """Return the full Newton step, or one whose predicted reduction is `enough`. Collective."""
     model = Subspace(comm, multiply, gradient, tolerance=tolerance)

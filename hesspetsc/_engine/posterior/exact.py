@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hesspetsc._engine.errors import NotConverged, counted
+from hesspetsc._engine.errors import InputError, NotConverged, counted
 from hesspetsc._engine.hessian.kkt_factor import TOLERANCE, KKTFactor, NoFactor
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
 from hesspetsc._engine.posterior.exact_samples import InverseRoot, fit_inverse_root, spectrum_bounds
@@ -23,11 +23,20 @@ _BULK_TOLERANCE, _SAMPLE_TOLERANCE = 1e-9, 1e-6
 _ENERGY_TOLERANCE = 1e-3
 
 
+def saddle_error(evidence: str, directions: int) -> InputError:
+    """Return the refusal of a point at which no Gaussian exists."""
+    return InputError(
+        f"The point is not a minimum: {evidence} {counted(directions, 'direction')} of negative "
+        "curvature, which the prior does not outweigh. Continue the inversion, or use "
+        '`hessian="gauss-newton"`.'
+    )
+
+
 class ExactCovariance:
     """The covariance (scale H + P)^-1, in the control's variables. All is collective.
 
-    It raises NoFactor if the KKT factorisation fails, or shows that the point is not a minimum.
-    Only a `summarised` one has `informed_directions` and `log_determinant`, which take further
+    It raises NoFactor if the KKT factorisation fails, and InputError at a saddle. Only a
+    `summarised` one has `informed_directions` and `log_determinant`, which take further
     factorisations.
     """
 
@@ -47,14 +56,9 @@ class ExactCovariance:
             self.informed_directions = self._count_informed() if summarised else None
             factor.factor()
             if factor.negative:
-                raise NoFactor(
-                    f"The point is not a minimum: the inertia of the KKT matrix shows "
-                    f"{counted(factor.negative, 'direction')} of negative curvature, which the "
-                    "prior does not outweigh. Continue the inversion, or use "
-                    '`hessian="gauss-newton"`.'
-                )
+                raise saddle_error("the inertia of the KKT matrix shows", factor.negative)
             self.log_determinant = factor.log_determinant() if summarised else None
-        except NoFactor:
+        except (NoFactor, InputError):
             factor.destroy()
             raise
 
@@ -79,6 +83,10 @@ class ExactCovariance:
     def covariance(self, block: Block, tolerance: float = TOLERANCE) -> Block:
         """Multiply by the covariance."""
         return self._factored().solve(block, tolerance)
+
+    def white_covariance(self, white: Block) -> Block:
+        """Multiply by the covariance of the whitened variables."""
+        return self._prior.whiten(self.covariance(self._prior.whiten_transposed(white)))
 
     def quantity_variances(self, block: Block) -> np.ndarray:
         """Return g . C g for each vector g of a block."""

@@ -6,30 +6,40 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, NotConverged, warn
-from hesspetsc._engine.hessian import shell
+from hesspetsc._engine.errors import InputError, NotConverged, counted
 from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.hessian.linearisation import Problem
-from hesspetsc._engine.optimise.whitened import WhitenedHessian
-from hesspetsc._engine.options import Default, PosteriorOptions, check_options
+from hesspetsc._engine.optimise.bounds import touches_remembered_bounds
+from hesspetsc._engine.options import MODES, Default, PosteriorOptions, check_options
 from hesspetsc._engine.posterior.exact import ExactCovariance
-from hesspetsc._engine.posterior.low_rank import (
-    NEGLIGIBLE_CURVATURE,
-    LowRankCovariance,
-    warn_about_truncation,
-)
+from hesspetsc._engine.posterior.expansion import Expansion, Minimum
+from hesspetsc._engine.posterior.low_rank import LowRankCovariance
 from hesspetsc._engine.posterior.posterior import Posterior
 from hesspetsc._engine.priors.arguments import control_of, entries
 from hesspetsc._engine.priors.prior import Prior, require_prior
 from hesspetsc._engine.runtime.collective import fail_together
-from hesspetsc._engine.spectra.leading import complete, expected_products, open_search
-from hesspetsc._engine.spectra.search import Watcher
+from hesspetsc._engine.runtime.libraries import MPI
+from hesspetsc._engine.runtime.memory import memory_per_rank
+from hesspetsc._engine.spectra.leading import (
+    basis_vectors,
+    complete,
+    expected_products,
+    open_search,
+)
+from hesspetsc._engine.spectra.search import Search, Watcher
+from hesspetsc._engine.spectra.spectrum import ROUNDING
+
+# Leaving out eigenvalues of a smaller magnitude changes no standard deviation by 5%.
+_NEGLIGIBLE_EIGENVALUE = 0.09
+# With so few unknowns, all the pairs cost little.
+_FEW_UNKNOWNS = 256
+_FEWEST_PAIRS, _SHARE_OF_MEMORY = 32, 0.6
 
 
 def laplace(
     problem: Problem,
     prior: Prior,
-    k: int,
+    k: int | None = None,
     *,
     method: str | None = None,
     hessian: str = Default.HESSIAN,
@@ -44,9 +54,10 @@ def laplace(
     Args:
         problem: Its J is the negative log likelihood, and its control the MAP estimate.
         prior: The prior on the control. It must outlive the posterior.
-        k: The number of leading eigenpairs.
+        k: The number of leading eigenpairs to report. By default 50.
         method: "exact" or "low-rank". By default exact if the KKT factorisation allows, and else
-            low-rank, with a warning.
+            low-rank, with as many pairs as keep every deviation within 5%. Only "low-rank" with
+            a `k` truncates the Gaussian at those pairs.
         hessian: "ad", "sosa" or "gauss-newton".
         hessian_scale: A factor on the misfit's Hessian.
         groups: As for `hesspetsc.hessian`.
@@ -59,7 +70,8 @@ def laplace(
         returned must stay as they are until then.
 
     Raises:
-        InputError: An argument is invalid, or `method` is "exact" and that is not possible.
+        InputError: An argument is invalid, the control is at a saddle or on a bound of its last
+            inversion, or the method is not possible.
         NotConverged: Fewer pairs converged. Its `partial` is the posterior with those.
     """
     require_prior(prior)
@@ -67,6 +79,12 @@ def laplace(
         options = {"method": method, "hessian_scale": hessian_scale, "solver": solver}
         check_options(options, PosteriorOptions)
         entries("The problem's control", control_of(problem), prior.whitened.root)
+    if touches_remembered_bounds(problem.control, problem.control.array_r):
+        raise InputError(
+            "The control lies on a bound of its inversion, where the posterior is not near any "
+            "Gaussian. Widen the bounds, invert for a control that needs none, such as a "
+            "logarithm, or hold those entries with the prior's `mean` and `active`."
+        )
     return find_posterior(
         problem,
         prior,
@@ -85,7 +103,7 @@ def laplace(
 def find_posterior(
     problem: Problem,
     prior: Prior,
-    k: int,
+    k: int | None,
     watcher: Watcher,
     *,
     method: str | None,
@@ -97,72 +115,91 @@ def find_posterior(
     options_prefix: str | None = None,
     certify: bool = False,
     summarised: bool = True,
+    is_minimum: bool = False,
 ) -> Posterior:
     """Do the work of `laplace` on checked arguments, with a watcher of the search. Collective.
 
-    Unless `summarised`, the posterior has no `informed_directions` and no `log_evidence`.
+    Unless `summarised`, the posterior has no `informed_directions` and no `log_evidence`. With
+    `is_minimum`, an inversion vouches for the control, which is then the mean as it is.
     """
     prefix = getattr(problem, "options_prefix", "") if options_prefix is None else options_prefix
-    # The Hessian is made last, since any call of a caller's model may refill its matrices.
-    cost = None
-    if summarised and method != "low-rank" and hasattr(problem, "value"):
-        with fail_together(prior.whitened.comm):
-            cost = problem.value() + prior.cost(problem.control)
+    whitened, is_truncated = prior.whitened, method == "low-rank" and k is not None
+    k = min(MODES, whitened.size) if k is None else k
     products = expected_products(k, solver)
-    mat = shell.hessian(problem, hessian, groups=groups, expected_products=products)
-    mat.scale(hessian_scale)
-    whitened, mean, scale = prior.whitened, problem.control.array_r.copy(), problem.cell_area
-    curvature = WhitenedHessian(whitened)
-    curvature.move_to(mat, scale, 0.0)
-    exact, log_evidence, obstacle, failure = None, None, "", None
-    with ExitStack() as held:
-        matrix = curvature.as_matrix()
+    expansion = Expansion(problem, prior, hessian, hessian_scale, groups, products)
+    mat, multiply = expansion.hessian, expansion.curvature.multiply_block
+    exact, obstacle, failure = None, "", None
+    with ExitStack() as held, ExitStack() as unless_found:
+        unless_found.callback(mat.destroy)
+        matrix = expansion.curvature.as_matrix()
         held.callback(matrix.destroy)
         search = held.enter_context(open_search(matrix, k, None, prefix, min_eigenvalue, watcher))
-        held.enter_context(fail_together(whitened.comm))
-        if method != "low-rank":
+        with fail_together(whitened.comm):
             try:
-                exact = ExactCovariance(mat, whitened, scale, prefix, summarised)
+                if method != "low-rank":
+                    exact = ExactCovariance(mat, whitened, problem.cell_area, prefix, summarised)
+                    unless_found.callback(exact.destroy)
             except NoFactor as error:
-                obstacle = f"The exact posterior is not available. {error}"
-        if obstacle and method == "exact":
-            mat.destroy()
-            raise InputError(f'{obstacle} `method="low-rank"` gives an approximate one.')
-        if exact is not None and exact.log_determinant is not None and cost is not None:
-            log_evidence = float(-cost - exact.log_determinant / 2)
-        try:
-            with fail_together(whitened.comm):
-                complete(search, solver, certify=certify)
-        except NotConverged as error:
-            failure = error
-        order = search.leading()
-        vectors = search.vectors[order] * search.signs()[order, np.newaxis]
-        pairs = LowRankCovariance(whitened, search.values[order], vectors)
-        posterior = Posterior(mean, whitened, mat, scale, pairs, exact, log_evidence)
-        if exact is None:
-            is_whole = len(pairs.values) >= search.pencil.size
-            _warn_about_pairs(pairs, curvature, k, min_eigenvalue, is_whole, failure is None)
-        if obstacle:
-            warn(f"{obstacle} The low-rank method is used instead.")
-        if failure is not None:
-            failure.partial = posterior
-            raise failure
+                obstacle = f"The exact posterior is not available. {error} "
+            if obstacle and method == "exact":
+                raise InputError(f'{obstacle}`method="low-rank"` gives an approximate one.')
+            try:
+                with fail_together(whitened.comm):
+                    complete(search, solver, certify=certify)
+                    if exact is None and not is_truncated:
+                        _find_enough_pairs(search, solver, obstacle)
+            except NotConverged as error:
+                failure = error
+            order = search.leading()
+            vectors = search.vectors[order] * search.signs()[order, np.newaxis]
+            pairs = LowRankCovariance(whitened, search.values[order], vectors)
+            sizes = np.abs(pairs.values)
+            reported = int((sizes[:k] >= (min_eigenvalue or 0.0)).sum())
+            informed, log_determinant = None, None
+            if exact is not None:
+                informed, log_determinant = exact.informed_directions, exact.log_determinant
+            elif failure is None and not is_truncated and summarised:
+                informed = int((pairs.values > 1 + 1e-7).sum())
+                log_determinant = pairs.log_determinant(multiply)
+            elif failure is None and is_truncated and reported < whitened.size:
+                cut = sizes[-1] if reported == k else search.threshold
+                remedy = "Raise `modes`" if reported == k else "Lower `min_eigenvalue`"
+                pairs.warn_about_truncation(multiply, cut, remedy)
+            minimum = Minimum(expansion.control, expansion.cost)
+            if not is_minimum and (exact is not None or failure is None):
+                minimum = expansion.minimum((exact or pairs).white_covariance)
+        unless_found.pop_all()
+    posterior = Posterior(
+        minimum, whitened, mat, problem.cell_area, pairs, reported, exact, informed, log_determinant
+    )
+    if failure is not None:
+        failure.partial = posterior
+        raise failure
     return posterior
 
 
-def _warn_about_pairs(
-    pairs: LowRankCovariance,
-    curvature: WhitenedHessian,
-    k: int,
-    threshold: float | None,
-    is_whole: bool,
-    converged: bool,
-) -> None:
-    """Find where the spectrum was truncated and what it omits, and warn if that matters."""
-    values = pairs.values
-    by_threshold = bool(threshold) and len(values) < k and converged
-    cut = threshold if threshold and by_threshold else float(np.abs(values).min(initial=np.inf))
-    cut, least = 0.0 if is_whole else cut, 0.0
-    if converged and -cut < NEGLIGIBLE_CURVATURE:
-        least = pairs.lowest_omitted_eigenvalue(curvature.multiply_block)
-    warn_about_truncation(values, cut, least, threshold, by_threshold)
+def _find_enough_pairs(search: Search, solver: str, obstacle: str) -> None:
+    """Extend a search to every pair that matters, or refuse. `obstacle` leads the message."""
+    comm, size = search.pencil.comm, search.pencil.size
+    remedy = '`method="low-rank"` gives the Gaussian of the leading `modes` alone.'
+    if ROUNDING * search.largest > _NEGLIGIBLE_EIGENVALUE:
+        raise InputError(
+            f"{obstacle}The largest eigenvalue is {search.largest:.1e}, so rounding hides those "
+            f"near 1. Check the observation errors. {remedy}"
+        )
+    rows = comm.allreduce(len(search.pencil.rows), op=MPI.MAX)
+    memory = _SHARE_OF_MEMORY * memory_per_rank(comm)
+    least = 0.0 if size <= _FEW_UNKNOWNS else _NEGLIGIBLE_EIGENVALUE
+    search.threshold = min(search.threshold or least, least)
+    while True:
+        wanted = min(max(2 * search.wanted, _FEWEST_PAIRS), size) if least else size
+        if 8 * rows * basis_vectors(wanted, solver, rows) > memory:
+            raise InputError(
+                f"{obstacle}Deviations within 5% take over {counted(search.wanted, 'eigenpair')}, "
+                f"and more do not fit in memory. Use more nodes. {remedy}"
+            )
+        search.wanted = wanted
+        complete(search, solver)
+        if wanted == size or len(search.leading()) < wanted:
+            break
+    search.threshold = 0.0

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 
 import numpy as np
 
-from hesspetsc._engine.errors import counted, warn
+from hesspetsc._engine.errors import warn
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
 from hesspetsc._engine.linalg.noise import gaussian_noise
+from hesspetsc._engine.posterior.exact import saddle_error
 from hesspetsc._engine.priors.lanczos import norm, ritz_ranges
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 
@@ -16,19 +18,24 @@ from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 _LANCZOS_STREAM = 2**40 + 3
 _LANCZOS_STEPS = 30
 # Leaving out an eigenvalue above this makes no deviation more than 1% too small.
-NEGLIGIBLE_CURVATURE = -0.02
+_NEGLIGIBLE_CURVATURE = -0.02
+_TRACE_STREAMS = range(2**40 + 64, 2**40 + 128)
+# The largest standard error of a log determinant that is given.
+_TRACE_ERROR = 0.1
 
 
 class LowRankCovariance:
     """With the pairs (lambda, w) of L^T H L, the covariance of z is I - W D W^T.
 
-    D is lambda / (1 + lambda), and zero for a pair at or below -1. All methods are collective.
+    D is lambda / (1 + lambda). A pair at or below -1 is refused. All methods are collective.
     """
 
     def __init__(self, prior: WhitenedPrior, values: np.ndarray, vectors: Block) -> None:
         self._prior, self._comm = prior, prior.comm
         self.values, self.vectors = values, vectors
-        self._variances = 1 / (1 + np.where(values > -1, values, 0.0))
+        if negative := int((values <= -1).sum()):
+            raise saddle_error("the eigenpairs show", negative)
+        self._variances = 1 / (1 + values)
 
     def _coefficients(self, block: Block) -> np.ndarray:
         """Return the components of each vector along the eigenvectors."""
@@ -43,7 +50,7 @@ class LowRankCovariance:
         parts = self._coefficients(block)
         return self._complement(block - parts @ self.vectors) + (parts * factors) @ self.vectors
 
-    def covariance(self, white: Block) -> Block:
+    def white_covariance(self, white: Block) -> Block:
         """Multiply by the covariance of z."""
         return self._scaled(white, self._variances)
 
@@ -88,50 +95,42 @@ class LowRankCovariance:
         informed = np.append(0.0, np.cumsum(squares * self._variances))
         return outside + informed + np.append(np.cumsum(squares[::-1])[::-1], 0.0)
 
-    def lowest_omitted_eigenvalue(self, multiply: BlockMap) -> float:
-        """Return a Ritz value: if negative, an upper bound on the lowest omitted eigenvalue."""
-        start = self._complement(gaussian_noise(self._prior.rows, [_LANCZOS_STREAM]))
-        ranges = ritz_ranges(
-            self._comm,
-            lambda block: self._complement(multiply(self._complement(block))),
-            start,
-            [_LANCZOS_STEPS],
-        )
-        return next(ranges)[0]
+    def _omitted(self, multiply: BlockMap, block: Block) -> Block:
+        """Multiply by the part of the whitened Hessian `multiply` that the pairs leave out."""
+        return self._complement(multiply(self._complement(block)))
 
+    def log_determinant(self, multiply: BlockMap) -> float | None:
+        """Return log det(I + L^T H L), or None if its estimate is too uncertain.
 
-def warn_about_truncation(
-    values: np.ndarray, cut: float, least: float, threshold: float | None, by_threshold: bool
-) -> None:
-    """Warn if the pairs omit large eigenvalues or negative curvature, or show a saddle.
+        The omitted eigenvalues must be small, since a series in them is summed by random probes.
+        """
+        prior = self._prior
+        noise = prior.active * gaussian_noise(prior.rows, _TRACE_STREAMS)
+        probes = np.sign(noise)
+        once = self._omitted(multiply, probes)
+        series = probes * once - once**2 / 2 + once * self._omitted(multiply, once) / 3
+        traces = summed(self._comm, series.sum(axis=1))
+        is_certain = traces.std() <= _TRACE_ERROR * np.sqrt(len(traces))
+        return float(np.log1p(self.values).sum() + traces.mean()) if is_certain else None
 
-    `cut` is the magnitude at which the spectrum was truncated, and `least` an upper bound on the
-    lowest omitted eigenvalue.
-    """
-    sentences = []
-    if 1 < cut < np.inf:
-        remedy = "Lower `min_eigenvalue` to 1" if by_threshold else "Raise `modes`"
-        hint = "" if threshold else "; with `min_eigenvalue=1` it stops where there are enough"
-        sentences.append(
-            f"The spectrum was cut at an eigenvalue of {cut:.3g}, which is above 1, so the "
-            f"posterior's deviations are too large. {remedy}{hint}."
-        )
-    if least < NEGLIGIBLE_CURVATURE:
-        remedy = "Lower `min_eigenvalue`" if by_threshold else "Raise `modes`"
-        effect = "the point is not a minimum. Continue the inversion"
-        if least > -1:
-            effect = (
-                f"the deviation is at least {(1 + least) ** -0.5:.3g} times that given. {remedy}"
+    def warn_about_truncation(self, multiply: BlockMap, cut: float, remedy: str) -> None:
+        """Warn if a spectrum that was `cut` at this magnitude omits much, and refuse a saddle."""
+        if cut > 1:
+            warn(
+                f"The spectrum was cut at an eigenvalue of {cut:.3g}, which is above 1, so the "
+                f"posterior's deviations are too large. {remedy}."
             )
-        sentences.append(
-            "The spectrum was cut before some negative curvature, an eigenvalue at or below "
-            f'{least:.3g}. In that direction {effect}, or use `hessian="gauss-newton"`.'
-        )
-    if sentences:
-        warn(" ".join(sentences))
-    if negative := int((values <= -1).sum()):
-        warn(
-            f"The spectrum has {counted(negative, 'eigenvalue')} at or below -1 (down to "
-            f"{values.min():.3g}): the point is not a minimum, and this negative curvature is "
-            'left out. Continue the inversion, or use `hessian="gauss-newton"`.'
-        )
+        if -cut >= _NEGLIGIBLE_CURVATURE:
+            return
+        start = self._complement(gaussian_noise(self._prior.rows, [_LANCZOS_STREAM]))
+        omitted = functools.partial(self._omitted, multiply)
+        least = next(ritz_ranges(self._comm, omitted, start, [_LANCZOS_STEPS]))[0]
+        if least <= -1:
+            raise saddle_error("Lanczos shows at least", 1)
+        if least < _NEGLIGIBLE_CURVATURE:
+            warn(
+                "The spectrum was cut before some negative curvature, an eigenvalue at or below "
+                f"{least:.3g}. In that direction the deviation is at least "
+                f"{(1 + least) ** -0.5:.3g} times that given. {remedy}, or use "
+                '`hessian="gauss-newton"`.'
+            )

@@ -25,6 +25,7 @@ from hesspetsc._engine.optimise.petsc_errors import SolverErrors
 from hesspetsc._engine.optimise.whitened import WhitenedHessian, shell_matrix
 from hesspetsc._engine.options import Default, check_options
 from hesspetsc._engine.posterior.exact import ExactCovariance
+from hesspetsc._engine.posterior.expansion import Minimum
 from hesspetsc._engine.posterior.low_rank import LowRankCovariance
 from hesspetsc._engine.posterior.variances import pointwise_variances
 from hesspetsc._engine.priors.arguments import entries
@@ -43,52 +44,77 @@ _QUANTITIES_AT_ONCE = 16
 class Posterior(Destroyable):
     """The Gaussian that `laplace` returns. All methods are collective, and need the prior alive.
 
+    Away from the MAP estimate of a cost that is not quadratic, the Hessian is not the posterior's.
+    Only its eigenpairs are then given, and all else raises InputError.
+
     Attributes:
-        method: "exact", from the KKT factorisation, or "low-rank", from the eigenpairs above -1.
-        eigenvalues: All that were found of H v = lambda P v, P being the prior's precision.
-        informed_directions: The number of all eigenvalues above 1. None unless exact.
-        log_evidence: -J - the prior's cost - log det(I + P^-1 H) / 2. None unless exact.
+        method: "exact", from the KKT factorisation, or "low-rank", from eigenpairs.
+        eigenvalues: The leading ones of H v = lambda P v, P being the prior's precision.
+        informed_directions: The number of all eigenvalues above 1. None if truncated at `k`.
         deviation_error: None if the last `standard_deviations` were exact for this Gaussian. If
             they were estimates, the largest relative error that their check found.
     """
 
     def __init__(
         self,
-        mean: np.ndarray,
+        minimum: Minimum,
         prior: WhitenedPrior,
         hessian: PETSc.Mat,
         scale: float,
         pairs: LowRankCovariance,
+        reported: int,
         exact: ExactCovariance | None,
-        log_evidence: float | None,
+        informed_directions: int | None,
+        log_determinant: float | None,
     ) -> None:
-        self._mean, self._prior, self._hessian, self._scale = mean, prior, hessian, scale
-        self._pairs, self._exact = pairs, exact
+        self._minimum, self._prior, self._hessian, self._scale = minimum, prior, hessian, scale
+        self._pairs, self._exact, self._log_determinant = pairs, exact, log_determinant
+        self._white_covariance = (exact or pairs).white_covariance
         self._curvature = WhitenedHessian(prior)
         self._curvature.move_to(hessian, scale, 1.0)
         self._basis: SLEPc.BV | None = None
-        self.eigenvalues, self.log_evidence = pairs.values, log_evidence
+        self.eigenvalues, self.informed_directions = pairs.values[:reported], informed_directions
         self.method = "low-rank" if exact is None else "exact"
         self.deviation_error: float | None = None
-        self.informed_directions = None if exact is None else exact.informed_directions
+
+    def require_minimum(self) -> None:
+        """Raise InputError unless the Hessian is that of the MAP estimate. Not collective."""
+        if self._minimum.objection:
+            raise InputError(self._minimum.objection)
 
     @contextmanager
     def _in_use(self) -> Iterator[None]:
         """Guard a public call: this posterior and its prior must be alive and unchanged."""
         self.require_alive()
+        self.require_minimum()
         with self._prior.in_use():
             yield
 
-    def _whitened(self, name: str, vec: PETSc.Vec) -> Block:
-        """Check a caller's gradient by the control, and return it as a gradient by z."""
-        return self._prior.colour_transposed(entries(name, vec, self._prior.root)[np.newaxis])
+    @property
+    def mean(self) -> PETSc.Vec:
+        """A new vector: the control, after the Newton step that its inversion left undone."""
+        with self._in_use():
+            return self._prior.vec(self._minimum.control)
 
-    def _white_covariance(self, white: Block) -> Block:
-        """Multiply by the covariance of the whitened variables."""
-        prior = self._prior
-        if self._exact is None:
-            return self._pairs.covariance(white)
-        return prior.whiten(self._exact.covariance(prior.whiten_transposed(white)))
+    @property
+    def log_evidence(self) -> float | None:
+        """-J - the prior's cost - log det(I + P^-1 H) / 2, at the mean.
+
+        None if the Gaussian is truncated at `k`, or its pairs leave an error of over 0.05.
+        """
+        self.require_minimum()
+        if self._minimum.cost is None or self._log_determinant is None:
+            return None
+        return float(-self._minimum.cost - self._log_determinant / 2)
+
+    def _euclidean(self, name: str, gradient: PETSc.Vec) -> Block:
+        """Check a caller's gradient of a quantity / cell_area, and return that of the quantity."""
+        area = getattr(gradient, "cell_area", self._scale)
+        return area * entries(name, gradient, self._prior.root)[np.newaxis]
+
+    def _whitened(self, name: str, gradient: PETSc.Vec) -> Block:
+        """Check a caller's gradient, and return the quantity's gradient by z."""
+        return self._prior.colour_transposed(self._euclidean(name, gradient))
 
     @property
     def eigenvectors(self) -> SLEPc.BV | None:
@@ -96,10 +122,11 @@ class Posterior(Destroyable):
 
         They are made on first use, and outlast the posterior.
         """
-        with self._in_use():
-            white = self._pairs.vectors
+        self.require_alive()
+        with self._prior.in_use():
+            white = self._pairs.vectors[: len(self.eigenvalues)]
             if len(white) and (self._basis is None or not self._basis.handle):
-                like = self._prior.vec(self._mean)
+                like = self._prior.vec(self._minimum.control)
                 basis = new_basis(like, len(white))
                 like.destroy()
                 columns, width = basis_block(basis), self._prior.block_width
@@ -124,7 +151,7 @@ class Posterior(Destroyable):
             block = entries("vec", vec, self._prior.root)[np.newaxis]
             if self._exact is not None:
                 return self._prior.vec(self._exact.covariance(block))
-            white = self._pairs.covariance(self._prior.colour_transposed(block))
+            white = self._pairs.white_covariance(self._prior.colour_transposed(block))
             return self._prior.vec(self._prior.colour(white))
 
     def samples(self, count: int, seed: int = Default.SEED) -> Iterator[PETSc.Vec]:
@@ -170,7 +197,7 @@ class Posterior(Destroyable):
                     samples = self._exact.samples(noise)
             for sample in samples:
                 self._prior.require_alive()
-                yield self._prior.vec(sample + self._mean)
+                yield self._prior.vec(sample + self._minimum.control)
 
     def standard_deviations(self, probes: int = Default.PROBES) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Compute pointwise standard deviations, by selected inversion.
@@ -207,8 +234,8 @@ class Posterior(Destroyable):
             gradient: The quantity's gradient, as `hesspetsc.gradient` gives it.
 
         Returns:
-            Its values with 0, 1, 2, ... of the pairs. The last is always this posterior's own, so
-            for an exact one it comes from the KKT factorisation.
+            Its values with 0, 1, 2, ... of the reported pairs. The last is always this posterior's
+            own: from the KKT factorisation, or from all the pairs that were found.
 
         Raises:
             InputError: `gradient` is not finite, or has another layout.
@@ -216,8 +243,9 @@ class Posterior(Destroyable):
         with self._in_use():
             by_pairs = self.low_rank_quantity_std(gradient)
             if self._exact is None:
-                return by_pairs
-            (variance,) = self._exact.quantity_variances(self._scale * as_block(gradient))
+                variance = self._pairs.quantity_variances(self._whitened("gradient", gradient))[-1]
+            else:
+                (variance,) = self._exact.quantity_variances(self._euclidean("gradient", gradient))
             return np.append(by_pairs[: max(len(by_pairs) - 1, 1)], math.sqrt(variance))
 
     def quantity_stds(self, gradients: Sequence[PETSc.Vec]) -> np.ndarray:
@@ -240,7 +268,7 @@ class Posterior(Destroyable):
         found = np.zeros((2, len(gradients)))
         with self._in_use():
             for index, each in enumerate(gradients):
-                white = self._scale * self._whitened(f"gradients[{index}]", each)
+                white = self._whitened(f"gradients[{index}]", each)
                 found[0, index] = norms(self._prior.comm, white)[0]
             wanted = np.flatnonzero(found[0])
             if self._exact is None:
@@ -248,14 +276,15 @@ class Posterior(Destroyable):
                 return found
             for start in range(0, len(wanted), _QUANTITIES_AT_ONCE):
                 batch = wanted[start : start + _QUANTITIES_AT_ONCE]
-                block = self._scale * np.array([gradients[i].array_r for i in batch])
+                block = np.vstack([self._euclidean("gradient", gradients[i]) for i in batch])
                 found[1, batch] = np.sqrt(self._exact.quantity_variances(block))
         return found
 
     def low_rank_quantity_std(self, gradient: PETSc.Vec) -> np.ndarray:
-        """As `quantity_std`, but from the pairs alone, whatever the method."""
-        white = self._scale * self._whitened("gradient", gradient)
-        return np.sqrt(self._pairs.quantity_variances(white))
+        """As `quantity_std`, but from the reported pairs alone, whatever the method."""
+        self.require_minimum()
+        variances = self._pairs.quantity_variances(self._whitened("gradient", gradient))
+        return np.sqrt(variances[: len(self.eigenvalues) + 1])
 
     def quantity_std_by_cg(self, gradient: PETSc.Vec, options_prefix: str = "") -> float:
         """Compute a quantity's standard deviation by CG with the full Hessian.
@@ -275,7 +304,7 @@ class Posterior(Destroyable):
         """
         prior, prefix = self._prior, (options_prefix or "") + "quantity_"
         with self._in_use(), ExitStack() as held, fail_together(prior.comm):
-            white = self._scale * self._whitened("gradient", gradient)
+            white = self._whitened("gradient", gradient)
             rhs, solution = prior.vec(white), prior.vec(0 * white)
             ksp = PETSc.KSP().create(rhs.getComm())
             errors = SolverErrors(prefix, ("ksp_", "pc_"))

@@ -60,10 +60,9 @@ def stored_case(path: Path, comm: Any = None) -> Case:
     )
 
 
-def warn_if_unconverged(path: Path) -> None:
+def has_converged(path: Path) -> bool:
     with open_result(path, "invert") as file:
-        if not file.attrs["converged"]:
-            warn(f"{path} has not converged, so it may be no minimum. invert --resume goes on.")
+        return bool(file.attrs["converged"])
 
 
 def _stored_control(path: Path, window: Window) -> dict[str, np.ndarray]:
@@ -99,7 +98,8 @@ def inverted_case(path: Path, comm: Any, changes: Mapping[str, Any]) -> Case:
 
     Where the `changes` of its physics give another sliding law, the friction is converted to it.
     """
-    warn_if_unconverged(path)
+    if not has_converged(path):
+        warn(f"{path} has not converged, so it may be no minimum. invert --resume goes on.")
     return _fitted_case(path, comm, changes)
 
 

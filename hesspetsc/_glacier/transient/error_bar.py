@@ -15,6 +15,7 @@ from hesspetsc._engine.hessian.terms import block_map
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.options import Default
 from hesspetsc._engine.posterior.laplace import find_posterior
+from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.spectra.search import Watcher
 from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.case import Case, subdomain_of
@@ -23,7 +24,7 @@ from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood
 from hesspetsc._glacier.inference.sliding_conversion import SlidingConversion
 from hesspetsc._glacier.inference.stored import restore_point, stored_inversion
 from hesspetsc._glacier.options import wanted_modes
-from hesspetsc._glacier.results.inversion_files import is_converted
+from hesspetsc._glacier.results.inversion_files import has_converged, is_converted
 
 # In m: the error of the thickness measurement whose worth `sounding_gain` maps.
 SOUNDING_ERROR = 20.0
@@ -84,8 +85,10 @@ class ErrorBar:
                     hessian=hessian,
                     solver="block",
                     summarised=False,
+                    is_minimum=on_root(caller.comm, lambda: has_converged(inversion)),
                 )
             )
+        self._posterior.require_minimum()
 
     def through_conversion(self, slopes: np.ndarray) -> np.ndarray:
         """The slopes by the fitted controls, which also move the velocity of the conversion."""

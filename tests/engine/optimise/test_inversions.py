@@ -7,26 +7,8 @@ import scipy.optimize
 import hesspetsc
 from hesspetsc import InputError, NotConverged, Prior
 from hesspetsc._engine.runtime.libraries import PETSc
-from tests.engine.linear_gaussian import Fit, Line, diagonal, vector
+from tests.engine.linear_gaussian import Exponential, Fit, Line, diagonal, vector
 from tests.support import gathered, petsc_options
-
-
-class Exponential(Fit):
-    """u = exp(m), which a long step overflows."""
-
-    def value(self):
-        self.visited.append(gathered(self.control))
-        return self.weights @ (np.exp(self.visited[-1]) - self.data) ** 2 / 2
-
-    def linearise(self, _kind):
-        state = np.exp(gathered(self.control))
-        return hesspetsc.Linearisation(
-            state_jacobian=diagonal(1 + 0 * state),
-            control_jacobian=diagonal(-state),
-            state_gradient=vector(self.weights * (state - self.data)),
-            control_gradient=vector(0 * state),
-            curvature=self.curvature,
-        )
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1e15])
@@ -39,6 +21,23 @@ def test_the_defaults_serve_any_units_and_size(method, unit, deviations):
     history = hesspetsc.invert(problem, prior, method=method)
     np.testing.assert_allclose(gathered(problem.control), data / (1 + 1e-4), rtol=1e-7)
     assert len(history.cost) < 6
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("method", ["newton", "lbfgs"])
+def test_dense_small_cost_is_minimised_as_a_large_one_is(method):
+    problem = Exponential(np.full(5, 1e-10), np.linspace(2, 6, 5))
+    hesspetsc.invert(problem, Prior(diagonal(np.full(5, 1e-7))), method=method)
+    np.testing.assert_allclose(gathered(problem.control), np.log(problem.data), rtol=1e-2)
+
+
+@pytest.mark.parametrize("factor", [0.5, 3.0])
+def test_dense_gradient_that_is_not_the_values_is_refused(factor):
+    line = Line(size=6)
+    value = line.problem.value
+    line.problem.value = lambda: factor * value()
+    with pytest.raises(InputError, match="gradient is not that of its value"):
+        line.inverted()
 
 
 def test_steps_stay_short_where_the_cost_bends():

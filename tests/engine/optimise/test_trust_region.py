@@ -6,6 +6,7 @@ import scipy.optimize
 
 import hesspetsc
 from hesspetsc import NotConverged, Prior
+from hesspetsc._engine.hessian import mumps
 from hesspetsc._engine.optimise.subspace import trust_region_minimum
 from hesspetsc._engine.optimise.whitened import WhitenedFactor
 from hesspetsc._engine.runtime.libraries import PETSc
@@ -53,7 +54,7 @@ def test_dense_plateau_is_left_for_the_minimum(start):
     problem = Squares(np.full(6, 2.0), np.array([4.0, 9.0, -1.0, 0.1, 2.0, 1.0]))
     problem.control.set(start)
     prior = Prior(diagonal(np.ones(6)))
-    assert len(hesspetsc.invert(problem, prior, hessian="gauss-newton").cost) == 1
+    assert len(hesspetsc.invert(problem, prior, hessian="gauss-newton", tolerance=0.1).cost) == 1
     assert problem.kinds == {"gauss-newton"}
     hesspetsc.invert(problem, prior, tolerance=1e-12)
     best = np.sqrt(np.maximum(problem.data - 1 / (2 * problem.weights), 0))
@@ -191,6 +192,18 @@ def on_a_saddle():
 def test_a_fit_that_may_be_a_saddle_says_so(how, options):
     with petsc_options(options):
         assert not hesspetsc.invert(*on_a_saddle(), **how).minimum_checked
+
+
+@pytest.mark.filterwarnings("ignore:The AD Hessian failed")
+@pytest.mark.parametrize("case", ["no factor", "bounds", "no AD Hessian"])
+def test_dense_saddle_is_left_without_a_factorisation(case, monkeypatch):
+    problem, prior = on_a_saddle()
+    monkeypatch.setattr(mumps, "has_solver", lambda _name: False)
+    if case == "no AD Hessian":
+        linearise = problem.linearise
+        problem.linearise = lambda kind: {"gauss-newton": linearise}[kind](kind)
+    hesspetsc.invert(problem, prior, bounds=(-5, 5) if case == "bounds" else None)
+    np.testing.assert_allclose(gathered(problem.control) ** 2, [3.75, 0, 1.75], atol=0.02)
 
 
 @pytest.mark.parametrize("offset", [1e-14, 1e-10])

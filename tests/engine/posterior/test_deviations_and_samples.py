@@ -111,7 +111,7 @@ def test_dense_deviations_of_the_low_rank_gaussian(drawn, probes):
     problem, prior, active, precision, _ = built(drawn, matrix_free=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
-        posterior = hesspetsc.laplace(problem, prior, 2)
+        posterior = hesspetsc.laplace(problem, prior, 2, method="low-rank")
     with prior, posterior:
         found = list(map(gathered, posterior.standard_deviations(probes)))
         forces = precision @ gathered(posterior.eigenvectors)[active]

@@ -1,18 +1,17 @@
 """The exact posterior, against dense answers. mpi_tests/ runs those named so on several ranks."""
 
-import warnings
-
 import numpy as np
 import pytest
 
 import hesspetsc
-from hesspetsc import InputError, InputWarning
+from hesspetsc import InputError
 from hesspetsc._engine.hessian import mumps
+from hesspetsc._engine.posterior import laplace
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.storage.files import read_result
 from hesspetsc._glacier.plots import inference
-from tests.engine.linear_gaussian import Fit, Line, diagonal
+from tests.engine.linear_gaussian import Exponential, Fit, Line, diagonal, vector
 from tests.engine.sparse_problems import Matrices, shelf, sparse
 from tests.support import (
     cli,
@@ -57,7 +56,7 @@ def assert_is_dense(posterior, problem, prior, dense, samples):
     if MPI.COMM_WORLD.size > 1:  # Messages are slow; another test compares the ranks.
         samples = 8
     found = np.array(
-        [each.array_r - problem.control.array_r for each in posterior.samples(samples)]
+        [(each - posterior.mean).array_r.copy() for each in posterior.samples(samples)]
     )
     found = np.hstack(MPI.COMM_WORLD.allgather(found))
     white = found[:, kept] @ np.linalg.cholesky(dense.hessian + dense.precision)
@@ -107,26 +106,79 @@ def test_dense_inertia_finds_a_saddle_that_the_pairs_miss():
     words = f'not a minimum.* {count} direction.*`hessian="gauss-newton"`'
     with pytest.raises(InputError, match=words):
         hesspetsc.laplace(problem, problem.prior, 1, method="exact")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with pytest.warns(InputWarning, match=f"{words}.*low-rank"):
-            posterior = hesspetsc.laplace(problem, problem.prior, 1)
-    assert (posterior.method, posterior.log_evidence) == ("low-rank", None)
+    with pytest.raises(InputError, match=words):
+        hesspetsc.laplace(problem, problem.prior, 1)
 
 
-@pytest.mark.filterwarnings("ignore:The spectrum was cut")
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("cause", ["only its products", "memory", "no MUMPS"])
-def test_the_low_rank_method_stands_in_and_says_so(cause, monkeypatch):
-    line = Line()
-    problem, prior = (line.problem, line.prior) if "only" in cause else (m := Matrices(), m.prior)
+def test_the_low_rank_method_stands_in_with_the_same_answer(cause, monkeypatch):
+    if "only" in cause:
+        line = Line()
+        problem, prior, covariance = line.problem, line.prior, line.covariance
+    else:
+        problem = Matrices()
+        prior, covariance = problem.prior, problem.dense("ad").inverse()
     if cause == "memory":
         monkeypatch.setattr(mumps, "memory_per_rank", lambda _comm: 1e3)
     if cause == "no MUMPS":
         monkeypatch.setattr(mumps, "has_solver", lambda _name: False)
-    with pytest.warns(InputWarning, match=f"{cause}.*low-rank"):
-        assert hesspetsc.laplace(problem, prior, 9).informed_directions is None
+    posterior = hesspetsc.laplace(problem, prior, 2)
+    assert (posterior.method, len(posterior.eigenvalues)) == ("low-rank", 2)
+    deviations = gathered(posterior.standard_deviations()[1])
+    np.testing.assert_allclose(deviations**2, covariance.diagonal(), rtol=1e-6)
     with pytest.raises(InputError, match=cause):
         hesspetsc.laplace(problem, prior, 9, method="exact")
+
+
+@pytest.mark.parametrize("solver", ["krylov-schur", "block"])
+def test_dense_low_rank_finds_as_many_pairs_as_the_deviations_need(solver):
+    weights = 1e3 * 0.9 ** np.arange(400.0)
+    prior = hesspetsc.Prior(diagonal(np.ones(400)))
+    posterior = hesspetsc.laplace(Fit(weights, 0 * weights), prior, 3, solver=solver)
+    deviations = gathered(posterior.standard_deviations()[1])
+    np.testing.assert_allclose(deviations, (1 + weights) ** -0.5, rtol=0.05)
+    np.testing.assert_allclose(posterior.eigenvalues, weights[:3], rtol=1e-8)
+    assert posterior.informed_directions == (weights > 1).sum()
+    assert posterior.log_evidence == pytest.approx(-np.log1p(weights).sum() / 2, abs=0.05)
+
+
+def test_low_rank_is_refused_if_its_pairs_do_not_fit(monkeypatch):
+    monkeypatch.setattr(laplace, "memory_per_rank", lambda _comm: 1e6)
+    weights = np.linspace(1, 9, 600)
+    with pytest.raises(InputError, match="do not fit in memory"):
+        hesspetsc.laplace(Fit(weights, 0 * weights), hesspetsc.Prior(diagonal(np.ones(600))), 3)
+
+
+def test_dense_linear_model_needs_no_inversion():
+    line = Line()
+    posterior = hesspetsc.laplace(line.problem, line.prior)
+    assert not gathered(line.problem.control).any()
+    np.testing.assert_allclose(gathered(posterior.mean), line.best, rtol=1e-7)
+    vector(line.best).copy(line.problem.control)
+    cost = line.problem.value() + line.prior.cost(line.problem.control)
+    volume = np.linalg.slogdet(line.covariance @ line.precision)[1] / 2
+    assert posterior.log_evidence == pytest.approx(volume - cost, rel=1e-8)
+
+
+def test_dense_nonlinear_model_is_refused_away_from_its_minimum():
+    problem = Exponential(np.ones(5), np.full(5, 0.2))
+    problem.control.set(1.5)
+    posterior = hesspetsc.laplace(problem, hesspetsc.Prior(diagonal(np.ones(5))), 2)
+    np.testing.assert_allclose(posterior.eigenvalues, np.exp(3.0))
+    for use in (posterior.standard_deviations, lambda: posterior.log_evidence):
+        with pytest.raises(InputError, match="not the MAP estimate"):
+            use()
+
+
+def test_dense_only_a_bound_that_binds_is_refused():
+    line = Line()
+    line.inverted(bounds=(1.0, None))
+    with pytest.raises(InputError, match="lies on a bound"):
+        hesspetsc.laplace(line.problem, line.prior)
+    line.inverted(bounds=(-9.0, None))
+    mean = hesspetsc.laplace(line.problem, line.prior).mean
+    np.testing.assert_allclose(gathered(mean), line.best, rtol=1e-6)
 
 
 def test_an_option_that_switches_off_the_determinant_is_named():

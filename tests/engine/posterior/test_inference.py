@@ -8,6 +8,7 @@ import pytest
 import hesspetsc
 from hesspetsc._engine.hessian import mumps
 from hesspetsc._engine.optimise.subspace import Subspace
+from hesspetsc._engine.optimise.tolerances import Tolerance
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from tests.support import dense_matrix, gathered, petsc_options, with_spectrum
 
@@ -105,23 +106,21 @@ def test_closed_form_by_cg_when_the_spectrum_is_cut(linear):
 def test_samples_have_the_covariance(linear):
     linear.problem.control.set(2.0)
     posterior = hesspetsc.laplace(linear.problem, linear.prior, 45)
-    samples = np.array([linear.flat(each) for each in posterior.samples(4000, seed=3)]) - 2.0
-    white = samples @ np.linalg.cholesky(np.linalg.inv(linear.covariance))
+    samples = np.array([linear.flat(each) for each in posterior.samples(4000, seed=3)])
+    white = (samples - linear.mean) @ np.linalg.cholesky(np.linalg.inv(linear.covariance))
     assert abs(white.T @ white / 4000 - np.eye(56)).max() < 5 * np.sqrt(2 / 4000)
 
 
-def test_a_pair_below_minus_one_is_left_out():
+@pytest.mark.parametrize("method", [None, "low-rank"])
+def test_a_pair_below_minus_one_is_refused(method):
     def saddle(state, _control, _fields):
         return -0.2 * state[OWNED] ** 2
 
     problem = hesspetsc.JaxProblem(
         PETSc.DMDA().create(sizes=(8, 7), stencil_width=1), smoothing, saddle
     )
-    with pytest.warns(hesspetsc.InputWarning, match="not a minimum"):
-        posterior = hesspetsc.laplace(problem, hesspetsc.matern_prior(problem, 2.0, 6.0), 10)
-    before, after = map(gathered, posterior.standard_deviations())
-    assert posterior.eigenvalues[0] < -1 < posterior.eigenvalues[-1]
-    assert (after >= before).all()
+    with pytest.raises(hesspetsc.InputError, match="not a minimum"):
+        hesspetsc.laplace(problem, hesspetsc.matern_prior(problem, 2.0, 6.0), 10, method=method)
 
 
 def test_a_trial_whose_solve_fails_is_shortened(linear):
@@ -203,7 +202,9 @@ def test_newtons_step_whatever_its_second_start(second):
         np.cos([range(31), range(1, 32)]),
     )
     extra = {"none": [], "parallel": [-3 * slope], "zero": [0 * slope], "other": [other]}[second]
-    model = Subspace(MPI.COMM_SELF, lambda block: block @ dense, slope, tolerance=1e-18)
+    model = Subspace(
+        MPI.COMM_SELF, lambda block: block @ dense, slope, tolerance=Tolerance(1e-18, 1e-18)
+    )
     model.add(slope, *extra)
     step, exact = model.improve(np.inf, 100)[0], np.linalg.solve(dense, slope)
     np.testing.assert_allclose(step.change, -exact, rtol=0, atol=1e-9)

@@ -232,21 +232,24 @@ def test_deviations_across_a_periodic_seam(monkeypatch):
     np.testing.assert_allclose(gathered(posterior.standard_deviations(64)[1]), exact, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("negative", "how", "words"),
-    [
-        (-0.9, {"k": 10, "min_eigenvalue": 1}, "at least 3.16 times"),
-        (-0.9, {"k": 4}, "at least 3.16 times"),
-        (-3.0, {"k": 2}, "not a minimum"),
-        (-3.0, {"k": 10, "min_eigenvalue": 4, "solver": "block"}, "not a minimum"),
-        (-3.0, {"k": 10}, "not a minimum"),
-    ],
-)
-def test_dense_negative_curvature_is_never_left_out_in_silence(negative, how, words):
+def bent_by(negative, **how):
     weights = np.append([30, 9, 6, 0.95, negative], 0.01 / np.arange(1, 56))
-    with pytest.warns(InputWarning, match="negative curvature") as caught:
-        hesspetsc.laplace(Fit(weights, 0 * weights), Prior(diagonal(np.ones(60))), **how)
-    assert words in str(caught[0].message)
+    return hesspetsc.laplace(Fit(weights, 0 * weights), Prior(diagonal(np.ones(60))), **how)
+
+
+@pytest.mark.parametrize("how", [{"k": 10, "min_eigenvalue": 1}, {"k": 4}])
+def test_dense_negative_curvature_is_never_left_out_in_silence(how):
+    assert gathered(bent_by(-0.9, **how).standard_deviations()[1])[4] == pytest.approx(10**0.5)
+    with pytest.warns(InputWarning, match="negative curvature.*at least 3.16 times"):
+        bent_by(-0.9, **how, method="low-rank")
+
+
+@pytest.mark.filterwarnings("ignore:The spectrum was cut")
+@pytest.mark.parametrize("method", [None, "low-rank"])
+@pytest.mark.parametrize("how", [{"k": 2}, {"k": 10, "min_eigenvalue": 4, "solver": "block"}])
+def test_dense_saddle_beyond_the_pairs_is_refused(how, method):
+    with pytest.raises(InputError, match="not a minimum"):
+        bent_by(-3.0, **how, method=method)
 
 
 @pytest.mark.filterwarnings("ignore::hesspetsc.InputWarning")
@@ -260,8 +263,9 @@ def test_dense_negative_curvature_is_never_left_out_in_silence(negative, how, wo
     ],
 )
 def test_a_quantitys_solve_is_checked(options, kind, words):
-    weights = np.array([9.0, -1.5, 0.5, 0.0])
-    posterior = hesspetsc.laplace(Fit(weights, 0 * weights), Prior(diagonal(np.ones(4))), 1)
+    problem = Fit(np.array([9.0, 0.7, 0.5, 0.0]), np.zeros(4))
+    posterior = hesspetsc.laplace(problem, Prior(diagonal(np.ones(4))), 1, method="low-rank")
+    problem.weights[1] = -1.5  # A saddle that the pairs have not shown.
     with petsc_options(options), pytest.raises(kind, match=words):
         posterior.quantity_std_by_cg(vector([1.0, 3.0, 1.0, 0.0]))
     with pytest.raises(InputError, match="gradient has NaN"):

@@ -1,0 +1,136 @@
+"""The cost's second-order expansion at the problem's control, and the minimum that it predicts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hesspetsc._engine.errors import InputError, NotConverged
+from hesspetsc._engine.hessian import shell
+from hesspetsc._engine.hessian.linearisation import Problem
+from hesspetsc._engine.linalg.blocks import Block, BlockMap, as_block, summed
+from hesspetsc._engine.linalg.noise import gaussian_noise
+from hesspetsc._engine.optimise.bounds import touches_remembered_bounds
+from hesspetsc._engine.optimise.subspace import Step, Subspace
+from hesspetsc._engine.optimise.whitened import WhitenedHessian
+from hesspetsc._engine.priors.prior import Prior
+from hesspetsc._engine.runtime.collective import fail_together
+from hesspetsc._engine.runtime.libraries import PETSc
+
+# A point is near the minimum within one posterior standard deviation. A cost that is no
+# log-likelihood may be far smaller than that reduction, so there is a relative limit too.
+_NEAR_REDUCTION, _NEAR_SHARE = 0.5, 0.01
+# The largest relative change of the Hessian's products, over a step, in a cost that is quadratic.
+_QUADRATIC = 1e-3
+_MOST_PRODUCTS, _ACCURACY = 50, 1e-6
+_NO_RADIUS = 1e100
+_PROBE_STREAM = 2**40 + 5
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """This rank's part of the MAP estimate, and the cost there if the problem has a value.
+
+    If the expansion does not reach the minimum, `objection` says so in a message for the user.
+    """
+
+    control: np.ndarray
+    cost: float | None
+    objection: str = ""
+
+
+class Expansion:
+    """The cost, its whitened gradient and the misfit's Hessian at one control. All is collective.
+
+    `curvature` is the whitened Hessian of the misfit. The caller destroys `hessian`.
+    """
+
+    def __init__(
+        self, problem: Problem, prior: Prior, kind: str, scale: float, groups: int, products: int
+    ) -> None:
+        self._problem, self._prior, self._comm = problem, prior, prior.whitened.comm
+        self._kind, self._scale, self._groups, self._products = kind, scale, groups, products
+        self.control = problem.control.array_r.copy()
+        self.curvature = WhitenedHessian(prior.whitened)
+        self._expand_at(self.control, None)
+
+    def _expand_at(self, control: np.ndarray, result: PETSc.Mat | None) -> None:
+        problem, prior = self._problem, self._prior.whitened
+        problem.control.array[:], self.cost = control, None
+        if hasattr(problem, "value"):
+            with fail_together(self._comm):
+                self.cost = problem.value() + self._prior.cost(problem.control)
+        exact = shell.gradient(problem) if self._kind == "sosa" else None
+        # The Hessian is made last, since any call of a caller's model may refill its matrices.
+        self.hessian = shell.hessian(
+            problem,
+            self._kind,
+            groups=self._groups,
+            expected_products=self._products,
+            result=result,
+        )
+        self.hessian.scale(self._scale)
+        self.curvature.move_to(self.hessian, problem.cell_area, 0.0)
+        slope = problem.cell_area * as_block(exact or self.hessian.gradient)
+        white = prior.active * prior.whiten((control - prior.mean)[np.newaxis])
+        self._gradient = (prior.colour_transposed(slope) + white)[0]
+        self._prior_cost = self._comm.allreduce(float(np.vdot(white, white))) / 2
+
+    def _multiply(self, block: Block) -> Block:
+        """Multiply by the whole cost's whitened Hessian."""
+        return self.curvature.multiply_block(block) + block
+
+    def _newton_step(self, gradient: np.ndarray, covariance: BlockMap, near: float) -> Step:
+        model = Subspace(self._comm, self._multiply, gradient, covariance)
+        return model.improve(_NO_RADIUS, _MOST_PRODUCTS, _ACCURACY * near)[0]
+
+    def _after(self, step: Step, control: np.ndarray, cost: float | None) -> Minimum:
+        """Return the end of a Newton step from this control and cost."""
+        change = self._prior.whitened.colour(step.change[np.newaxis])[0]
+        return Minimum(control + change, None if cost is None else cost - step.predicted_reduction)
+
+    def minimum(self, covariance: BlockMap) -> Minimum:
+        """Return the MAP estimate by a Newton step, which the whitened `covariance` preconditions.
+
+        From far away that is right only if the cost is quadratic, so the model is then run at the
+        step's end, and here again.
+        """
+        near = min(_NEAR_REDUCTION, _NEAR_SHARE * max(self._prior_cost, abs(self.cost or 0.0)))
+        step = self._newton_step(self._gradient, covariance, near)
+        found = self._after(step, self.control, self.cost)
+        if not touches_remembered_bounds(self._problem.control, found.control):
+            if step.predicted_reduction <= near:
+                return found
+            if confirmed := self._minimum_if_quadratic(found.control, covariance, near):
+                return confirmed
+        return Minimum(
+            self.control,
+            None,
+            "The control is not the MAP estimate: a Newton step would lower the cost by "
+            f"{step.predicted_reduction:.3g}, so the Hessian here is not the posterior's. Run "
+            "`invert` until it converges, with this prior.",
+        )
+
+    def _minimum_if_quadratic(
+        self, control: np.ndarray, covariance: BlockMap, near: float
+    ) -> Minimum | None:
+        """Return the minimum, if it is near this other control and the Hessian there is ours."""
+        prior = self._prior.whitened
+        noise = prior.active * gaussian_noise(prior.rows, [_PROBE_STREAM])
+        # The first probe shows the directions that the data inform, and the second the others.
+        probes = np.vstack([noise, covariance(noise)])
+        images = self._multiply(probes)
+        try:
+            self._expand_at(control, self.hessian)
+            gradient, cost, changes = self._gradient, self.cost, self._multiply(probes) - images
+        except (NotConverged, InputError):
+            return None
+        finally:
+            self._expand_at(self.control, self.hessian)
+        both = np.array([changes * covariance(changes), probes * images])
+        change, size = summed(self._comm, both.sum(axis=-1))
+        step = self._newton_step(gradient, covariance, near)
+        if (change <= _QUADRATIC**2 * size).all() and step.predicted_reduction <= _NEAR_REDUCTION:
+            return self._after(step, control, cost)
+        return None
