@@ -39,12 +39,14 @@ CHOSEN = {
         "priors/test_priors": _INVERSIONS,
         "optimise/test_inversions": _INVERSIONS,
         "optimise/test_trust_region": _INVERSIONS,
+        "test_any_model": "matrices or jax",
     },
     3: {
         **_POSTERIORS,
         "spectra/test_eigenpairs": _SHORT_SPECTRA,
         "spectra/test_diagnostics": _SHORT_SPECTRA,
         "spectra/test_certificates": _CERTIFICATES,
+        "test_any_model": "callbacks",
         "models/test_jax_problem": (
             "not (ice or invert or rounding or broadcasting or overwritten or beyond)"
         ),

@@ -10,8 +10,10 @@ pytestmark = pytest.mark.skipif(not importlib.util.find_spec("dolfinx"), reason=
 
 
 def test_dense_answers_on_three_ranks():
-    files = sorted(ROOT.glob("tests/engine/models/test_fenicsx*.py"))
-    words = ["-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "-k", "test_dense", *files]
+    tests = ROOT / "tests/engine"
+    files = [*sorted(tests.glob("models/test_fenicsx*.py")), tests / "test_any_model.py"]
+    chosen = "test_dense or (any_units and forms)"
+    words = ["-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "-k", chosen, *files]
     succeeded(mpi_python(3, *words, PYTHONPATH=str(ROOT), seconds=600))
 
 
