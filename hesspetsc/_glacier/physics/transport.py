@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -77,8 +77,6 @@ class TransientModel:
     The field "grounded" must be what the method `grounded` gives for the same thickness.
     """
 
-    name: ClassVar[str] = "transient model"
-    known_local: ClassVar[bool] = True
     ssa: SSA
     melt: str
     partial_melt: bool

@@ -189,15 +189,39 @@ def test_a_value_that_would_depend_on_the_ranks_is_refused_on_any_number(functio
         on_a_line(functional=function).value()
 
 
-def test_a_sum_over_a_field_is_right_on_one_rank_and_refused_on_more():
-    problem = on_a_line(functional=lambda u, q, f: u[1:-1] / f["source"].sum())
-    if RANKS > 1:
+def test_a_reduction_over_a_fields_halo_is_refused():
+    for reduce in (jnp.sum, jnp.mean, jnp.min, lambda field: (field > 0.5).mean()):
         with pytest.raises(InputError, match="not local: distant cells change its value in"):
+            on_a_line(functional=lambda u, q, f, of=reduce: u[1:-1] * (1 + of(f["source"]))).value()
+
+
+@pytest.mark.parametrize(
+    ("weigh", "weights"),
+    [
+        (lambda u, source: u.at[0].set(0.0), np.arange(CELLS) > 0),
+        (lambda u, source: u.at[-1].set(0.0), np.arange(CELLS) < CELLS - 1),
+        (lambda u, source: u.at[8].set(0.0), np.arange(CELLS) != 8),
+        (lambda u, source: u / u.shape[0], np.full(CELLS, 1 / CELLS)),
+        (lambda u, source: u * jnp.arange(len(u)), np.arange(CELLS)),
+        (lambda u, source: u * SOURCE[: len(u)], SOURCE),
+        (lambda u, source: u / source.mean(), np.full(CELLS, 1 / SOURCE.mean())),
+    ],
+)
+def test_a_function_of_the_whole_grid_is_right_on_one_rank_and_refused_on_more(weigh, weights):
+    problem = on_a_line(functional=lambda u, q, f: weigh(u[1:-1, 0], f["source"][1:-1]))
+    if RANKS > 1:
+        with pytest.raises(InputError, match="functional is not local"):
             problem.value()
     else:
-        exact = np.linalg.solve(SECOND_DIFFERENCE, SOURCE).sum() / SOURCE.sum()
-        with pytest.warns(hesspetsc.InputWarning, match="right on one rank only"):
-            assert problem.value() == pytest.approx(exact)
+        np.testing.assert_allclose(slope(problem), np.linalg.solve(SECOND_DIFFERENCE, weights))
+
+
+def test_a_distant_cell_is_found_in_a_branch_that_is_taken_later():
+    problem = on_a_line(functional=lambda u, q, f: jnp.where(q > 5, jnp.roll(u, 3, 0), u)[1:-1])
+    np.testing.assert_allclose(slope(problem), np.linalg.solve(SECOND_DIFFERENCE, np.ones(CELLS)))
+    problem.control.set(6.0)
+    with pytest.raises(InputError, match="functional is not local"):
+        slope(problem)
 
 
 def test_coefficients_that_are_rounding_error_are_not_taken_for_distant_ones():
@@ -205,9 +229,17 @@ def test_coefficients_that_are_rounding_error_are_not_taken_for_distant_ones():
     assert abs(random_projection(hesspetsc.hessian(problem))).max() < 1e-13
 
 
-def test_a_slip_in_broadcasting_is_refused():
+@pytest.mark.parametrize(
+    "slip", [lambda terms: terms, lambda terms: terms[..., 0], lambda terms: terms.sum(axis=-1)]
+)
+def test_a_slip_in_broadcasting_is_refused(slip):
     with pytest.raises(InputError, match="broadcasts"):
-        on_a_line(functional=lambda u, q, f: u[1:-1] - f["source"][1:-1]).value()
+        on_a_line(functional=lambda u, q, f: slip(u[1:-1] - f["source"][1:-1])).value()
+
+
+def test_broadcasting_over_components_is_no_slip():
+    problem = on_a_line(functional=lambda u, q, f: u[1:-1] * jnp.array([1.0, 2.0]))
+    assert problem.value() == pytest.approx(3 * np.linalg.solve(SECOND_DIFFERENCE, SOURCE).sum())
 
 
 def test_an_ice_problem_checks_a_functional_of_ones_own():

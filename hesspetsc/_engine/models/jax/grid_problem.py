@@ -11,11 +11,12 @@ from hesspetsc._engine.errors import InputError, NotConverged, require_choice
 from hesspetsc._engine.hessian.linearisation import KINDS, Curvature, Linearisation
 from hesspetsc._engine.models.forward.driver import ForwardSolver
 from hesspetsc._engine.models.forward.equations import ForwardEquations
-from hesspetsc._engine.models.jax import declarations, model
+from hesspetsc._engine.models.jax import model
 from hesspetsc._engine.models.jax.discretisation import Discretisation
 from hesspetsc._engine.models.jax.fields import owned_fields
 from hesspetsc._engine.models.jax.finite import USUAL_CAUSES, require_finite
 from hesspetsc._engine.models.jax.kernels import constant
+from hesspetsc._engine.models.jax.locality import require_local
 from hesspetsc._engine.models.jax.model import Point
 from hesspetsc._engine.models.jax.probing import jacobian_stencil
 from hesspetsc._engine.models.jax.stencil import Stencil
@@ -122,11 +123,10 @@ class GridProblem(Destroyable):
     def _probe_once(
         self, function: model.Equations | model.Functional, evaluate: Callable[..., np.ndarray]
     ) -> None:
-        """Refuse a function whose values would change with the number of ranks, even on one."""
+        """Refuse a function whose values depend on the subdomain, unless it has been probed."""
         if not function.known_local and function not in self._probed:
             arguments = self.haloed(self.state), self.haloed(self.control), self.fields
-            values_of = functools.partial(evaluate, function)
-            declarations.require_local(self.patch, function.name, values_of, *arguments)
+            require_local(self.patch, function, evaluate, arguments)
             self._probed.add(function)
 
     def solve(self) -> PETSc.Vec:
@@ -229,6 +229,9 @@ class GridProblem(Destroyable):
         self._require_usable()
         patch = self.patch
         with fail_together(patch.comm):
+            self.solve()
+            self._probed.clear()  # A branch that reads distant cells may be taken only here.
+            self._probe_once(self.discretisation.equations, model.evaluate_residual)
             point = self._point()
             self.forward.latest.factor = None  # Making the stencils takes much memory too.
             state_jacobian, control_jacobian = self.discretisation.jacobians(kind, point)

@@ -22,8 +22,8 @@ PatchFunction = Callable[[Array, Array, Fields], Array]
 class Equations:
     """A model's residual G on a patch, with the width of the halo that it reads.
 
-    `curvature_reach` is the stencil width of its second derivatives. `known_local` skips the checks
-    of that width, for the package's own functions, whose tests confirm it.
+    `curvature_reach` is the stencil width of its second derivatives. `known_local` skips the probe
+    of locality, for the package's own functions, whose tests confirm it.
     """
 
     name: ClassVar[str] = "residual"
@@ -78,25 +78,6 @@ def residual_of_control(
     return residual(equations, state, control, fields)
 
 
-def _is_misbroadcast(
-    functional: Functional, shape: tuple[int, ...], state: Array, *rest: Array | Fields
-) -> bool:
-    """Return whether a cell's number of values grows with the patch, a sign of bad broadcasting."""
-    axes = state.ndim - 1
-    if functional.known_local or not set(shape[axes:]) & {*shape[:axes], *state.shape[:axes]}:
-        return False
-
-    def larger(array: Array) -> jax.ShapeDtypeStruct:
-        cells = (count + 1 for count in array.shape[:axes])
-        return jax.ShapeDtypeStruct((*cells, *array.shape[axes:]), array.dtype)
-
-    try:
-        other = jax.eval_shape(functional.function, *jax.tree.map(larger, (state, *rest)))
-    except Exception:  # It was written for this patch alone, as it may be.
-        return False
-    return other.shape[axes:] != shape[axes:]
-
-
 def _terms(functional: Functional, state: Array, control: Array, fields: Fields) -> Array:
     """Evaluate the functional's terms on the owned cells, and check their shape."""
     terms = functional.function(state, control, fields)
@@ -105,12 +86,6 @@ def _terms(functional: Functional, state: Array, control: Array, fields: Fields)
         raise InputError(
             f"The functional has shape {jnp.shape(terms)}. It must give a value for each owned "
             f"cell, without the halo: {wanted}."
-        )
-    if _is_misbroadcast(functional, terms.shape, state, control, fields):
-        raise InputError(
-            f"The functional has shape {terms.shape}, for owned cells {wanted}: it broadcasts an "
-            "array that has an axis of components against one that has none. Write "
-            "state[..., 0] - field, or state - field[..., None]."
         )
     return terms
 
