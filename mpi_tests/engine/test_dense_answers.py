@@ -37,6 +37,7 @@ CHOSEN = {
         "linalg/test_cholesky": _FACTOR,
         "posterior/test_inference": f"{_SPECTRA} and closed_form",
         "priors/test_priors": _INVERSIONS,
+        "priors/test_matern": "not False",
         "optimise/test_inversions": _INVERSIONS,
         "optimise/test_trust_region": _INVERSIONS,
         "test_any_model": "matrices or jax",

@@ -9,13 +9,24 @@ from hesspetsc._engine.linalg.blocks import Block, BlockMap, block_multiplier, d
 from hesspetsc._engine.linalg.matrices import is_plain_aij
 from hesspetsc._engine.priors.arguments import first_row
 from hesspetsc._engine.priors.lanczos import norm, ritz_ranges
-from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm, python_errors
+from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm, python_errors
 
 _WORST_CONDITION = 1e6
 _LANCZOS_STEPS = [2**power for power in range(5, 14)]
 _ACCURACY = 1e-10
 # From this many vectors on, one product with a dense matrix is cheaper than one with each.
 _WIDE_BLOCK = 8
+
+
+def diagonal_matrix(comm: MPI.Comm, values: np.ndarray) -> PETSc.Mat:
+    """Return a new matrix with these local values on its diagonal. Collective."""
+    mat = PETSc.Mat().createAIJ(((len(values), None),) * 2, nnz=(1, 0), comm=comm)
+    diagonal = mat.createVecRight()
+    diagonal.array[:] = values
+    mat.setDiagonal(diagonal)
+    mat.assemble()
+    diagonal.destroy()
+    return mat
 
 
 def chebyshev_series(

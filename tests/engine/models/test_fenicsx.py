@@ -183,9 +183,25 @@ def test_the_prior_has_its_deviation_and_length(cells, element, tolerance):
     assert abs(np.sqrt(on_edge / [1, 0.866, 1][len(cells) - 1]) - 1) < tolerance
 
 
-def test_a_length_that_the_mesh_cannot_resolve_is_reported():
+def test_dense_prior_on_a_strip_has_the_deviations_and_the_length_of_a_line():
+    strip = mesh.create_rectangle(WORLD, [(0, 0), (4, 0.05)], (60, 1))
+    _, u, q, v, _ = models.fields(strip, ("P", 1), ("P", 1, (2,)))
+    problem = hesspetsc.FormProblem((u - inner(q, q)) * v * dx, None, u, q)
+    prior = hesspetsc.matern_prior(problem, [2.0, 5.0], [0.8, 1.0], mean=[1.0, -1.0]).whitened
+    np.testing.assert_array_equal(prior.mean, np.resize([1.0, -1.0], len(prior.mean)))
+    factor = prior.colour_transposed(1.0 * (prior.rows == np.c_[: prior.size]))
+    covariance = WORLD.allreduce(factor @ factor.T)
+    np.testing.assert_allclose(covariance.diagonal() ** 0.5, [2.0, 5.0] * 122, rtol=0.035)
+    own = q.function_space.tabulate_dof_coordinates()[: len(prior.rows) // 2, 0]
+    x = np.concatenate(WORLD.allgather(own))
+    r = np.sqrt(12) * abs(x - 2)
+    found = covariance[2 * r.argmin() + 1, 1::2] / 25
+    np.testing.assert_allclose(found, (1 + r) * np.exp(-r), atol=0.05)
+
+
+def test_a_length_that_the_mesh_cannot_resolve_is_refused():
     _, u, q, v, _ = models.fields(mesh.create_unit_square(WORLD, 4, 4), ("P", 1), ("P", 1))
-    with pytest.warns(hesspetsc.InputWarning, match="spacing of the control's nodes, 0.2,"):
+    with pytest.raises(hesspetsc.InputError, match=r"spacing of the control's nodes, 0\.2,"):
         hesspetsc.matern_prior(hesspetsc.FormProblem((u - q) * v * dx, None, u, q), 1, 0.1)
 
 

@@ -92,7 +92,7 @@ class _Probe:
             window = [each.copy() for each in arrays]
             for array, other in zip(window, others, strict=True):
                 array[changed] = other[changed]
-            faulty |= self._differs(self._evaluate(*tree.unflatten(window)), spared)
+            faulty |= self._differs(self._evaluate(*jax.tree.unflatten(tree, window)), spared)
         return faulty
 
     def in_a_wider_window(self) -> np.ndarray:

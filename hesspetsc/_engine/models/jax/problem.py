@@ -11,6 +11,7 @@ from hesspetsc._engine.models.jax import declarations, model
 from hesspetsc._engine.models.jax.discretisation import Discretisation
 from hesspetsc._engine.models.jax.fields import owned_fields, replacement_fields
 from hesspetsc._engine.models.jax.grid_problem import GridProblem
+from hesspetsc._engine.priors.lattice import COORDINATE_GRID
 from hesspetsc._engine.runtime.libraries import PETSc
 
 
@@ -23,7 +24,8 @@ class JaxProblem(GridProblem):
     cells, each computed from the cells within that width. All methods are collective.
 
     Args:
-        da: The grid. Its degrees of freedom are the state's components.
+        da: The grid. Its degrees of freedom are the state's components, and its coordinates, if it
+            has any, measure the length of a `matern_prior`.
         residual: The function that gives G.
         functional: The function whose values are summed, and multiplied by `cell_area`, to give J.
         fields: Data for both functions by name, as whole-grid arrays or vectors of the DMDA.
@@ -66,6 +68,7 @@ class JaxProblem(GridProblem):
         equations = model.Equations(residual, patch.width, 2 * patch.width)
         discretisation = Discretisation(patch, equations, da.getDof(), convex)
         super().__init__(discretisation, controls, cell_area, options_prefix)
+        self.control.compose(COORDINATE_GRID, da)
         self.functional = model.Functional(functional, squared, patch.width, 2 * patch.width)
         self.add_fields(owned_fields(patch, fields or {}))
 
