@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import gc
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -327,13 +328,31 @@ def test_an_error_in_a_function_reaches_the_caller_who_may_go_on(call):
     np.testing.assert_allclose(slope(problem), slope(on_a_line()))
 
 
-def test_a_function_that_cannot_be_hashed_is_refused():
+def test_a_new_problem_reads_its_functions_constants_anew():
     @dataclasses.dataclass
-    class Model:
-        __call__ = staticmethod(smoothing)
+    class Weighted:
+        weight: float
 
-    with pytest.raises(InputError, match="residual must be hashable"):
-        on_a_line(Model())
+        def __call__(self, u, q, fields):
+            return self.weight * u[1:-1]
+
+    weighted, total = Weighted(1.0), np.linalg.solve(SECOND_DIFFERENCE, SOURCE).sum()
+
+    def plain(*point):
+        return weighted(*point)
+
+    for weight in (1.0, 2.0):
+        weighted.weight = weight
+        for functional in (plain, weighted):
+            value = on_a_line(functional=functional).value()
+            assert value == pytest.approx(weight * total)
+
+
+def test_a_hosts_strict_promotion_does_not_reach_the_kernels():
+    problem = on_a_line(functional=lambda u, q, f: u[1:-1] * jnp.array([1, 2]))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = slope(problem)
+    np.testing.assert_allclose(found, np.linalg.solve(SECOND_DIFFERENCE, np.full(CELLS, 3.0)))
 
 
 def test_destroyed_objects_raise_and_hessians_outlive_them():

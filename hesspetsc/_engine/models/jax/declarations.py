@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from hesspetsc._engine.decomposition import Decomposition
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.linalg.noise import gaussian_noise, natural_rows
+from hesspetsc._engine.models.jax.model import PatchFunction
 from hesspetsc._engine.models.jax.patch import Patch
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 
 _ASYMMETRY = 1e-9
 
 
-def require_function(name: str, function: object) -> None:
-    """Refuse a residual or functional that is not callable or not hashable."""
+def fresh_function(name: str, function: PatchFunction) -> PatchFunction:
+    """Check a caller's residual or functional, and return it as a function that no kernel has met.
+
+    Kernels are kept by function, and this one may read constants that have changed since.
+    """
     if not callable(function):
         raise InputError(f"{name} must be a function of (state, control, fields).")
-    try:
-        hash(function)
-    except TypeError:
-        raise InputError(
-            f"{name} must be hashable, since its compiled kernels are kept. Freeze its dataclass, "
-            "or call it from a plain function."
-        ) from None
+    return functools.partial(function)
 
 
 def patch_of(da: PETSc.DMDA) -> Patch:

@@ -131,7 +131,9 @@ def _lowered(function: Callable[..., Any], shapes: Any) -> tuple[list[int], Any]
     """
     from jax.extend.core import jaxpr_as_fun  # A run that compiles nothing saves the import.
 
-    traced, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
+    # A host may forbid the promotions that the physics rely on. `locality` finds a caller's slips.
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        traced, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
     jaxpr, arrays = traced.jaxpr, jax.tree.leaves(shapes)
     read = {id(each) for equation in jaxpr.eqns for each in equation.invars}
     read |= {id(each) for each in jaxpr.outvars}

@@ -62,8 +62,8 @@ class JaxProblem(GridProblem):
     ) -> None:
         require_positive("cell_area", cell_area)
         require_positive("controls", controls)
-        declarations.require_function("residual", residual)
-        declarations.require_function("functional", functional)
+        residual = declarations.fresh_function("residual", residual)
+        functional = declarations.fresh_function("functional", functional)
         patch = declarations.patch_of(da)
         equations = model.Equations(residual, patch.width, 2 * patch.width)
         discretisation = Discretisation(patch, equations, da.getDof(), convex)
