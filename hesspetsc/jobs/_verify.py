@@ -9,6 +9,7 @@ import numpy as np
 from hesspetsc._engine.errors import VerificationFailed
 from hesspetsc._engine.hessian import shell
 from hesspetsc._engine.hessian.taylor import asymmetry, random_projection, taylor_test
+from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._glacier.options import VerifyOptions
 from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._memory import require_memory
@@ -44,7 +45,7 @@ def verify(run: Run, options: VerifyOptions) -> None:
     checks = {_describe_order("Gradient", test.order(1), 2): test.order(1) >= 2 - _ORDER_SLACK}
     if hessian == "gauss-newton":
         run.say("Gauss-Newton leaves terms out, so it has no Taylor order of its own.")
-        curvatures = np.linalg.eigvalsh(projection + projection.T)
+        curvatures = on_root(run.comm, lambda: np.linalg.eigvalsh(projection + projection.T))
         checks["Curvature not negative"] = curvatures[0] >= -1e-10 * abs(curvatures[-1])
     else:
         checks[_describe_order("Hessian", test.order(2), 3)] = test.order(2) >= 3 - _ORDER_SLACK

@@ -1,4 +1,4 @@
-"""Error handling across ranks: all of them raise, or the job aborts. None is left waiting."""
+"""Keeping the ranks in step: they share one answer, and all of them raise or the job aborts."""
 
 from __future__ import annotations
 
@@ -70,7 +70,12 @@ def rest_until_all_arrive(comm: MPI.Comm) -> None:
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], Value]) -> Value:
-    """Run `work` on rank 0, and give every rank its value or its exception. Collective."""
+    """Run `work` on rank 0, and give every rank its value or its exception. Collective.
+
+    Every small dense decomposition that steers the ranks goes through this, with the decisions that
+    follow from it. On unlike processors BLAS rounds differently, so each rank's own eigenvectors
+    could differ in sign or within a cluster, and its own tests could take another branch.
+    """
     value, failure = None, None
     if comm.rank == 0:
         try:

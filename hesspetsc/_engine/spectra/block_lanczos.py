@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -11,6 +12,7 @@ from scipy.linalg import lapack
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.linalg.blocks import Block, python_context
 from hesspetsc._engine.linalg.compiled import LANES
+from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.memory import discard_contents, memory_per_rank, return_freed_memory
 from hesspetsc._engine.runtime.profiling import logged
@@ -49,16 +51,19 @@ def basis_size(wanted: int, width: int, local_rows: int) -> int:
 class _DenseEigenproblem:
     """The eigenvalues of a symmetric matrix, by tridiagonalising its lower triangle.
 
-    `values` ascend, and take half the time of a full decomposition. Eigenvectors are formed only
-    where they are needed.
+    They take half the time of a full decomposition. Eigenvectors are formed only where needed.
     """
 
-    def __init__(self, matrix: np.ndarray) -> None:
+    def solve(self, matrix: np.ndarray, coupling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the eigenvalues by falling magnitude, and |coupling^T y| for their vectors y."""
         reflectors, diagonal, beside, self._scales, _ = lapack.dsytrd(
             matrix, lower=1, lwork=32 * len(matrix)
         )
         self._reflectors = np.asfortranarray(reflectors[1:, :-1])
-        self.values, self._axes = scipy.linalg.eigh_tridiagonal(diagonal, beside)
+        values, self._axes = scipy.linalg.eigh_tridiagonal(diagonal, beside)
+        self._order = np.argsort(-np.abs(values), kind="stable")
+        parts = self._axes.T @ self._reflect(coupling.copy(), "T")
+        return values[self._order], np.linalg.norm(parts, axis=1)[self._order]
 
     def _reflect(self, columns: np.ndarray, transpose: str) -> np.ndarray:
         """Apply the Householder reflectors ("N") or their transpose ("T") in place."""
@@ -69,13 +74,22 @@ class _DenseEigenproblem:
             )[0]
         return columns
 
-    def vectors(self, chosen: np.ndarray) -> np.ndarray:
-        """Return the eigenvectors that an index array or a mask selects, as columns."""
-        return self._reflect(self._axes[:, chosen], "N")
+    def vectors(self, count: int) -> np.ndarray:
+        """Return the first eigenvectors of the last `solve`, as columns."""
+        return self._reflect(self._axes[:, self._order[:count]], "N")
 
-    def parts(self, columns: np.ndarray) -> np.ndarray:
-        """Return each eigenvector's inner products with these columns."""
-        return self._axes.T @ self._reflect(columns.copy(), "T")
+
+def _normaliser(gram: np.ndarray, removed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrix that orthonormalises a block, and the share of each square that was left.
+
+    `gram` is the block's Gram matrix, and `removed` the squared norms that a projection took away.
+    """
+    if gram.diagonal().min() < 0:
+        raise InputError("B is not positive definite.")
+    lengths = np.sqrt(gram.diagonal() + removed)
+    lengths[lengths == 0] = 1.0
+    squares, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    return (axes / np.sqrt(np.maximum(squares, 1e-15)) / lengths[:, np.newaxis]).T, squares
 
 
 class _Lanczos:
@@ -152,11 +166,16 @@ class _Lanczos:
 
     def _normalise_if_orthogonal(self, block: Block, following: Block) -> bool:
         """Orthonormalise into `following`, unless the block needs reorthogonalising; say which."""
-        squares, axes = np.linalg.eigh(gram := self.pencil.inner(block, block))
-        if self.width < len(block) or not squares[0] > _TOLERABLE_LOSS**2 * squares[-1]:
-            return False
-        mixing = (axes / np.sqrt(squares)).T
-        if not np.abs(mixing @ self.pencil.inner(block, self._sketch)).max() < _TOLERABLE_OVERLAP:
+        gram, overlaps = self.pencil.inner(block, block), self.pencil.inner(block, self._sketch)
+
+        def safe_mixing() -> np.ndarray | None:
+            squares, axes = np.linalg.eigh(gram)
+            if self.width < len(block) or not squares[0] > _TOLERABLE_LOSS**2 * squares[-1]:
+                return None
+            mixing = (axes / np.sqrt(squares)).T
+            return mixing if np.abs(mixing @ overlaps).max() < _TOLERABLE_OVERLAP else None
+
+        if (mixing := on_root(self.pencil.comm, safe_mixing)) is None:
             return False
         np.matmul(mixing, block, out=following)
         self.coupling = mixing @ gram
@@ -181,12 +200,8 @@ class _Lanczos:
             _, removed = self._project(block)
         for attempt in range(12):
             gram = self.pencil.inner(block, block)
-            if gram.diagonal().min() < 0:
-                raise InputError("B is not positive definite.")
-            lengths = np.sqrt(gram.diagonal() + removed)
-            lengths[lengths == 0] = 1.0
-            squares, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
-            block = (axes / np.sqrt(np.maximum(squares, 1e-15)) / lengths[:, np.newaxis]).T @ block
+            mixing, squares = on_root(self.pencil.comm, partial(_normaliser, gram, removed))
+            block = mixing @ block
             if squares[0] > _TOLERABLE_LOSS**2:
                 return block, parts
             lost = squares < 1e-15
@@ -197,20 +212,15 @@ class _Lanczos:
 
     def ritz_pairs(self) -> tuple[np.ndarray, RitzCoordinates, int]:
         """Return the Ritz values by falling magnitude, their coordinates, and nconv."""
-        # One rank's answer, since the ranks must agree to the last bit.
-        comm, (values, errors) = self.pencil.comm, np.empty((2, self.size))
+        comm, problem = self.pencil.comm, _DenseEigenproblem()
+        coupling = np.pad(self.coupling.T, ((self.coupled_from, 0), (0, 0)))
         with logged("HessRitz"):
-            if comm.rank == 0:
-                problem = _DenseEigenproblem(self.projection[: self.size, : self.size].T)
-                order = np.argsort(-np.abs(problem.values), kind="stable")
-                coupling = np.pad(self.coupling.T, ((self.coupled_from, 0), (0, 0)))
-                values = problem.values[order]
-                errors = np.linalg.norm(problem.parts(coupling), axis=1)[order]
-            values, errors = comm.bcast((values, errors))
+            projection = self.projection[: self.size, : self.size].T
+            values, errors = on_root(comm, lambda: problem.solve(projection, coupling))
         self._ritz_errors = errors
 
         def axes(count: int) -> np.ndarray:
-            return comm.bcast(problem.vectors(order[:count]).T if comm.rank == 0 else None)
+            return on_root(comm, lambda: problem.vectors(count).T)
 
         sizes = np.abs(values)
         zero = ROUNDING * max(self.search.largest, sizes[0])

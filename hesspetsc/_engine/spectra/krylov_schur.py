@@ -122,6 +122,8 @@ class KrylovSchur(Destroyable):
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
         eps.setTolerances(search.tolerance)
         eps.setDimensions(search.wanted)
+        # SLEPc's form of `on_root`. By default each rank would trust its own LAPACK.
+        eps.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         if pencil.B is None:
             eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
         else:
