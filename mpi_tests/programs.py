@@ -58,6 +58,25 @@ def checkpointed(solver, pause):
     PETSc.Sys.Print(len(calls), *found.eigenvalues)
 
 
+def unlike_processors():
+    """Each rank has its own BLAS kernels, and its eigenvectors of small matrices other signs."""
+    from tests.support import distributed, distributed_basis, gathered, with_spectrum
+
+    eigh = np.linalg.eigh
+    np.linalg.eigh = lambda matrix: (eigh(matrix)[0], (-1) ** WORLD.rank * eigh(matrix)[1])
+    values = np.append(np.repeat(np.geomspace(90, 2, 15), 2), np.linspace(1, 0.5, 170))
+    dense = WORLD.bcast(with_spectrum(values))
+    for solver in ("krylov-schur", "block"):
+        found = hesspetsc.eigenpairs(distributed(dense), 40, solver=solver)
+        vectors = gathered(found.eigenvectors)
+        np.testing.assert_allclose(dense @ vectors, vectors * values[:40], atol=1e-6)
+        assert len(set(WORLD.allgather(found.eigenvalues.tobytes()))) == 1
+    mixed = vectors @ np.random.default_rng(0).normal(size=(40, 40))
+    angles = hesspetsc.principal_angles(found.eigenvectors, distributed_basis(mixed))
+    assert angles.max() < 1e-12
+    assert len(set(WORLD.allgather(angles.tobytes()))) == 1
+
+
 def a_factor_on_each_rank():
     """Hessian products agree for one group and for a group on each rank, on a periodic grid."""
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hesspetsc._engine.linalg.blocks import InnerProduct
 from hesspetsc._engine.options import AnglesOptions
 from hesspetsc._engine.runtime.collective import on_every_rank, on_root
 from hesspetsc._engine.runtime.profiling import logged
@@ -51,7 +52,7 @@ def write_angles(
             comm,
             lambda: [share_of_vectors(each, count, comm.rank, comm.size) for each in (a, b)],
         )
-        table = angle_triangle(comm, *blocks)
+        table = angle_triangle(InnerProduct(comm), *blocks)
     attributes = {
         **provenance(run.comm, all(each.attributes["converged"] for each in (a, b))),
         **{f"spectrum_{name}": str(each.path) for name, each in (("a", a), ("b", b))},

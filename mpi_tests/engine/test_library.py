@@ -1,5 +1,7 @@
 """The library on several ranks."""
 
+import platform
+import sys
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,13 @@ def test_the_drivers_check_themselves(driver, ranks):
 @pytest.mark.long
 def test_a_coarse_start_does_not_depend_on_the_ranks():
     succeeded(mpi_python(2, PROGRAMS, "a_coarse_start"))
+
+
+def test_ranks_on_unlike_processors_agree():
+    first = [PROGRAMS, "unlike_processors"]
+    older = ["OPENBLAS_CORETYPE=Nehalem"] * (platform.machine() == "x86_64")
+    second = [":", "-n", 1, "env", f"PYTHONPATH={ROOT}", *older, sys.executable, *first]
+    succeeded(mpi_python(1, *first, *second, seconds=60, PYTHONPATH=str(ROOT)))
 
 
 @pytest.mark.long

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,6 +35,18 @@ def summed(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, total)
     return total
+
+
+@dataclass(frozen=True)
+class InnerProduct:
+    """x . B y on these ranks, where `weigh` multiplies by B. The default is Euclidean."""
+
+    comm: MPI.Comm
+    weigh: BlockMap = np.asarray
+
+    def __call__(self, left: Block, right: Block) -> np.ndarray:
+        """Return the matrix of inner products of two blocks. Collective."""
+        return summed(self.comm, left @ self.weigh(right).T)
 
 
 def as_block(vec: PETSc.Vec) -> Block:

@@ -123,7 +123,7 @@ class Pencil:
             sizes.append(norms(self.comm, image).max())
             return image
 
-        for name, apply in (("The matrix", self.multiply), ("B", self.multiply_b)):
+        for name, apply in (("B", self.multiply_b), ("The matrix", self.multiply)):
             error = asymmetry(self.comm, functools.partial(measured, apply), self.mat)
             if not error <= tolerance:
                 raise InputError(
@@ -135,7 +135,7 @@ class Pencil:
         if self.B is not None:
             self._require_positive_curvature(start)
             self.solve_b(start)  # A Cholesky factorisation proves what CG can only suggest.
-        self.scale = float(sizes[0] / sizes[1])
+        self.scale = float(sizes[1] / sizes[0])
 
     def _require_positive_curvature(self, residual: Block) -> None:
         """Run some CG steps on B, and raise InputError at a direction of negative curvature."""

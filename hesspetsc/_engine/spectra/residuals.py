@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.linalg.blocks import Block, basis_block, block_width, summed
+from hesspetsc._engine.linalg.blocks import Block, InnerProduct, basis_block, block_width, summed
 from hesspetsc._engine.linalg.matrices import usable_matrix
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
@@ -95,10 +95,7 @@ def orthogonality_residuals(spectrum: Spectrum, B: PETSc.Mat | None = None) -> n
     if not len(vectors := vectors_of(spectrum, weight)):
         return np.empty(0)
     comm = mpi_comm(spectrum.eigenvectors)
-
-    def inner(left: Block, right: Block) -> np.ndarray:
-        return summed(comm, left @ (right if weight is None else weight.multiply(right)).T)
-
+    inner = InnerProduct(comm) if weight is None else InnerProduct(comm, weight.multiply)
     residuals = departures_from_identity(inner, vectors, np.arange(len(vectors)))
     if weight is not None:
         weight.destroy()

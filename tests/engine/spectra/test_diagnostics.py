@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import hesspetsc
 from hesspetsc._engine.spectra import angle_updates
+from tests.engine.linear_gaussian import line_elements
 from tests.support import distributed, distributed_basis, with_spectrum
 
 
@@ -104,9 +105,50 @@ def test_any_two_bases_match_scipy(first, second, spare, seed):
     np.testing.assert_allclose(hesspetsc.principal_angles_by_rank(*bases)[-1], exact, atol=1e-7)
 
 
-def test_dependent_columns_are_refused():
+@pytest.mark.parametrize("grading", [1.0, 1e12])
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+def test_angles_in_a_mass_matrixs_inner_product(grading, unit):
+    angles = np.array([0, 1e-10, 1e-4, 0.019, 0.3, np.pi / 2 - 1e-10, np.pi / 2])
+    mass = unit * line_elements(21, grading)[1]
+    mixing = np.eye(7) + np.triu(np.random.default_rng(2).normal(size=(7, 7))) / 3
+    root, weight = scipy.linalg.cholesky(mass), distributed(mass)
+    a, b = (
+        distributed_basis(scipy.linalg.solve_triangular(root, each @ mixing))
+        for each in pair_with_angles(angles)
+    )
+    np.testing.assert_allclose(hesspetsc.principal_angles(a, b, weight), angles, 0, 1e-12)
+    for k, row in enumerate(hesspetsc.principal_angles_by_rank(a, b, B=weight), start=1):
+        np.testing.assert_allclose(row[:k], angles[:k], rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("weight", "words"),
+    [
+        (np.eye(5), "B must have the size"),
+        (np.diag([1.0, 1, 1, 1, 1, -1]), "positive definite"),
+        (np.eye(6) + np.eye(6, k=1) / 4, "B is not symmetric"),
+    ],
+)
+def test_a_matrix_that_gives_no_inner_product_is_refused(weight, words):
+    with pytest.raises(hesspetsc.InputError, match=words):
+        hesspetsc.principal_angles(*[distributed_basis(np.eye(6, 2))] * 2, distributed(weight))
+
+
+def test_a_basis_may_be_badly_scaled_and_conditioned():
+    angles = np.linspace(0.1, 1.5, 12)
+    a, b = pair_with_angles(angles)
+    mixing = with_spectrum(np.geomspace(1, 1e-10, 12)) * np.geomspace(1e-30, 1e30, 12)
+    found = hesspetsc.principal_angles(distributed_basis(a @ mixing), distributed_basis(b))
+    np.testing.assert_allclose(found, angles, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [np.ones((6, 2)), np.zeros((6, 1)), np.eye(3, 4) + 1, with_spectrum(np.arange(40.0) ** 4)],
+)
+def test_dependent_columns_are_refused(columns):
     with pytest.raises(hesspetsc.InputError, match="linearly dependent"):
-        hesspetsc.principal_angles(*[distributed_basis(np.ones((6, 2)))] * 2)
+        hesspetsc.principal_angles(*[distributed_basis(columns)] * 2)
 
 
 def test_residuals_are_the_papers_one_norms():
