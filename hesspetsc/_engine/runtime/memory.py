@@ -24,6 +24,8 @@ _CGROUPS = {
     "": ("/sys/fs/cgroup", "memory.max"),
     "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
 }
+# `ulimit -v` and `-d` count reserved memory, used or not, as do these lines of the status file.
+_RESERVATION_LIMITS = {resource.RLIMIT_AS: "VmSize:", resource.RLIMIT_DATA: "VmData:"}
 # With fewer unknowns on a rank, malloc_trim frees too little to pay for mapping the pages again.
 _MIN_UNKNOWNS_TO_TRIM = 250_000
 # The most ranks seen under each limit, so that a subcommunicator allows for the job's other ranks.
@@ -106,11 +108,12 @@ def memory_per_rank(comm: MPI.Comm) -> float:
 
 
 def free_address_space(comm: MPI.Comm) -> float:
-    """Return the fewest bytes that any rank may still reserve under `ulimit -v`. Collective."""
-    limit, free = resource.getrlimit(resource.RLIMIT_AS)[0], math.inf
-    if limit != resource.RLIM_INFINITY:
-        pages = sum(int(line.split()[0]) for line in _lines(_PROC / "statm"))
-        free = limit - pages * resource.getpagesize()
+    """Return the fewest bytes that any rank may still reserve under its ulimits. Collective."""
+    status, free = [line.split() for line in _lines(_PROC / "status")], math.inf
+    for kind, name in _RESERVATION_LIMITS.items():
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            kilobytes = sum(int(words[1]) for words in status if words[:1] == [name])
+            free = min(free, limit - 1024 * kilobytes)
     return comm.allreduce(free, op=MPI.MIN)
 
 

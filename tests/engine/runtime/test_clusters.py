@@ -1,6 +1,7 @@
 """Memory limits, shared file systems and launchers, on mocks."""
 
 import fcntl
+import math
 import os
 import pty
 import resource
@@ -13,9 +14,11 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
+import scipy.sparse
 
 from hesspetsc._cli import launcher
 from hesspetsc._engine.errors import InstallationError
+from hesspetsc._engine.hessian.mumps import MumpsFactor
 from hesspetsc._engine.linalg import factorisation, solver
 from hesspetsc._engine.runtime import memory
 from hesspetsc._engine.runtime.libraries import MPI
@@ -194,6 +197,22 @@ def test_the_slurm_script_has_srun_end_a_step_that_has_lost_a_rank(folder):
     environment = {"PATH": f"{folder}:{os.environ['PATH']}"}
     run = subprocess.run(script, env=environment, capture_output=True, text=True)
     assert (run.returncode, run.stdout) == (137, "60\n")
+
+
+@pytest.mark.parametrize(
+    ("kind", "used"), [(resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")]
+)
+def test_mumps_reserves_no_more_than_a_ulimit_leaves(monkeypatch, kind, used):
+    monkeypatch.setattr(memory, "_PROC", Path("/proc/self"))
+    monkeypatch.setattr(memory, "_node_limit", lambda _: 1e12)
+    factor, before = MumpsFactor(MPI.COMM_SELF, "", symmetric=True), resource.getrlimit(kind)
+    resource.setrlimit(kind, (getattr(psutil.Process().memory_info(), used) + 2**30, before[1]))
+    try:
+        factor.factor(scipy.sparse.diags([2.0, -3.0, 5.0]).tocsr())
+    finally:
+        resource.setrlimit(kind, before)
+    assert factor.log_determinant() == pytest.approx(math.log(30))
+    factor.destroy()
 
 
 @pytest.mark.long
