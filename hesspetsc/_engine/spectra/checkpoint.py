@@ -43,6 +43,7 @@ class Checkpoint:
     units: str = "1"
     saved: int = 0
     _known: int = 0  # The search's pairs at the last save, of which the leading ones were saved.
+    _standing: tuple[bool, bool] = (False, False)  # Whether the file is converged, and certified.
 
     def restore(self, search: Search) -> None:
         """Give the search the stored pairs, once its own matrix has confirmed them."""
@@ -63,6 +64,7 @@ class Checkpoint:
 
         on_every_rank(search.pencil.comm, add_stored_pairs)
         self.saved = self._known = len(search.values)
+        self._standing = bool(stored.attributes["converged"]), stored.is_certified
         search.pencil.renew_random(self.saved)
         if not are_eigenpairs(search, stored.eigen_residual):
             raise self._of_another_matrix("fresh products do not confirm its pairs")
@@ -100,11 +102,13 @@ class Checkpoint:
             }
             write_result(comm, self.path, self.kind, Group(attributes, variables))
         self.saved, self._known = len(order), len(search.values)
+        self._standing = converged, converged and search.is_certified
 
-    def has_more(self, search: Search) -> bool:
-        """Return whether a save would add pairs to the file, and lose none."""
+    def has_more(self, search: Search, converged: bool = False) -> bool:
+        """Return whether a save would add pairs, convergence or a certificate, and lose no pair."""
         order = search.leading()
-        return len(order) >= self.saved and bool(np.any(order >= self._known))
+        is_surer = (converged, converged and search.is_certified) > self._standing
+        return len(order) >= self.saved and (is_surer or bool(np.any(order >= self._known)))
 
 
 def not_leading(path: Path) -> InputError:

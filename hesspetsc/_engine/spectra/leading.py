@@ -101,7 +101,7 @@ def eigenpairs(
             if file is not None and file.has_more(search):
                 file.save(search)
             raise
-        if file is not None and file.has_more(search):
+        if file is not None and file.has_more(search, converged=True):
             file.save(search, converged=True)
         return search.spectrum()
 

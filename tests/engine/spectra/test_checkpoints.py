@@ -65,6 +65,22 @@ def test_true_pairs_that_do_not_lead_are_not_taken_to(k, intruder):
     np.testing.assert_allclose(pairs(with_spectrum(values), k).eigenvalues, expected)
 
 
+def test_a_file_gains_convergence_and_a_certificate_that_cover_all_its_pairs():
+    pairs(DENSE, 6)
+    with h5py.File("pairs.h5", "r+") as file:
+        file.attrs["converged"] = 0  # As after a stop during the check for missed pairs.
+    for k, certify, standing in [
+        (4, True, (6, 0, 0)),
+        (6, False, (6, 1, 0)),
+        (6, True, (6, 1, 1)),
+        (6, False, (6, 1, 1)),
+        (8, False, (8, 1, 0)),
+    ]:
+        pairs(DENSE, k, certify=certify)
+        file = stored("pairs.h5")
+        assert (len(file.eigenvalues), file.converged, file.certified) == standing
+
+
 def test_what_did_converge_is_saved():
     with petsc_options("-eps_max_it 1 -eps_ncv 32"), pytest.raises(hesspetsc.NotConverged) as short:
         pairs(DENSE, 30)
