@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,11 @@ class Group:
     variables: Mapping[str, Variable]
     groups: Mapping[str, Group] = field(default_factory=dict)
 
+    def variable_at(self, path: str) -> Variable:
+        """Return the variable with this HDF5 path, such as "/drift/thickness"."""
+        first, _, rest = path.lstrip("/").partition("/")
+        return self.groups[first].variable_at(rest) if rest else self.variables[first]
+
 
 def counting_axis(name: str, count: int, first: int = 1) -> dict[str, Variable]:
     """Return a coordinate axis of `count` consecutive integers, under its name."""
@@ -53,26 +58,25 @@ def counting_axis(name: str, count: int, first: int = 1) -> dict[str, Variable]:
 
 
 def write_result(comm: MPI.Comm, path: Path, kind: str, content: Group) -> None:
-    """Write a result file. It is replaced atomically, or every rank raises. Collective."""
+    """Write a result file. It is replaced atomically, or every rank raises. Collective.
 
-    def drain() -> None:
-        for group in (content, *content.groups.values()):
-            for variable in group.variables.values():
-                if isinstance(variable.values, Iterator):
-                    deque(variable.values, maxlen=0)
+    Rank 0 writes what it holds, and leaves room for the datasets that need all ranks. Those are
+    then filled with every rank in the same loop, so that a failure finds them all at one place.
+    """
 
-    def write() -> tuple[str, dict[str, int]]:
-        try:
-            stream = held.enter_context(replacing(path))
+    def begin() -> tuple[str, dict[str, int]]:
+        with ExitStack() as attempt:
+            stream = attempt.enter_context(replacing(path))
             with h5py.File(stream, "w", track_order=True) as file:
                 _set_attributes(file, {"format_version": FORMAT_VERSION, "result": kind})
                 offsets = _write_group(file, content)
+            if stream.failure is not None:
+                raise stream.failure
             # On NFS, bytes left in this node's cache would later overwrite other nodes' writes.
             if offsets and comm.size > 1:
                 os.fsync(stream.fileno())
-            return os.fspath(stream.name), {} if stream.failure else offsets
-        finally:
-            drain()  # The other ranks go on sending after a failure.
+            held.push(attempt.pop_all())
+        return os.fspath(stream.name), offsets
 
     def raise_failure() -> None:
         if failures:
@@ -80,16 +84,26 @@ def write_result(comm: MPI.Comm, path: Path, kind: str, content: Group) -> None:
 
     failures: list[Exception] = []
     with logged("Output"):
-        if comm.rank != 0:
-            drain()
         try:
             with ExitStack() as held:
-                partial, offsets = on_root(comm, write)
+                unfinished, offsets = on_root(comm, begin)
                 for name, offset in offsets.items():
-                    content.variables[name].values.write(partial, offset)
+                    values = content.variable_at(name).values
+                    if isinstance(values, SpreadVectors):
+                        values.write(unfinished, offset)
+                    else:
+                        for slab in values:
+                            offset = on_root(comm, partial(_write_slab, unfinished, offset, slab))
         except OSError as error:  # Rank 0 holds it as a WriteError, with the full message.
             failures.append(error)
         on_root(comm, raise_failure)
+
+
+def _write_slab(name: str, offset: int, slab: np.ndarray) -> int:
+    """Write an array's values into a file, and return the offset of their end."""
+    with open(name, "r+b") as file:
+        file.seek(offset)
+        return offset + file.write(np.ascontiguousarray(slab, float).data)
 
 
 def _set_attributes(owner: Any, attributes: Mapping[str, Any]) -> None:
@@ -101,23 +115,17 @@ def _set_attributes(owner: Any, attributes: Mapping[str, Any]) -> None:
 
 
 def _write_group(group: h5py.Group, content: Group) -> dict[str, int]:
-    """Write a group, and return the file offset reserved for each dataset of `SpreadVectors`."""
+    """Write a group, and return the file offset of each dataset that is left to fill, by path."""
     _set_attributes(group, content.attributes)
     variables, offsets = content.variables, {}
     for name in sorted(variables, key=lambda name: variables[name].dimensions != (name,)):
         variable = variables[name]
-        if isinstance(variable.values, SpreadVectors):
-            shape = len(variable.values.order), *variable.values.layout.shape
+        if isinstance(variable.values, SpreadVectors | Iterator):
+            shape = tuple(len(group[dimension]) for dimension in variable.dimensions)
             dataset = group.create_dataset(name, shape, float)
             if dataset.size:
                 dataset[(-1,) * len(shape)] = 0.0  # HDF5 allocates the dataset at the first write.
-                offsets[name] = dataset.id.get_offset()
-        elif isinstance(variable.values, Iterator):
-            shape = tuple(len(group[dimension]) for dimension in variable.dimensions)
-            dataset, start = group.create_dataset(name, shape, float), 0
-            for slab in variable.values:
-                dataset[start : start + len(slab)] = slab.reshape(-1, *shape[1:])
-                start += len(slab)
+                offsets[dataset.name] = dataset.id.get_offset()
         else:
             dataset = group.create_dataset(name, data=variable.values)
         mapped = "crs" in variables and variable.dimensions[-2:] == ("y", "x")
@@ -129,7 +137,7 @@ def _write_group(group: h5py.Group, content: Group) -> dict[str, int]:
             for axis, dimension in zip(dataset.dims, variable.dimensions, strict=True):
                 axis.attach_scale(group[dimension])
     for name, inner in content.groups.items():
-        _write_group(group.create_group(name, track_order=True), inner)
+        offsets |= _write_group(group.create_group(name, track_order=True), inner)
     return offsets
 
 
