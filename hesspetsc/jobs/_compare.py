@@ -24,7 +24,7 @@ from hesspetsc.jobs._angles import write_angles
 from hesspetsc.jobs._memory import groups_that_fit
 from hesspetsc.jobs._outputs import claimed_output
 from hesspetsc.jobs._run import Run, job
-from hesspetsc.jobs._spectrum import Outcome, Plan, Request, compute, describe, make_plan
+from hesspetsc.jobs._spectrum import Outcome, Plan, Request, compute, describe, make_plans
 
 KINDS = ("ad", "sosa")
 FILES = ("ad.h5", "sosa.h5", "angles.h5", "summary.json")
@@ -46,18 +46,16 @@ def compare(run: Run, options: CompareOptions) -> Path:
         problems.describe_case(run, options.case)
         request = Request.of(options)
         settings = problems.functional_settings(options, options.functional)
-        plans = on_root(
-            run.comm,
-            lambda: {k: make_plan(settings, k, request, folder / f"{k}.h5") for k in KINDS},
-        )
+        paths = {kind: folder / f"{kind}.h5" for kind in KINDS}
+        plans = on_root(run.comm, lambda: make_plans(settings, request, paths))
         outcomes = {kind: Outcome() for kind in KINDS}
-        if pending := [plan for plan in plans.values() if not plan.is_done]:
+        if pending := [plan for plan in plans if not plan.is_done]:
             outcomes |= _compute_all(run, options, pending)
         failure = " ".join(each.failure for each in outcomes.values() if each.failure)
-        spectra = on_root(run.comm, lambda: {k: read_spectrum(plans[k].path) for k in KINDS})
+        spectra = on_root(run.comm, lambda: {k: read_spectrum(paths[k]) for k in KINDS})
         for kind in KINDS:
             run.say(describe(spectra[kind], outcomes[kind]))
-        unchanged = not failure and all(plan.has_enough for plan in plans.values())
+        unchanged = not failure and all(plan.has_enough for plan in plans)
         if unchanged and on_root(run.comm, lambda: _is_summarised(folder, spectra)):
             run.say(f"{folder} has enough pairs, and is left as it is.")
             return folder

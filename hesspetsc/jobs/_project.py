@@ -111,7 +111,7 @@ def project(run: Run, options: ProjectOptions) -> Path:
             run.say(f"{path} is complete, and is left as it is.")
             return path
         size = 16 * len(times) * subdomain_of(case).cells * (1 + scenario.subtract_drift)
-        on_root(run.comm, lambda: require_disk_space(path, size))
+        on_root(run.comm, lambda: require_disk_space([path], size))
         projection = held.enter_context(Projection(case, scenario, run.comm))
         # Before the long run, since the inversion may turn out to have no posterior.
         bar = inversion and ErrorBar(

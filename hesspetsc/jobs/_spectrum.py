@@ -53,7 +53,7 @@ def spectrum(run: Run, options: SpectrumOptions) -> Path:
             run.comm, case, control, options.groups, request.modes, request.solver
         )
         settings = problems.functional_settings(options, options.functional)
-        plan = on_root(run.comm, lambda: make_plan(settings, options.hessian, request, path))
+        (plan,) = on_root(run.comm, lambda: make_plans(settings, request, {options.hessian: path}))
         outcome = Outcome()
         if not plan.is_done:
             with problems.solved_problem(run, options, run.comm) as problem:
@@ -117,8 +117,23 @@ class Plan:
         return bool(attributes["converged"]) and (len(sizes) == modes or cut_at <= threshold)
 
 
-def make_plan(objective: Mapping[str, Any], kind: str, request: Request, path: Path) -> Plan:
-    """Check all that can be checked before the work starts. Not collective."""
+def make_plans(
+    objective: Mapping[str, Any], request: Request, paths: Mapping[str, Path]
+) -> list[Plan]:
+    """Plan each kind of Hessian's spectrum, and check what can be before the work. Not collective.
+
+    The `paths` share a folder, whose disk must hold them all.
+    """
+    plans = [_plan(objective, kind, request, path) for kind, path in paths.items()]
+    sized = [each for each in plans if not each.has_enough and each.request.threshold is None]
+    if sized:
+        cells = objective["cells_x"] * objective["cells_y"]
+        maps = len(controls_named(objective["control"])) * sum(each.request.modes for each in sized)
+        require_disk_space([each.path for each in sized], 8 * maps * cells)
+    return plans
+
+
+def _plan(objective: Mapping[str, Any], kind: str, request: Request, path: Path) -> Plan:
     settings = {"hessian": kind, **objective}
     resumes = request.resume and result_to_resume(path, "spectrum", settings)
     stored = read_spectrum(path) if resumes else None
@@ -128,13 +143,9 @@ def make_plan(objective: Mapping[str, Any], kind: str, request: Request, path: P
         if threshold and (sizes < threshold).any():
             request = replace(request, modes=len(sizes), threshold=None)
         request = replace(request, modes=max(request.modes, len(sizes)))
-    plan = Plan(path, request, settings, stored, path.exists())
     if stored is not None:
         require_resumable(stored, PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE))
-    if not plan.has_enough and request.threshold is None:
-        size = len(controls_named(settings["control"])) * settings["cells_x"] * settings["cells_y"]
-        require_disk_space(path, 8 * request.modes * size)
-    return plan
+    return Plan(path, request, settings, stored, path.exists())
 
 
 def _checkpoint(run: Run, plan: Plan, problem: problems.IceProblem) -> Checkpoint:

@@ -19,6 +19,7 @@ from hesspetsc._engine.storage.files import Group, Variable, counting_axis, writ
 from hesspetsc._engine.storage.safe_files import require_disk_space
 from hesspetsc._engine.storage.saving import provenance
 from hesspetsc._glacier.case import subdomain_of
+from hesspetsc._glacier.controls import controls_named
 from hesspetsc._glacier.functionals import flux_weights
 from hesspetsc._glacier.inference.assumptions import announce_assumptions, ice_prior, set_likelihood
 from hesspetsc._glacier.inference.stored import restore_point, stored_inversion
@@ -52,7 +53,8 @@ def uncertainty(run: Run, options: UncertaintyOptions) -> Path:
         control = settings["control"]
         modes = wanted_modes(options.modes, case, control)
         groups = groups_that_fit(comm, case, control, options.groups, modes, options.solver)
-        on_root(comm, lambda: require_disk_space(path, 8 * samples * subdomain_of(case).cells))
+        control_bytes = 8 * len(controls_named(control)) * subdomain_of(case).cells
+        on_root(comm, lambda: require_disk_space([path], (samples + 2) * control_bytes))
         problem = held.enter_context(problems.new_problem(case, control, comm))
         restore_point(problem, source)
         run.say(f"The assumptions of {source}:")
@@ -86,12 +88,11 @@ def uncertainty(run: Run, options: UncertaintyOptions) -> Path:
                 raise
             posterior, failure = error.partial, error
         held.enter_context(posterior).require_minimum()
-        variables = _posterior_variables(run, problem, posterior, options.probes, samples, seed)
+        variables = _posterior_variables(run, problem, posterior, options.probes)
         by_pairs, deviation, by_cg = _quantity_std(run, posterior, slope, quantity, value)
         variables |= counting_axis("pairs", len(by_pairs), first=0)
         variables["quantity_std"] = Variable(("pairs",), by_pairs, "m3 yr-1")
         attributes: dict[str, Any] = {
-            **provenance(run.comm, failure is None),
             "inversion": str(source),
             **settings,
             **case_settings(case),
@@ -112,15 +113,24 @@ def uncertainty(run: Run, options: UncertaintyOptions) -> Path:
             "quantity_deviation": deviation,
             "quantity_std_by_cg": by_cg,
         }
-        if options.check_samples and failure is None:
-            problem.set_functional(quantity)
-            drawn = posterior.samples(options.check_samples, seed)
-            checked, spreads = check_by_samples(run, problem, drawn, slope, _label(quantity))
-            variables, attributes = variables | checked, attributes | spreads
-            if run.was_stopped():
-                failure = NotConverged("The check of the samples was stopped.")
-                attributes |= provenance(run.comm, False)
-        write_result(comm, path, "uncertainty", Group(attributes, variables))
+
+        def save(count: int, converged: bool) -> None:
+            drawn = _sample_variables(problem, posterior, count, seed)
+            content = Group(provenance(comm, converged) | attributes, variables | drawn)
+            write_result(comm, path, "uncertainty", content)
+
+        save(0, False)  # First, so that a failure or a kill while sampling loses only the samples.
+        try:
+            if options.check_samples and failure is None:
+                problem.set_functional(quantity)
+                drawn = posterior.samples(options.check_samples, seed)
+                checked, spreads = check_by_samples(run, problem, drawn, slope, _label(quantity))
+                variables, attributes = variables | checked, attributes | spreads
+                if run.was_stopped():
+                    failure = NotConverged("The check of the samples was stopped.")
+            save(samples, failure is None)
+        except NotConverged as error:
+            failure = NotConverged(f"{failure or ''} No samples are saved. {error}".lstrip())
         figures = draw_beside(run, path) if run.plots else []
     if failure is not None:
         raise NotConverged(f"{failure} {path} holds the posterior, as far as it was found.")
@@ -128,14 +138,9 @@ def uncertainty(run: Run, options: UncertaintyOptions) -> Path:
 
 
 def _posterior_variables(
-    run: Run,
-    problem: problems.IceProblem,
-    posterior: Posterior,
-    probes: int,
-    samples: int,
-    seed: int,
+    run: Run, problem: problems.IceProblem, posterior: Posterior, probes: int
 ) -> dict[str, Variable]:
-    """Report the posterior, and return its eigenvalues, deviations and samples to store."""
+    """Report the posterior, and return its eigenvalues and deviations to store."""
     values, controls = posterior.eigenvalues, problem.control_names
     if len(values):
         run.say(
@@ -157,18 +162,22 @@ def _posterior_variables(
         means = summed(run.comm, np.array(sums)) / max(problem.subdomain.count(acts), 1)
         run.say(f"Mean deviation of log {name}: prior {means[0]:.3f}, posterior {means[1]:.3f}")
     dimensions = control_dimensions(controls)
-    slabs = (
-        problem.patch.collect_block(as_block(each)) for each in posterior.samples(samples, seed)
-    )
     return {
         **solution_variables(problem),
         **counting_axis("mode", len(values)),
-        **counting_axis("sample", samples),
         "eigenvalues": Variable(("mode",), values, "1"),
         "prior_std": Variable(dimensions, on_grid(problem, before), "1"),
         "posterior_std": Variable(dimensions, on_grid(problem, after), "1"),
-        "samples": Variable(("sample", *dimensions), slabs, "1"),
     }
+
+
+def _sample_variables(
+    problem: problems.IceProblem, posterior: Posterior, count: int, seed: int
+) -> dict[str, Variable]:
+    """Return the samples to store, which are drawn only as they are written."""
+    slabs = (problem.patch.collect_block(as_block(each)) for each in posterior.samples(count, seed))
+    dimensions = ("sample", *control_dimensions(problem.control_names))
+    return {**counting_axis("sample", count), "samples": Variable(dimensions, slabs, "1")}
 
 
 def _kind_of_deviations(posterior: Posterior) -> str:

@@ -2,8 +2,10 @@
 
 import inspect
 import os
+import shutil
 import signal
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -150,6 +152,35 @@ def test_an_error_in_a_callback_is_raised_after_a_save(case):
     with pytest.raises(ZeroDivisionError):
         jobs.spectrum(case, modes=60, solver="block", output="s.h5", progress=fail)
     assert not stored("s.h5").converged
+
+
+@pytest.mark.filterwarnings("ignore::hesspetsc.InputWarning")
+@pytest.mark.parametrize("checks", [0, 2])
+def test_a_failure_while_sampling_loses_only_the_samples(case, monkeypatch, checks):
+    fit = jobs.invert(case, plots=False)
+    options = {"modes": 2, "hessian": "gauss-newton", "samples": 2, "plots": False}
+    whole, draw = stored(jobs.uncertainty(fit, **options)), hesspetsc.Posterior.samples
+
+    def fail_after_one(posterior, _count, seed):
+        yield from draw(posterior, 1, seed)
+        raise hesspetsc.NotConverged("Too inaccurate.")
+
+    monkeypatch.setattr(hesspetsc.Posterior, "samples", fail_after_one)
+    with pytest.raises(hesspetsc.NotConverged, match=r"Too inaccurate\. p\.h5 holds"):
+        jobs.uncertainty(fit, **options, check_samples=checks, output="p.h5")
+    saved = stored("p.h5")
+    np.testing.assert_array_equal(saved.posterior_std, whole.posterior_std)
+    assert (whole.converged, saved.converged, len(saved.samples)) == (1, 0, 0)
+
+
+def test_the_disk_must_hold_every_control_and_every_spectrum(case, monkeypatch):
+    fit = jobs.invert(case, control="both", tolerance=50, plots=False)
+    room = SimpleNamespace(free=8 * case.thickness.size * 150)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: room)
+    with pytest.raises(hesspetsc.InputError, match="disk"):
+        jobs.uncertainty(fit, modes=2, samples=100)
+    with pytest.raises(hesspetsc.InputError, match=r"ad\.h5 and .*sosa\.h5 .* disk"):
+        jobs.compare(case, modes=100)
 
 
 def test_none_stands_for_the_default(case):

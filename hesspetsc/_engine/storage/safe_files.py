@@ -106,13 +106,13 @@ def locked(path: Path, patience: float = 0.0, option: str = "output") -> Iterato
         os.close(descriptor)
 
 
-def require_disk_space(path: Path, size: float) -> None:
-    """Refuse to write `size` bytes to `path` if its disk has less free."""
-    free = shutil.disk_usage(path.resolve().parent).free
+def require_disk_space(paths: list[Path], size: float) -> None:
+    """Refuse to write `size` bytes in all to these files of one folder, if its disk has less."""
+    free = shutil.disk_usage(paths[0].resolve().parent).free
     if size > free:
         raise InputError(
-            f"{path} will take about {size / 1e6:,.1f} MB, and its disk has {free / 1e6:,.1f} MB "
-            "free. Free some, or choose another `output`."
+            f"{' and '.join(map(str, paths))} will take about {size / 1e6:,.1f} MB, and the disk "
+            f"has {free / 1e6:,.1f} MB free. Free some, or choose another `output`."
         )
 
 
