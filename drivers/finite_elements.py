@@ -82,6 +82,7 @@ class Diffusion:
         ksp.setOperators(self.K)
         ksp.setType("cg")
         ksp.setTolerances(rtol=1e-14)
+        ksp.setFromOptions()
         ksp.solve(M * nodal(source), state)
         if ksp.getConvergedReason() < 0:
             raise hesspetsc.NotConverged("CG failed.")  # `invert` then shortens its step.

@@ -42,6 +42,7 @@ def solve(w: PETSc.Vec) -> tuple[PETSc.KSP, PETSc.Vec]:
     ksp.setOperators(K)
     ksp.setType("cg")
     ksp.setTolerances(rtol=1e-14)
+    ksp.setFromOptions()
     speed, load = K.createVecs()
     load.set(DRIVING)
     ksp.solve(load, speed)

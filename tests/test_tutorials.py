@@ -13,7 +13,7 @@ import pytest
 
 import hesspetsc
 from hesspetsc._cli.parser import build_parser
-from tests.support import ROOT, cli, lopsided, stored, succeeded, written
+from tests.support import ROOT, cli, lopsided, mpi_python, stored, succeeded, written
 
 pytestmark = pytest.mark.filterwarnings("ignore::hesspetsc.InputWarning")
 
@@ -103,20 +103,27 @@ def test_pine_island_is_read_and_its_commands_parse(folder, data):
         build_parser().parse_args(words)
 
 
-def solved(scripts, index):
-    """Run the blocks, and compare what they find with the page's numbers."""
-    names = {}
-    exec("".join(scripts), names)
+def solved(scripts, index, kept):
+    """Run the blocks as a script with PETSc options, and return the arrays that `kept` names.
+
+    It must obey the options, and print the page's numbers.
+    """
+    Path("script.py").write_text("".join(scripts) + f"np.savez('kept.npz', {kept})")
+    options = "-ksp_converged_reason", "-tao_monitor", "-eps_view"
+    printed = succeeded(mpi_python(1, "script.py", *options)).stdout
+    for words in ("Linear solve converged", "Function value", "EPS Object"):
+        assert words in printed
     text = (ROOT / "docs/tutorials/own-pde.md").read_text()
     eigenvalues, informed = re.findall(r"It prints (?:about )?`\[(.*?)\] (\d+)`", text)[index]
-    posterior = names["posterior"]
-    np.testing.assert_allclose(posterior.eigenvalues, np.array(eigenvalues.split(), float), 0.01)
-    assert posterior.informed_directions == int(informed)
-    return names
+    ((values, count),) = re.findall(r"^\[(.*?)\] (\d+)$", printed, re.MULTILINE)
+    np.testing.assert_allclose(*(np.array(v.split(), float) for v in (values, eigenvalues)), 0.01)
+    assert count == informed
+    return dict(np.load("kept.npz"))
 
 
 def test_your_own_pde_in_jax(folder):
-    names = solved(blocks("own-pde.md", "python")[:-1], 0)
+    kept = "estimate=estimate, truth=truth, std=std"
+    names = solved(blocks("own-pde.md", "python")[:-1], 0, kept)
     error = names["estimate"] - names["truth"]
     assert error.std() < 0.3 * names["truth"].std()
     assert np.mean(abs(error) < 2 * names["std"]) > 0.95
@@ -125,7 +132,8 @@ def test_your_own_pde_in_jax(folder):
 
 def test_your_own_pde_in_fenicsx(folder):
     pytest.importorskip("dolfinx")
-    names = solved(blocks("own-pde.md", "python")[-1:], 1)
-    x, y, _ = names["V"].tabulate_dof_coordinates().T
+    kept = "points=V.tabulate_dof_coordinates(), m=m.x.array"
+    names = solved(blocks("own-pde.md", "python")[-1:], 1, kept)
+    x, y, _ = names["points"].T
     truth = np.sin(2 * np.pi * x) * np.sin(np.pi * y)
-    assert (names["m"].x.array - truth).std() < 0.4 * truth.std()
+    assert (names["m"] - truth).std() < 0.4 * truth.std()
