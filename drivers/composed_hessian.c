@@ -10,6 +10,7 @@ static const char help[] =
   its eigenvalues follow from K's, which are 1 + (2 length n sin(k pi / 2n))^2.
 */
 
+#include <hesspetsc.h>
 #include <slepceps.h>
 
 static const PetscReal observed = 0.75, length = 0.1; /* The line itself has length 1. */
@@ -63,15 +64,15 @@ static PetscErrorCode CreateHessian(MPI_Comm comm, PetscInt n, Mat *H)
   PetscCall(MatCreate(comm, H));
   PetscCall(MatSetSizes(*H, rows, rows, n, n));
   PetscCall(MatSetType(*H, MATPYTHON));
-  PetscCall(MatPythonSetType(*H, "hesspetsc.ComposedHessian"));
+  PetscCall(MatPythonSetType(*H, HESSPETSC_COMPOSED_HESSIAN));
   PetscCall(MatSetUp(*H));
-  PetscCall(HandOver(*H, "state_jacobian", (PetscObject)K));
-  PetscCall(HandOver(*H, "control_jacobian", (PetscObject)G_q));
-  PetscCall(HandOver(*H, "state_gradient", (PetscObject)J_u));
-  PetscCall(HandOver(*H, "control_gradient", (PetscObject)J_q));
+  PetscCall(HandOver(*H, HESSPETSC_STATE_JACOBIAN, (PetscObject)K));
+  PetscCall(HandOver(*H, HESSPETSC_CONTROL_JACOBIAN, (PetscObject)G_q));
+  PetscCall(HandOver(*H, HESSPETSC_STATE_GRADIENT, (PetscObject)J_u));
+  PetscCall(HandOver(*H, HESSPETSC_CONTROL_GRADIENT, (PetscObject)J_q));
 
   /* Assembly factorises K and fills the adjoint, which the second derivatives need. */
-  PetscCall(HandOver(*H, "adjoint", (PetscObject)adjoint));
+  PetscCall(HandOver(*H, HESSPETSC_ADJOINT, (PetscObject)adjoint));
   PetscCall(MatAssemblyBegin(*H, MAT_FINAL_ASSEMBLY));
   PetscCall(MatAssemblyEnd(*H, MAT_FINAL_ASSEMBLY));
 
@@ -80,8 +81,9 @@ static PetscErrorCode CreateHessian(MPI_Comm comm, PetscInt n, Mat *H)
   PetscCall(MatCreateAIJ(comm, rows, rows, n, n, 1, NULL, 0, NULL, &L_qq));
   PetscCall(MatDiagonalSet(L_qq, adjoint, INSERT_VALUES));
   PetscCall(MatScale(L_qq, -1));
-  PetscCall(HandOver(*H, "state_state", (PetscObject)L_uu));
-  PetscCall(HandOver(*H, "control_control", (PetscObject)L_qq));
+  PetscCall(HandOver(*H, HESSPETSC_STATE_STATE, (PetscObject)L_uu));
+  PetscCall(HandOver(*H, HESSPETSC_CONTROL_CONTROL, (PetscObject)L_qq));
+  PetscCall(MatViewFromOptions(*H, NULL, "-mat_view")); /* Lists the terms, now that all are there. */
   PetscFunctionReturn(0);
 }
 

@@ -1,4 +1,4 @@
-# Builds a C program against the PETSc and SLEPc that hesspetsc's Python uses, and runs it.
+# Builds PROGRAM.c or PROGRAM.F90 against the PETSc and SLEPc of hesspetsc's Python, and runs it.
 #
 #   make run [PROGRAM=composed_hessian] [RANKS=2] [ARGS=-eps_monitor] [PYTHON=... MPIEXEC=...]
 
@@ -11,7 +11,12 @@ MPIEXEC ?= $(dir $(PYTHON))mpiexec
 PROGRAM ?= composed_hessian
 RANKS ?= 2
 CFLAGS ?= -O2 -Wall
+FFLAGS ?= -O2 -ffree-line-length-none
+ifeq ($(origin FC),default)
+FC := gfortran
+endif
 vpath %.c $(here)
+vpath %.F90 $(here)
 
 # petsc4py and slepc4py each record the installation that they were built on.
 folder = $(shell $(PYTHON) -c 'import $(1)4py; print($(1)4py.__path__[0])')
@@ -24,13 +29,23 @@ pkg_config = PKG_CONFIG_PATH=$(petsc)/lib/pkgconfig:$(slepc)/lib/pkgconfig pkg-c
 # conda keeps its MPI beside PETSc, and its wrapper would call a compiler that is not installed.
 ifneq ($(wildcard $(petsc)/conda-meta),)
 MPICC ?= OMPI_CC=$(CC) MPICH_CC=$(CC) $(petsc)/bin/mpicc
+MPIFC ?= OMPI_FC=$(FC) MPICH_FC=$(FC) $(petsc)/bin/mpifort
 endif
 MPICC ?= $$($(pkg_config) --variable=ccompiler PETSc)
+MPIFC ?= $$($(pkg_config) --variable=fcompiler PETSc)
+
+headers := $(shell $(PYTHON) -c 'import hesspetsc; print(hesspetsc.get_include())')
+build = flags=$$($(pkg_config) --cflags --libs SLEPc PETSc) && \
+	$(1) -I$(headers) $< -o $@ $$flags -lm -Wl,-rpath,$(petsc)/lib -Wl,-rpath,$(slepc)/lib
+
+all: $(PROGRAM)
 
 # Always built anew, since another PYTHON means another PETSc.
-$(PROGRAM): $(PROGRAM).c FORCE
-	flags=$$($(pkg_config) --cflags --libs SLEPc PETSc) && \
-	$(MPICC) $(CFLAGS) $< -o $@ $$flags -lm -Wl,-rpath,$(petsc)/lib -Wl,-rpath,$(slepc)/lib
+%: %.c FORCE
+	$(call build,$(MPICC) $(CFLAGS))
+
+%: %.F90 FORCE
+	$(call build,$(MPIFC) $(FFLAGS))
 
 # The embedded Python knows no virtual environment, so it gets the whole of that one's path.
 run: $(PROGRAM)
@@ -38,4 +53,4 @@ run: $(PROGRAM)
 	OMP_NUM_THREADS=$${OMP_NUM_THREADS:-1} \
 	$(MPIEXEC) -n $(RANKS) $(abspath $(PROGRAM)) -python $(PYTHON) $(ARGS)
 
-.PHONY: run FORCE
+.PHONY: all run FORCE

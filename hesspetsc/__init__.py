@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hesspetsc._engine.hessian.shell import gradient as gradient
     from hesspetsc._engine.hessian.shell import hessian as hessian
     from hesspetsc._engine.models.composed import ComposedHessian as ComposedHessian
+    from hesspetsc._engine.models.composed import get_include as get_include
     from hesspetsc._engine.models.fenicsx.problem import FormProblem as FormProblem
     from hesspetsc._engine.models.jax.problem import JaxProblem as JaxProblem
     from hesspetsc._engine.optimise.inversion import invert as invert

@@ -1,4 +1,4 @@
-"""C programs that use ComposedHessian, built and run by the drivers' makefile."""
+"""C and Fortran programs that use ComposedHessian, built and run by the drivers' makefile."""
 
 import os
 import re
@@ -36,11 +36,23 @@ def run(tmp_path_factory):
     return make_run
 
 
-def test_the_driver_finds_the_known_spectrum(run):
+def test_the_driver_lists_its_terms_and_finds_the_known_spectrum(run):
     """This size gets the package's own Cholesky, whose METIS must not be confused with PETSc's."""
-    found = re.findall(r"eigenvalue (\S+),", succeeded(run("composed_hessian", "-n 4100")).stdout)
+    printed = succeeded(run("composed_hessian", "-n 4100 -mat_view ::ascii_info")).stdout
+    found = re.findall(r"eigenvalue (\S+),", printed)
     exact = (1 + (820 * np.sin(np.arange(5) * np.pi / 8200)) ** 2) ** -2 + 0.25
     np.testing.assert_allclose(np.array(found, float), exact, rtol=1e-9)
+    terms = dict(re.findall(r"(\w+): (.*)", printed))  # The last view of each.
+    assert terms["state_state"].startswith("Mat of type")
+    assert terms["state_control"] == "not composed, so zero"
+
+
+@pytest.mark.skipif(not shutil.which("gfortran"), reason="needs gfortran")
+def test_the_fortran_driver_finds_the_known_product(run):
+    done = run("composed_hessian_f")
+    if "different version of GNU Fortran" in done.stderr:
+        pytest.skip("this gfortran cannot read PETSc's modules")
+    assert "The product is right." in succeeded(done).stdout
 
 
 def test_products_solvers_changed_terms_and_handled_errors(run):

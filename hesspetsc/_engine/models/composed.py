@@ -9,6 +9,7 @@ import importlib
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,11 @@ _CLASSES = _REQUIRED | _CURVATURE | _OUTPUTS
 _NAMES = (*_CLASSES, "positive_definite")
 
 _PETSC_ERR_ARG_WRONG, _PETSC_ERR_LIB, _PETSC_ERR_NOT_CONVERGED = 62, 76, 91
+
+
+def get_include() -> str:
+    """Return the folder of hesspetsc.h, which names the Hessian's terms for C and Fortran."""
+    return str(Path(__file__).resolve().parents[2] / "include")
 
 
 @functools.cache
@@ -116,7 +122,8 @@ def _check_terms(mat: PETSc.Mat, terms: Terms) -> None:
     if missing := [name for name in _REQUIRED if name not in terms]:
         raise InputError(
             f"The Hessian is missing {', '.join(missing)}. On every rank, call "
-            f'PetscObjectCompose((PetscObject)H, "{missing[0]}", (PetscObject)term).'
+            f"PetscObjectCompose((PetscObject)H, HESSPETSC_{missing[0].upper()}, "
+            "(PetscObject)term), with that name from hesspetsc.h."
         )
     for name, classes in _CLASSES.items():
         if name not in terms:
@@ -174,9 +181,10 @@ class ComposedHessian(BlockShell):
     """The Python type of a MATPYTHON that is the reduced Hessian of the terms composed onto it.
 
     A C or Fortran code composes its Mats and Vecs by PetscObjectCompose, under the names of the
-    arguments of `Linearisation` and `Curvature`. Each product uses the terms as they then are, and
-    factorises K again if it has changed. MatAssemblyEnd fills any Vecs composed as "adjoint" and
-    "gradient", and undoes MatScale and MatShift. Only PETSc calls the methods, collectively.
+    arguments of `Linearisation` and `Curvature`, for which hesspetsc.h has macros. Each product
+    uses the terms as they then are, and factorises K again if it has changed. MatAssemblyEnd fills
+    any Vecs composed as "adjoint" and "gradient", and undoes MatScale and MatShift. MatView lists
+    the terms. Only PETSc calls the methods, collectively.
     """
 
     def __init__(self) -> None:
@@ -208,6 +216,15 @@ class ComposedHessian(BlockShell):
         for name in _OUTPUTS:
             if name in terms:
                 getattr(derivatives, name).copy(terms[name])
+
+    def view(self, mat: PETSc.Mat, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() != PETSc.Viewer.Type.ASCII:
+            return
+        for name in _NAMES:
+            found = "not composed" + ", so zero" * (name in _CURVATURE)
+            if (term := mat.query(name)) is not None:
+                found = f"{term.getClassName()} of type {term.getType()}"
+            viewer.printfASCII(f"  {name}: {found}\n")
 
     def destroy(self, mat: PETSc.Mat) -> None:
         super().destroy(mat)

@@ -1,12 +1,24 @@
 """ComposedHessian against dense answers. The C programs are in mpi_tests/."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from hesspetsc import InputError
-from hesspetsc._engine.models.composed import _composed_terms
+from hesspetsc import InputError, get_include
+from hesspetsc._engine.models.composed import _NAMES, _composed_terms
 from hesspetsc._engine.runtime.libraries import PETSc
-from tests.support import dense_matrix
+from tests.support import ROOT, dense_matrix
+
+
+def test_the_header_and_the_manual_have_every_name_and_no_other():
+    header = Path(get_include(), "hesspetsc.h").read_text()
+    macros = {f"HESSPETSC_{name.upper()}": name for name in _NAMES}
+    macros["HESSPETSC_COMPOSED_HESSIAN"] = "hesspetsc.ComposedHessian"
+    assert dict(re.findall(r'^#define (\w+) "(.*)"$', header, re.MULTILINE)) == macros
+    page = (ROOT / "docs/other-languages.md").read_text()
+    assert set(re.findall(r"HESSPETSC_\w+", page)) == set(macros)
 
 
 def test_an_unsymmetric_shell_that_changes_unseen_and_fewer_controls_than_states():
