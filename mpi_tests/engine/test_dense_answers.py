@@ -36,6 +36,7 @@ CHOSEN = {
         "hessian/test_callers_matrices": _SPECTRA,
         "linalg/test_cholesky": _FACTOR,
         "storage/test_files": "in_step",
+        "models/test_matrix_files": "not no_mpi",
         "posterior/test_inference": f"{_SPECTRA} and closed_form",
         "priors/test_priors": _INVERSIONS,
         "priors/test_matern": "not False",
