@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from hesspetsc._engine.models.composed import ComposedHessian as ComposedHessian
     from hesspetsc._engine.models.composed import get_include as get_include
     from hesspetsc._engine.models.fenicsx.problem import FormProblem as FormProblem
+    from hesspetsc._engine.models.jax.function_problem import FunctionProblem as FunctionProblem
     from hesspetsc._engine.models.jax.problem import JaxProblem as JaxProblem
     from hesspetsc._engine.optimise.inversion import invert as invert
     from hesspetsc._engine.optimise.progress import Inversion as Inversion

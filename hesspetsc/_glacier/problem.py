@@ -97,6 +97,8 @@ class IceProblem(GridProblem):
                 raise InputError(f"The case has no {each.name} to vary. Use --control stiffness.")
         self.control_names = tuple(each.name for each in self.controls)
         controlled = tuple(each.coefficient for each in self.controls)
+        if "thickness" not in controlled:
+            self.hessian_kinds = ("ad", "sosa", "gauss-newton")
         ssa = SSA(case.physics, case.spacing, controlled, case.friction_when_afloat)
         patch = Patch(Decomposition(widths, comm), (False, case.periodic_x), width=1)
         discretisation = SSADiscretisation(patch, ssa, geometry.fixed[subdomain.inner])

@@ -4,23 +4,86 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.hessian.linearisation import BlockOperator, Curvature, Linearisation
+from hesspetsc._engine.hessian.linearisation import (
+    BlockOperator,
+    Curvature,
+    Linearisation,
+    SymmetricMap,
+)
 from hesspetsc._engine.hessian.terms import block_map, fitting_matrix, require_transposes
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, as_block, block_width
 from hesspetsc._engine.linalg.groups import Groups
 from hesspetsc._engine.linalg.matrices import is_finite
 from hesspetsc._engine.linalg.solver import LinearSolver
-from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
+from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
 from hesspetsc._engine.runtime.lifetime import kept
 
 _USUAL_CAUSE = (
     "A division by zero, or the derivative of a root, a power or a length at zero, is the usual "
     "cause."
 )
+
+
+def _require_finite(comm: MPI.Comm, name: str, block: Block) -> None:
+    if not is_finite(comm, block):
+        raise InputError(f"{name} holds NaN or infinity. {_USUAL_CAUSE}")
+
+
+def _curvature_terms(point: Linearisation, adjoint: PETSc.Vec | None) -> dict[str, Any]:
+    """Return the second derivatives that are not zero, by name."""
+    curvature = point.curvature(adjoint)
+    if not isinstance(curvature, Curvature):
+        raise InputError("curvature(adjoint) must return a hesspetsc.Curvature.")
+    return {name: each for name, each in vars(curvature).items() if each is not None}
+
+
+def derivatives_at(
+    point: Linearisation, options_prefix: str, groups: int = 1, products: int = 0
+) -> Derivatives | StatelessDerivatives:
+    """Return the derivatives of a model with or without a state. Collective."""
+    if point.state_jacobian is point.control_jacobian is point.state_gradient is None:
+        return StatelessDerivatives(point)
+    return Derivatives(point, options_prefix, groups, products)
+
+
+class StatelessDerivatives:
+    """What `Derivatives` gives, for a J of the control alone: its own partial derivatives."""
+
+    def __init__(self, point: Linearisation) -> None:
+        self._point, self._comm = point, mpi_comm(point.control_gradient)
+        _require_finite(self._comm, "The gradient", as_block(point.control_gradient))
+        self.gradient, self.group_count = point.control_gradient.copy(), 1
+        self.actions: dict[str, Any] = {}
+        self._multiply: BlockMap = np.zeros_like
+
+    def add_curvature(self) -> None:
+        self.actions, control = _curvature_terms(self._point, None), self._point.control_gradient
+        if set(self.actions) != {"control_control"}:
+            raise InputError("With no state, the Curvature must have control_control alone.")
+        if isinstance(term := self.actions["control_control"], SymmetricMap):
+            self._multiply, self.group_count = term.apply, term.group_count
+            return
+        require_transposes("control_control", term, control, control)
+        self._multiply = block_map("control_control", term, control, control, False)
+        if isinstance(term, PETSc.Mat):
+            self.actions["control_control"] = kept("control_control", term, PETSc.Mat)
+
+    def match_tolerance(self, outer: float) -> None:
+        """Do nothing, since a product takes no solve."""
+
+    def multiply(self, dq: Block) -> Block:
+        _require_finite(self._comm, "The vector given to the Hessian", dq)
+        _require_finite(self._comm, "The Hessian's product", product := self._multiply(dq))
+        return product
+
+    def destroy(self) -> None:
+        if isinstance(term := self.actions.get("control_control"), PETSc.Mat):
+            term.destroy()
 
 
 class Derivatives:
@@ -45,6 +108,8 @@ class Derivatives:
         self.solver = LinearSolver(
             point.state_jacobian, options_prefix, point.positive_definite, groups, 2 * products
         )
+        self.group_count = self.solver.group_count
+        self.match_tolerance = self.solver.match_tolerance
         self.adjoint, self.gradient = state.duplicate(), control.duplicate()
         self.solve_adjoint()
         # A product holds several blocks of states at once.
@@ -55,26 +120,19 @@ class Derivatives:
     def solve_adjoint(self) -> None:
         """Fill `adjoint` and `gradient` from the present values of dJ/du, dJ/dq and dG/dq."""
         state, control, g_q = self._state, self._control, self._point.control_jacobian
-        self._require_finite("state_gradient", as_block(state))
-        self._require_finite("control_gradient", as_block(control))
+        _require_finite(self._comm, "state_gradient", as_block(state))
+        _require_finite(self._comm, "control_gradient", as_block(control))
         adjoint = -self.solver.solve(as_block(state), transpose=True)
         self.adjoint.array[:] = adjoint[0]
         g_q_transpose = block_map("control_jacobian", g_q, control, state, True)
         self.gradient.array[:] = control.array_r + g_q_transpose(adjoint)[0]
-        self._require_finite("The gradient, from control_jacobian,", as_block(self.gradient))
-
-    def _require_finite(self, name: str, block: Block) -> None:
-        if not is_finite(self._comm, block):
-            raise InputError(f"{name} holds NaN or infinity. {_USUAL_CAUSE}")
+        _require_finite(self._comm, "The gradient, from control_jacobian,", as_block(self.gradient))
 
     def add_curvature(self) -> None:
         """Set up the Lagrangian's second derivatives, which only products need."""
         state, control = self._state, self._control
-        actions = {"control_jacobian": self._point.control_jacobian}
-        curvature = self._point.curvature(self.adjoint)
-        if not isinstance(curvature, Curvature):
-            raise InputError("curvature(adjoint) must return a hesspetsc.Curvature.")
-        actions |= {name: each for name, each in vars(curvature).items() if each is not None}
+        actions: dict[str, Any] = {"control_jacobian": self._point.control_jacobian}
+        actions |= _curvature_terms(self._point, self.adjoint)
         for name, source, target in (
             ("state_state", state, state),
             ("state_control", control, state),
@@ -89,7 +147,7 @@ class Derivatives:
             )
         comm = self._comm
         # If each rank has its own factor, it takes whole products: a quarter of the messages.
-        replicated = self.solver.group_count == comm.size > 1 and all(
+        replicated = self.group_count == comm.size > 1 and all(
             isinstance(action, BlockOperator) for action in actions.values()
         )
         if replicated:
@@ -115,7 +173,7 @@ class Derivatives:
             return np.vstack([self.multiply(dq[start : start + self._widest]) for start in parts])
         product = self._product(self._terms, dq)
         if not is_finite(self._comm, product):
-            self._require_finite("The vector given to the Hessian", dq)
+            _require_finite(self._comm, "The vector given to the Hessian", dq)
             where = self._first_non_finite_term(dq)
             raise InputError(f"The Hessian's product gave NaN or infinity{where}. {_USUAL_CAUSE}")
         return product

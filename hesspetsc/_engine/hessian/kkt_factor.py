@@ -52,12 +52,13 @@ class KKTFactor(Destroyable):
 
     def move_to(self, hessian: PETSc.Mat | None, precision: Precision, scale: float) -> None:
         """Assemble the KKT matrix for another Hessian or prior. `factor` must follow."""
-        terms, stretch, shift, states = {}, 0.0, 0.0, 0
+        terms, stretch, shift = {}, 0.0, 0.0
         self._hessian: BlockMap = np.zeros_like
         if hessian is not None:
             context = hessian.getPythonContext()
             terms, (stretch, shift) = context.derivatives.actions, context.scale_and_shift
-            states, self._hessian = terms["state_jacobian"].getSize()[0], block_multiplier(hessian)
+            self._hessian = block_multiplier(hessian)
+        states = terms["state_jacobian"].getSize()[0] if "state_jacobian" in terms else 0
         require_mumps(self._comm, 2 * (states + precision.root.getSize()[0]))
         self._kkt = KKTMatrix(terms, precision, scale * stretch, scale * shift)
         self._precision, self._scale = precision, scale

@@ -53,7 +53,8 @@ class KKTMatrix:
     ) -> None:
         self._comm = comm = mpi_comm(precision.root)
         self.active = active = precision.active > 0
-        first_state, end = terms["state_jacobian"].getOwnershipRange() if terms else (0, 0)  # type: ignore[union-attr]
+        has_state = "state_jacobian" in terms
+        first_state, end = terms["state_jacobian"].getOwnershipRange() if has_state else (0, 0)  # type: ignore[union-attr]
         blocks = _blocks(terms, precision, scale, shift)
         for key in ((_ADJOINT, _STATE), (_ADJOINT, _CONTROL), (_STATE, _STATE)):
             blocks.setdefault(key, diagonal_entries(0, np.zeros(0)))
@@ -160,7 +161,8 @@ def _blocks(
         ("control_control", _CONTROL, _CONTROL, scale),
     ):
         for key in dict.fromkeys([(row, column), (column, row)] if name in terms else []):
-            found = entries_of(f"The model's {name}", terms[name], key != (row, column))
+            owner = f"The model's {name}" if "state_jacobian" in terms else "The Hessian"
+            found = entries_of(owner, terms[name], key != (row, column))
             blocks[key] = found._replace(values=factor * found.values)
     first, ones = precision.root.getOwnershipRange()[0], np.ones(len(precision.active))
     if shift:

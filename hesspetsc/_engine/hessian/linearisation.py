@@ -24,6 +24,14 @@ class BlockOperator(Protocol):
     def on_whole_vectors(self) -> BlockMap: ...
 
 
+@dataclass(frozen=True)
+class SymmetricMap:
+    """The Hessian of a model with no state, whose vectors `group_count` groups of ranks share."""
+
+    apply: BlockMap
+    group_count: int = 1
+
+
 if TYPE_CHECKING:
     Callback: TypeAlias = Callable[[PETSc.Vec, PETSc.Vec], object]
     Action: TypeAlias = PETSc.Mat | Callback | tuple[Callback, Callback] | BlockOperator
@@ -45,7 +53,7 @@ class Curvature:
 
     state_state: Action | None = None
     state_control: Action | None = None
-    control_control: Action | None = None
+    control_control: Action | SymmetricMap | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +61,7 @@ class Linearisation:
     """The derivatives of a model G(u, q) = 0 and a functional J(u, q) at a solution.
 
     Pass it to `hessian` or `gradient`. Its contents must not change while the Hessian is in use.
+    A model with no state gives only `control_gradient`, and a `curvature` with `control_control`.
 
     Attributes:
         state_jacobian: K = dG/du, as a matrix or as a KSP that solves with it.
@@ -61,13 +70,13 @@ class Linearisation:
         state_gradient: The partial derivative dJ/du.
         control_gradient: The partial derivative dJ/dq, which also gives the control's layout.
         curvature: A function that takes the adjoint and returns the `Curvature`. It is called once
-            for each Hessian.
+            for each Hessian. With no state, the adjoint is None.
         positive_definite: Whether K is symmetric positive definite, which allows Cholesky or CG.
     """
 
-    state_jacobian: PETSc.Mat | PETSc.KSP
-    control_jacobian: Action
-    state_gradient: PETSc.Vec
+    state_jacobian: PETSc.Mat | PETSc.KSP | None = None
+    control_jacobian: Action | None = None
+    state_gradient: PETSc.Vec | None = None
     control_gradient: PETSc.Vec
     curvature: Callable[[PETSc.Vec], Curvature]
     positive_definite: bool = False
@@ -76,7 +85,8 @@ class Linearisation:
 class Problem(Protocol):
     """A model and a functional, evaluated at their `control`. All methods are collective.
 
-    Linearisations are those of J / cell_area, so derivatives are in the L2 inner product.
+    Linearisations are those of J / cell_area, so derivatives are in the L2 inner product. A
+    problem that lacks some kind of Hessian lists those that it has in `hessian_kinds`, "ad" first.
     """
 
     control: PETSc.Vec

@@ -6,7 +6,7 @@ import functools
 from typing import Any
 
 from hesspetsc._engine.errors import InputError, require_choice
-from hesspetsc._engine.hessian.derivatives import Derivatives
+from hesspetsc._engine.hessian.derivatives import Derivatives, StatelessDerivatives, derivatives_at
 from hesspetsc._engine.hessian.linearisation import KINDS, Linearisation, Problem
 from hesspetsc._engine.linalg.blocks import Block, as_block, python_context
 from hesspetsc._engine.runtime.collective import fail_together
@@ -68,17 +68,17 @@ class BlockShell(ShellContext):
 class _HessianContext(BlockShell):
     """The context of the matrix that `hessian` returns."""
 
-    def __init__(self, derivatives: Derivatives) -> None:
-        self.derivatives: Derivatives | None = None
+    def __init__(self, derivatives: Derivatives | StatelessDerivatives) -> None:
+        self.derivatives: Derivatives | StatelessDerivatives | None = None
         self.move_to(derivatives)
 
-    def move_to(self, derivatives: Derivatives) -> None:
+    def move_to(self, derivatives: Derivatives | StatelessDerivatives) -> None:
         """Replace the linearisation point, and reset the scale and shift."""
         self._release()
         self.derivatives = derivatives
         self.gradient = derivatives.gradient
         self._layout = derivatives.gradient.duplicate()  # The caller may destroy the gradient.
-        self.group_count = derivatives.solver.group_count
+        self.group_count = derivatives.group_count
         self._comm = mpi_comm(derivatives.gradient)
         self._scale, self._shift = 1.0, 0.0
 
@@ -89,7 +89,7 @@ class _HessianContext(BlockShell):
     def match_tolerance(self, outer: float) -> None:
         """Set the accuracy of iterative solves with K to suit an outer solver's tolerance."""
         assert self.derivatives is not None
-        self.derivatives.solver.match_tolerance(outer)
+        self.derivatives.match_tolerance(outer)
 
     def multiply_block(self, block: Block) -> Block:
         assert self.derivatives is not None
@@ -148,8 +148,8 @@ def _control_layout(problem: Problem | Linearisation, kind: str) -> PETSc.Vec:
         return kept("control_gradient", problem.control_gradient, PETSc.Vec)
     if not hasattr(problem, "linearise"):
         raise InputError(
-            "Derivatives need a JaxProblem, a FormProblem, a Linearisation, or an object whose "
-            f"`linearise(kind)` returns one; this is a {type(problem).__name__}."
+            "Derivatives need a FunctionProblem, a JaxProblem, a FormProblem, a Linearisation, or "
+            f"an object whose `linearise(kind)` returns one; this is a {type(problem).__name__}."
         )
     return kept("The problem's control", problem.control, PETSc.Vec)
 
@@ -203,7 +203,7 @@ def hessian(
         raise InputError("result must be a matrix that hesspetsc.hessian returned.")
     collect_dropped_objects(layout.getComm())
     with fail_together(mpi_comm(layout)), logged("Linearise"):
-        derivatives = Derivatives(
+        derivatives = derivatives_at(
             _linearise(problem, kind), _prefix(problem, options_prefix), groups, expected_products
         )
         derivatives.add_curvature()
@@ -248,7 +248,7 @@ def gradient(
     layout = _control_layout(problem, kind)
     collect_dropped_objects(layout.getComm())
     with fail_together(mpi_comm(layout)), logged("Linearise"):
-        derivatives = Derivatives(_linearise(problem, kind), _prefix(problem, options_prefix))
+        derivatives = derivatives_at(_linearise(problem, kind), _prefix(problem, options_prefix))
     derivatives.destroy()
     return _with_cell_area(derivatives.gradient, problem)
 

@@ -15,7 +15,7 @@ from hesspetsc._engine.linalg.solver import reason_name
 from hesspetsc._engine.optimise.bounds import Bounds, remember_bounds
 from hesspetsc._engine.optimise.gradient_check import require_true_gradient
 from hesspetsc._engine.optimise.newton_cg import NewtonCG
-from hesspetsc._engine.optimise.objective import GrowingLimit, Objective, StepLimit
+from hesspetsc._engine.optimise.objective import GrowingLimit, Objective, StepLimit, safest_kind
 from hesspetsc._engine.optimise.progress import Inversion, Progress
 from hesspetsc._engine.optimise.tao import Optimiser
 from hesspetsc._engine.options import Default, check_options
@@ -53,8 +53,8 @@ def invert(
     Args:
         problem: The model and its misfit J.
         prior: The prior on its control.
-        hessian: The Hessian for every step. By default Gauss-Newton, and then the AD Hessian,
-            which also finds the way off a saddle.
+        hessian: The Hessian for every step. By default Gauss-Newton, if the problem has it, and
+            then the AD Hessian, which also finds the way off a saddle.
         method: "newton" or "lbfgs".
         gradient: "ad" or "sosa".
         hessian_scale: A factor on the misfit's Hessian.
@@ -92,7 +92,7 @@ def invert(
         limit = _step_limit(problem, whitened, max_step)
         box = None if bounds is None else Bounds(bounds, whitened)
         remember_bounds(problem.control, box)
-        kinds = (hessian or Default.INVERSION_HESSIAN, gradient)
+        kinds = (hessian or safest_kind(problem), gradient)
         objective = Objective(problem, whitened, kinds, hessian_scale, limit, box, groups)
         held.callback(objective.destroy)
         optimiser = held.enter_context(Optimiser(objective, options_prefix))

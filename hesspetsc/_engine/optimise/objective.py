@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, NotConverged
-from hesspetsc._engine.hessian.linearisation import Problem
+from hesspetsc._engine.hessian.linearisation import KINDS, Problem
 from hesspetsc._engine.hessian.shell import gradient, hessian
 from hesspetsc._engine.linalg.blocks import BlockMap, as_block
 from hesspetsc._engine.optimise.bounds import BoundedModel, Bounds
@@ -28,6 +28,11 @@ _FIRST_DEVIATIONS = 3.0
 _STRAIGHT = 0.3
 # A reduction under this share of the cost is too near to rounding to learn from.
 _LEAST_REDUCTION = 1e-6
+
+
+def safest_kind(problem: Problem) -> str:
+    """Return the kind of Hessian for steps far from the minimum: Gauss-Newton, if there is one."""
+    return "gauss-newton" if "gauss-newton" in getattr(problem, "hessian_kinds", KINDS) else "ad"
 
 
 class StepLimit:
@@ -277,8 +282,8 @@ class Objective:
         return model.newton_step(tolerance, enough)
 
     def predicts_less_than(self, tolerance: Tolerance) -> bool:
-        """Return whether a Gauss-Newton step's predicted reduction is under `tolerance`."""
-        mat = self.linearise("gauss-newton")
+        """Return whether a step by the `safest_kind` predicts a reduction under `tolerance`."""
+        mat = self.linearise(safest_kind(self._problem))
         self.curvature.move_to(mat, self.cell_area, 1.0)
         multiply, white_gradient = self.curvature.multiply_block, self._whitened(mat.gradient)
         step = self.newton_step(multiply, white_gradient, tolerance, tolerance.reduction)

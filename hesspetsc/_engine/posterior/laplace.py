@@ -29,8 +29,8 @@ from hesspetsc._engine.spectra.leading import (
 from hesspetsc._engine.spectra.search import Search, Watcher
 from hesspetsc._engine.spectra.spectrum import ROUNDING
 
-# Leaving out eigenvalues of a smaller magnitude changes no standard deviation by 5%.
-_NEGLIGIBLE_EIGENVALUE = 0.09
+# Leaving out eigenvalues of a smaller magnitude changes no standard deviation by 2%.
+_NEGLIGIBLE_EIGENVALUE = 0.038
 # With so few unknowns, all the pairs cost little.
 _FEW_UNKNOWNS = 256
 _FEWEST_PAIRS, _SHARE_OF_MEMORY = 32, 0.6
@@ -56,7 +56,7 @@ def laplace(
         prior: The prior on the control. It must outlive the posterior.
         k: The number of leading eigenpairs to report. By default 50.
         method: "exact" or "low-rank". By default exact if the KKT factorisation allows, and else
-            low-rank, with as many pairs as keep every deviation within 5%. Only "low-rank" with
+            low-rank, with as many pairs as keep every deviation within 2%. Only "low-rank" with
             a `k` truncates the Gaussian at those pairs.
         hessian: "ad", "sosa" or "gauss-newton".
         hessian_scale: A factor on the misfit's Hessian.
@@ -195,7 +195,7 @@ def _find_enough_pairs(search: Search, solver: str, obstacle: str) -> None:
         wanted = min(max(2 * search.wanted, _FEWEST_PAIRS), size) if least else size
         if 8 * rows * basis_vectors(wanted, solver, rows) > memory:
             raise InputError(
-                f"{obstacle}Deviations within 5% take over {counted(search.wanted, 'eigenpair')}, "
+                f"{obstacle}Deviations within 2% take over {counted(search.wanted, 'eigenpair')}, "
                 f"and more do not fit in memory. Use more nodes. {remedy}"
             )
         search.wanted = wanted

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -17,6 +18,7 @@ from hesspetsc._engine.priors.arguments import control_of
 from hesspetsc._engine.priors.lattice import COORDINATE_GRID, Lattice
 from hesspetsc._engine.priors.matern_fields import MaternFields
 from hesspetsc._engine.priors.prior import Prior
+from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.collective import fail_together, on_every_rank
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, grid_of, mpi_comm
 
@@ -203,7 +205,8 @@ def matern_prior(
     periodic domain, or large cells, would spoil that, kappa and R's scale are fitted to 3%.
 
     Args:
-        problem: One on a DMDA, or a FormProblem, which takes no maps, `spacing` or `mask`.
+        problem: One on a DMDA; a FunctionProblem whose control is one array (z, y, x); or a
+            FormProblem, which takes no maps, `spacing` or `mask`.
         std: The standard deviation: one value or map, or a sequence with one for each control. A
             map is an array (z, y, x) of the whole grid, or of this rank's subdomain.
         length: The distance at which the correlation is about 0.14: one value, or one for each
@@ -221,7 +224,34 @@ def matern_prior(
         InputError: The control has no DMDA, an argument has a wrong shape or value, or the grid or
             mesh cannot hold such a field.
     """
-    return make_matern_prior(problem, std, length, mean, spacing, mask, fit=True)
+    if not 1 <= len(shape := getattr(problem, "control_shape", ())) <= 3:
+        return make_matern_prior(problem, std, length, mean, spacing, mask, fit=True)
+    # The control's rows do not end where a DMDA's subdomains do, so each rank makes the whole grid.
+    control, is_vec = control_of(problem), isinstance(mean, PETSc.Vec)
+    with fail_together(mpi_comm(control)):
+        da = PETSc.DMDA().create(sizes=shape[::-1], stencil_width=1, comm=PETSc.COMM_SELF)
+        grid: Any = SimpleNamespace(control=da.createGlobalVec(), cell_area=1.0)
+        given = None if is_vec else mean
+        with make_matern_prior(grid, std, length, given, spacing, mask, fit=True) as whole:
+            return _distributed(whole.whitened, control, mean if is_vec else None)
+
+
+def _distributed(whole: WhitenedPrior, like: PETSc.Vec, mean: PETSc.Vec | None) -> Prior:
+    """Lay out a prior that each rank holds whole as `like`, with another `mean` if one is given."""
+    (first, end), precision = like.getOwnershipRange(), whole.precision()
+
+    def own_rows(mat: PETSc.Mat) -> PETSc.Mat:
+        starts, columns, values = mat.getValuesCSR()
+        own = slice(starts[first], starts[end])
+        csr = starts[first : end + 1] - starts[first], columns[own], values[own]
+        return PETSc.Mat().createAIJ((like.getSizes(),) * 2, csr=csr, comm=like.getComm())
+
+    return Prior(
+        own_rows(precision.root),
+        mass=None if precision.mass is None else own_rows(precision.mass),
+        mean=as_vec(whole.mean[first:end], like) if mean is None else mean,
+        active=as_vec(whole.active[first:end], like),
+    )
 
 
 def make_matern_prior(
@@ -250,8 +280,9 @@ def make_matern_prior(
         fields = _grid_fields(problem, da, lengths, spacing, mask, prefix)
     else:
         raise InputError(
-            "matern_prior needs a FormProblem, or a control that a PETSc.DMDA made. On another "
-            "mesh, assemble the matrices yourself, and give them to Prior(root, mass=M)."
+            "matern_prior needs a FormProblem, a control that a PETSc.DMDA made, or one array of 1 "
+            "to 3 axes. On another mesh, assemble the matrices yourself, and give them to "
+            "Prior(root, mass=M). For independent entries, give Prior the vector of 1 / std."
         )
     stds, factors = _deviations(std, fields, da)
     with ExitStack() as held:

@@ -9,8 +9,9 @@ from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.options import Default, check_options
 from hesspetsc._engine.priors.arguments import entries
 from hesspetsc._engine.priors.lanczos import norm
+from hesspetsc._engine.priors.mass import diagonal_matrix
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
-from hesspetsc._engine.runtime.libraries import PETSc
+from hesspetsc._engine.runtime.libraries import PETSc, grid_of, mpi_comm
 from hesspetsc._engine.runtime.lifetime import Destroyable, kept
 
 
@@ -20,7 +21,8 @@ class Prior(Destroyable):
     R and M are symmetric positive definite, laid out as the control, and must not change.
 
     Args:
-        root: R.
+        root: R, or a vector that is its diagonal. With no `mass`, that vector holds the reciprocal
+            of each entry's standard deviation.
         mass: M. By default the identity.
         mean: By default zero.
         active: Entries where it is zero stay at the mean. Neither matrix may couple them to the
@@ -34,13 +36,18 @@ class Prior(Destroyable):
 
     def __init__(
         self,
-        root: PETSc.Mat,
+        root: PETSc.Mat | PETSc.Vec,
         *,
         mass: PETSc.Mat | None = None,
         mean: PETSc.Vec | None = None,
         active: PETSc.Vec | None = None,
         options_prefix: str | None = None,
     ) -> None:
+        if isinstance(root, PETSc.Vec):
+            diagonal = kept("root", root, PETSc.Vec)
+            root = diagonal_matrix(mpi_comm(diagonal), diagonal.array_r)
+            if dm := grid_of(diagonal):
+                root.setDM(dm)
         # What the package's algorithms work with. It is no part of the public interface.
         self.whitened = WhitenedPrior(root, mass, mean, active, options_prefix)
 

@@ -137,7 +137,7 @@ def test_dense_low_rank_finds_as_many_pairs_as_the_deviations_need(solver):
     prior = hesspetsc.Prior(diagonal(np.ones(400)))
     posterior = hesspetsc.laplace(Fit(weights, 0 * weights), prior, 3, solver=solver)
     deviations = gathered(posterior.standard_deviations()[1])
-    np.testing.assert_allclose(deviations, (1 + weights) ** -0.5, rtol=0.05)
+    np.testing.assert_allclose(deviations, (1 + weights) ** -0.5, rtol=0.02)
     np.testing.assert_allclose(posterior.eigenvalues, weights[:3], rtol=1e-8)
     assert posterior.informed_directions == (weights > 1).sum()
     assert posterior.log_evidence == pytest.approx(-np.log1p(weights).sum() / 2, abs=0.05)

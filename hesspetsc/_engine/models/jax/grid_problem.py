@@ -34,6 +34,7 @@ class GridProblem(Destroyable):
     """
 
     keeps_linearisations = has_automatic_derivatives = True
+    hessian_kinds: tuple[str, ...] = ("ad", "gauss-newton")
     functional: model.Functional
 
     def __init__(

@@ -90,7 +90,8 @@ def _cpu_device() -> jax.Device:
 
 
 @contextmanager
-def _float64_on_cpu() -> Iterator[None]:
+def float64_on_cpu() -> Iterator[None]:
+    """Let JAX compute in float64 and on the CPU, within this context alone."""
     with double_precision(), jax.default_device(_cpu_device()):
         yield
 
@@ -222,7 +223,7 @@ def kernel(*static: str, hot: bool = False) -> Callable[[Callable[..., Any]], Ca
             fixed, rest = arguments[: len(static)], arguments[len(static) :]
             arrays, tree = jax.tree.flatten(rest)
             kinds = tuple((each.shape, each.dtype) for each in arrays)
-            with _float64_on_cpu():
+            with float64_on_cpu():
                 used, compiled = executable(fixed, tree, kinds)
                 return jax.tree.map(np.asarray, compiled(*(arrays[index] for index in used)))
 
@@ -233,5 +234,5 @@ def kernel(*static: str, hot: bool = False) -> Callable[[Callable[..., Any]], Ca
 
 def constant(values: np.ndarray) -> jax.Array:
     """Put an array on JAX's CPU device once, so that kernels do not copy it at every call."""
-    with _float64_on_cpu():
+    with float64_on_cpu():
         return jax.device_put(values, _cpu_device())

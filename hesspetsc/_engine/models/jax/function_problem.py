@@ -1,0 +1,251 @@
+"""FunctionProblem: any JAX function of a pytree, with its records shared out among the ranks."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from hesspetsc._engine.errors import InputError, NotConverged
+from hesspetsc._engine.hessian.linearisation import Curvature, Linearisation, SymmetricMap
+from hesspetsc._engine.linalg.blocks import Block, as_vec, summed
+from hesspetsc._engine.linalg.compiled import LANES
+from hesspetsc._engine.linalg.groups import Groups
+from hesspetsc._engine.models.jax.function_kernels import FunctionKernels
+from hesspetsc._engine.models.jax.kernels import float64_on_cpu
+from hesspetsc._engine.runtime.collective import fail_together
+from hesspetsc._engine.runtime.libraries import MPI, PETSc
+from hesspetsc._engine.runtime.lifetime import Destroyable, kept
+
+
+def _shapes(name: str, tree: Any) -> dict[str, tuple[int, ...]]:
+    """Return the shapes of a pytree's leaves, by names such as control['bias']."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    return {name + jax.tree_util.keystr(path): np.shape(leaf) for path, leaf in leaves}
+
+
+def _in_double(leaf: Any) -> jax.Array:
+    """Copy an array for JAX, with floating-point values in double precision."""
+    array = leaf if isinstance(leaf, jax.Array) else np.asanyarray(leaf)
+    if jnp.issubdtype(array.dtype, jnp.inexact):
+        array = array.astype(complex if np.iscomplexobj(array) else float)
+    return jnp.array(array)
+
+
+def _require_control(control: Any) -> None:
+    leaves = jax.tree.leaves(control)
+    if not sum(map(np.size, leaves)):
+        raise InputError("control is empty. Give an array, or a pytree of arrays.")
+    for name, leaf in zip(_shapes("control", control), leaves, strict=True):
+        if not jnp.issubdtype(dtype := np.asarray(leaf).dtype, jnp.floating):
+            raise InputError(
+                f"{name} has dtype {dtype}, and derivatives need real floating-point numbers. "
+                "Convert it or, if it is no unknown, let the function close over it."
+            )
+        if not np.isfinite(leaf).all():
+            raise InputError(f"{name} has NaN or infinity. Give every entry a finite value.")
+
+
+def _count_records(data: Any) -> int:
+    shapes = _shapes("data", data)
+    lengths = {shape[0] if shape else 0 for shape in shapes.values()}
+    if len(lengths) != 1 or 0 in lengths:
+        found = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise InputError(
+            "The arrays of data must have a first axis of one length, the number of records, "
+            f"which must not be zero: {found or 'it has no arrays'}."
+        )
+    return lengths.pop()
+
+
+class FunctionProblem(Destroyable):
+    """A function of an array or a pytree, differentiated by JAX. All methods are collective.
+
+    The function is traced once, in double precision, so it must be one that `jax.jit` takes. The
+    ranks share out the records or, with no `data`, the vectors of a block.
+
+    Args:
+        function: J is `function(control)`, or the sum of `function(control, record)` over `data`.
+        control: An array or a pytree of arrays: the first value of the unknowns.
+        data: A pytree of arrays whose first axis counts the records. Every rank is given them
+            all, and reads only its share.
+        squared: Whether J sums the squares of what the function returns, which may then be any
+            pytree of arrays. Only then is there a Gauss-Newton Hessian.
+        comm: A communicator of mpi4py or PETSc; by default the world.
+
+    Attributes:
+        control: The unknowns as a vector, in the order of `jax.flatten_util.ravel_pytree`. Write
+            into it to move the problem.
+        hessian_kinds: The kinds of Hessian that it has.
+
+    Raises:
+        InputError: The control, the data or the function's result is unusable.
+    """
+
+    keeps_linearisations = has_automatic_derivatives = True
+    cell_area = 1.0
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        control: Any,
+        data: Any = None,
+        *,
+        squared: bool = False,
+        comm: MPI.Comm | PETSc.Comm | None = None,
+    ) -> None:
+        comm = MPI.COMM_WORLD if comm is None else comm
+        comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+        self.hessian_kinds = ("ad", "gauss-newton") if squared else ("ad",)
+        with fail_together(comm), float64_on_cpu():
+            _require_control(control)
+            flat, unravel = ravel_pytree(jax.tree.map(_in_double, control))
+            count = 1 if data is None else _count_records(data)
+            if len(sizes := set(comm.allgather((flat.size, count)))) > 1:
+                raise InputError(
+                    "Every rank must be given the whole control and all the records. Their "
+                    f"numbers differ between the ranks: {sorted(sizes)}."
+                )
+            first, end = (rank * count // comm.size for rank in (comm.rank, comm.rank + 1))
+            # A rank with no record runs one that does not count, and so meets the same errors.
+            self._counts, end = end > first, max(end, first + 1)
+            share = jax.tree.map(lambda rows: _in_double(rows[first:end]), data)
+
+            def of_flat(point: jax.Array, record: Any) -> Any:
+                return function(unravel(point), *(() if data is None else (record,)))
+
+            self._kernels = FunctionKernels(of_flat, flat.size, share, end - first, squared)
+        self._unravel, self._first_point = unravel, np.asarray(flat)
+        self._has_data, self._records = data is not None, np.arange(first, end)
+        self._shapes = _shapes("control", control)
+        # The grid of a `matern_prior`, which only a single array has.
+        self.control_shape = next(iter(self._shapes.values())) if len(self._shapes) == 1 else ()
+        self.control = PETSc.Vec().createMPI(flat.size, comm=comm)
+        self._comm = self.control.getComm().tompi4py()  # It outlasts the caller's communicator.
+        self._rows = slice(*self.control.getOwnershipRange())
+        self.control.array[:] = self._first_point[self._rows]
+
+    def to_tree(self, vec: PETSc.Vec) -> Any:
+        """Gather a vector on every rank, in the form of the control that was given.
+
+        Args:
+            vec: A vector laid out as the control, such as a gradient or a sample.
+
+        Returns:
+            An array or a pytree of arrays: NumPy's, in double precision.
+
+        Raises:
+            InputError: The vector has another size.
+        """
+        whole = self._gathered("The vector", vec)
+        with float64_on_cpu():
+            return jax.tree.map(np.array, self._unravel(jnp.asarray(whole)))
+
+    def to_vec(self, tree: Any) -> PETSc.Vec:
+        """Distribute an array or a pytree.
+
+        Args:
+            tree: It has the form of the control that was given, and is the same on every rank.
+
+        Returns:
+            A new vector, laid out as the control.
+
+        Raises:
+            InputError: The tree has another structure, or other shapes.
+        """
+        self.require_alive()
+        if (shapes := _shapes("control", tree)) != self._shapes:
+            raise InputError(f"The tree must have the shapes {self._shapes}, not {shapes}.")
+        whole = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
+        return as_vec(whole[self._rows], self.control)
+
+    def _gathered(self, name: str, vec: PETSc.Vec) -> np.ndarray:
+        self.require_alive()
+        kept(name, vec, PETSc.Vec).destroy()
+        if vec.getSize() != (size := len(self._first_point)):
+            raise InputError(f"{name} has {vec.getSize()} entries, where {size} are needed.")
+        return np.concatenate(self._comm.allgather(vec.array_r))
+
+    def _summed(self, local: np.ndarray) -> np.ndarray:
+        """Return the sum over the ranks that have records."""
+        return summed(self._comm, local if self._counts else np.zeros_like(local))
+
+    def _finite_total(self, terms: np.ndarray, point: np.ndarray) -> float:
+        """Return J from this rank's terms, or raise an error that names a record at fault."""
+        if np.isfinite(total := self._summed(terms.sum(keepdims=True)).item()):
+            return total
+        faulty = self._comm.allreduce(self._records[~np.isfinite(terms)][:1].tolist())
+        where = f", first for record {faulty[0]}" if faulty and self._has_data else ""
+        # A line search can step back from any point but the first.
+        raise (InputError if np.array_equal(point, self._first_point) else NotConverged)(
+            f"The function gives NaN or infinity{where}. Look for NaN in its data, or a "
+            "logarithm, root, division or exponential that the control upsets."
+        )
+
+    def value(self) -> float:
+        """Evaluate the function at the current control.
+
+        Returns:
+            J, on every rank.
+
+        Raises:
+            InputError: J is not finite at the control that was given.
+            NotConverged: J is not finite at another control.
+        """
+        point = self._gathered("The problem's control", self.control)
+        with fail_together(self._comm):
+            return self._finite_total(self._kernels.terms(point), point)
+
+    def linearise(self, kind: str = "ad") -> Linearisation:
+        """Differentiate the function at the current control. `hessian` and `gradient` call this.
+
+        Args:
+            kind: One of `hessian_kinds`.
+
+        Returns:
+            The derivatives of J, which later changes do not alter.
+
+        Raises:
+            InputError: The problem has no such kind, or as for `value`.
+            NotConverged: As for `value`.
+        """
+        if kind not in self.hessian_kinds:
+            raise InputError(
+                f'This FunctionProblem has no {kind!r} Hessian. Use "ad" or, for a function that '
+                'returns residuals, give `squared=True` and use "gauss-newton".'
+            )
+        point = self._gathered("The problem's control", self.control)
+        with fail_together(self._comm):
+            slope, terms = self._kernels.gradient(point)
+            self._finite_total(terms, point)
+        return Linearisation(
+            control_gradient=as_vec(self._summed(slope)[self._rows], self.control),
+            curvature=lambda _: Curvature(control_control=self._hessian(kind, point)),
+        )
+
+    def _hessian(self, kind: str, point: np.ndarray) -> SymmetricMap:
+        """Return the product with a block, in which the ranks share the records or the vectors."""
+        comm, rows = self._comm, self._rows
+        multiply = functools.partial(self._kernels.multiply, self._kernels.linearise(kind, point))
+        if not self._has_data:
+            groups = Groups(comm, (rows.start, rows.stop), (0, len(point)), leads=True)
+            return SymmetricMap(functools.partial(groups.apply, multiply), comm.size)
+
+        def over_records(block: Block) -> Block:
+            images = np.empty(block.shape)
+            # Each rank needs the vectors whole, so it takes few at a time.
+            for part in (slice(start, start + LANES) for start in range(0, len(block), LANES)):
+                whole = np.hstack(comm.allgather(block[part]))
+                images[part] = self._summed(multiply(whole))[:, rows]
+            return images
+
+        return SymmetricMap(over_records)
+
+    def destroy(self) -> None:
+        """Free the control. The problem's Hessians stay valid."""
+        self.control.destroy()
