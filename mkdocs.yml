@@ -1,6 +1,6 @@
 # docs/build-site builds this. Any warning fails the build.
 site_name: hesspetsc
-site_description: Matrix-free Hessians and their spectra for ice-sheet models, on PETSc and SLEPc
+site_description: Matrix-free Hessians of any model, with their spectra and posteriors, on PETSc and SLEPc
 strict: true
 use_directory_urls: false  # So that the pages open from disk.
 hooks: [docs/hooks.py]

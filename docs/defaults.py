@@ -24,7 +24,7 @@ class ShowOptions(griffe.Extension):
             if name and (owner == "Default" or owner.endswith("Options")):
                 parameter.default = repr(getattr(NAMES[owner], name))
         if any(each.callable_path == "hesspetsc.jobs._run.job" for each in func.decorators):
-            options = NAMES[str(func.parameters["options"].annotation)]
+            options = NAMES[str(func.parameters["options"].annotation).rpartition(".")[2]]
             fields = engine.declared(options).values()
             func.parameters = griffe.Parameters(*map(_parameter, fields))
             func.docstring.value = engine.with_arguments(func.docstring.value, options)

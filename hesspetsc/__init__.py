@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from hesspetsc._engine.hessian.linearisation import Linearisation as Linearisation
     from hesspetsc._engine.hessian.shell import gradient as gradient
     from hesspetsc._engine.hessian.shell import hessian as hessian
+    from hesspetsc._engine.hessian.taylor import taylor_test as taylor_test
     from hesspetsc._engine.models.composed import ComposedHessian as ComposedHessian
     from hesspetsc._engine.models.composed import get_include as get_include
     from hesspetsc._engine.models.fenicsx.problem import FormProblem as FormProblem
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
         orthogonality_residuals as orthogonality_residuals,
     )
     from hesspetsc._engine.spectra.spectrum import Spectrum as Spectrum
+    from hesspetsc._engine.spectra.spectrum import load_spectrum as load_spectrum
     from hesspetsc._glacier.case import Case as Case
     from hesspetsc._glacier.loading import load_case as load_case
     from hesspetsc._glacier.problem import IceProblem as IceProblem

@@ -7,6 +7,7 @@ import shlex
 
 import numpy as np
 import pytest
+import scipy.io
 
 import hesspetsc
 from hesspetsc._cli.parser import OWN_FLAGS
@@ -46,10 +47,13 @@ def test_the_examples_run(folder, page):
     parts = {"bedmachine.nc": glacier[["thickness", "bed"]], "velocity.nc": glacier[["vx", "vy"]]}
     for name in set(re.findall(r"\w+\.nc\b", page.read_text())):
         written(parts.get(name, glacier), name)
+    for name in set(re.findall(r"\w+\.mtx\b", page.read_text())):
+        scipy.io.mmwrite(name, np.diag(np.arange(1.0, 9)))
     names = {}
     for language, text in examples(page):
         if language == "python":
             exec(text, names)
+            (folder / "model.py").write_text(text)
             continue
         for line in text.splitlines():
             program, *words = shlex.split(line, comments=True)

@@ -123,11 +123,22 @@ def solved(scripts, index, kept):
 
 def test_your_own_pde_in_jax(folder):
     kept = "estimate=estimate, truth=truth, std=std"
-    names = solved(blocks("own-pde.md", "python")[:-1], 0, kept)
+    names = solved(blocks("own-pde.md", "python")[:3], 0, kept)
     error = names["estimate"] - names["truth"]
     assert error.std() < 0.3 * names["truth"].std()
     assert np.mean(abs(error) < 2 * names["std"]) > 0.95
     assert Path("conductivity.png").exists()
+
+
+def test_your_own_model_in_time(folder, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    Path("ring.py").write_text(blocks("own-pde.md", "python")[3])
+    for command in commands(*blocks("own-pde.md", "sh")):
+        run(command)
+    posterior, truth = stored("posterior.h5"), np.exp(-(((np.arange(100) - 40) / 8) ** 2))
+    assert np.mean(abs(posterior.control - truth) < 2 * posterior.posterior_std) > 0.9
+    assert posterior.posterior_std.max() < 0.3 * posterior.prior_std.min()
+    assert posterior.posterior_std[48] < posterior.posterior_std[53] / 2
 
 
 def test_your_own_pde_in_fenicsx(folder):

@@ -82,7 +82,8 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
     """Load the command's case or name its files, and call its function in `jobs`."""
     from hesspetsc import jobs
     from hesspetsc._cli import console
-    from hesspetsc._engine.options import declared
+    from hesspetsc._cli.parser import COMMANDS, is_own_model
+    from hesspetsc._engine.options import ModelOptions, declared
     from hesspetsc._engine.runtime.collective import on_root
     from hesspetsc._engine.runtime.libraries import MPI
     from hesspetsc._engine.storage.saving import origin
@@ -94,8 +95,14 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
     def taken(owner: type) -> dict[str, Any]:
         return {name: options.pop(name) for name in declared(owner) if name in options}
 
-    job = getattr(jobs, options.pop("command"))
-    if sources := options.get("case"):
+    command, sources = options.pop("command"), options.get("case")
+    job, world = getattr(jobs, command), MPI.COMM_WORLD
+    if sources and ("mass" in options or on_root(world, lambda: any(map(is_own_model, sources)))):
+        if not issubclass(COMMANDS[command][0], ModelOptions):
+            raise InputError(f"`{command}` is for a glacier, and not for your own model.")
+        if unused := [*taken(ReadingOptions), *taken(Physics)]:
+            raise InputError(f"`{unused[0]}` is for a glacier, and not for your own model.")
+    elif sources:
         reading = taken(ReadingOptions)
         reading |= {name: dict(reading.get(name, ())) for name in ("variables", "units")}
         reading["physics"] = taken(Physics)
@@ -104,10 +111,10 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
         else:
             if paths := forcing_paths(options.get("forcing")):
                 split = partial(split_reading, sources, paths, reading)
-                reading, for_forcing = on_root(MPI.COMM_WORLD, split)
+                reading, for_forcing = on_root(world, split)
                 options |= for_forcing
             report = (lambda _: None) if options.get("quiet") else console.say
-            options["case"] = load_subdomain(MPI.COMM_WORLD, sources, report, **reading)
+            options["case"] = load_subdomain(world, sources, report, **reading)
     if "resume" in inspect.signature(job).parameters:
         options["stop"] = _stop_on_signals()
     with origin(shlex.join(["hesspetsc", *words])), console.ProgressBar() as progress:

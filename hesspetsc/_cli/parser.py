@@ -6,11 +6,13 @@ import argparse
 import difflib
 import os
 import re
+from pathlib import Path
 from typing import Any, NoReturn
 
 from hesspetsc._cli.options import add_options, flags_of, respelt
 from hesspetsc._engine import options as engine
 from hesspetsc._engine.errors import InputError
+from hesspetsc._engine.models.matrix_files import is_matrix_file
 from hesspetsc._engine.options import check_options, declared
 from hesspetsc._glacier import options as glacier
 from hesspetsc._glacier.domains import EXTENTS
@@ -21,28 +23,28 @@ from hesspetsc._glacier.reading.options import ReadingOptions
 COMMANDS: dict[str, tuple[type, str, str]] = {
     "compare": (
         glacier.CompareOptions,
-        "the main job: AD and SOSA spectra, residuals, principal angles and figures",
+        "two Hessians' spectra, residuals, principal angles and figures",
         "compare twisty-stream --modes 500 --solver block",
     ),
     "inspect": (
         glacier.InspectOptions,
-        "what is read from a case's files and what is not, with every warning",
+        "what is read from a glacier's files and what is not, with every warning",
         "inspect bedmachine.nc velocity.nc --bounds -1.7e6 -1.5e6 -4e5 0",
     ),
     "solve": (
         glacier.SolveOptions,
-        "the SSA velocity",
+        "a glacier's velocity, by the shallow-shelf approximation (SSA)",
         "solve glacier.nc --friction 2000 --output velocity.h5",
     ),
     "hvp": (
         glacier.HvpOptions,
-        "both gradients, and both Hessians times the AD gradient",
+        "a glacier's two gradients, and both Hessians times the AD gradient",
         "hvp ice-shelf",
     ),
     "spectrum": (
         glacier.SpectrumOptions,
         "leading eigenpairs and their residuals",
-        "spectrum twisty-stream --modes 100 --output ad.h5 --resume -eps_monitor",
+        "spectrum stiffness.mtx --mass mass.mtx --modes 200 --output pairs.h5 -eps_monitor",
     ),
     "angles": (
         engine.AnglesOptions,
@@ -57,16 +59,16 @@ COMMANDS: dict[str, tuple[type, str, str]] = {
     "invert": (
         glacier.InvertOptions,
         "the MAP estimate of the control, given the observations",
-        "invert glacier.nc --control both --output inversion.h5",
+        "invert model.py:build --output inversion.h5",
     ),
     "uncertainty": (
         glacier.UncertaintyOptions,
         "the Laplace posterior of an inversion",
-        "uncertainty inversion.h5 --check-samples 20",
+        "uncertainty inversion.h5 --model model.py:build",
     ),
     "project": (
         glacier.ProjectOptions,
-        "thickness and sea level in time; from an inversion, with an error bar",
+        "a glacier's thickness and sea level in time; from an inversion, with an error bar",
         "project inversion.h5 --years 50 --melt depth",
     ),
     "plot": (engine.PlotOptions, "the figures of any result", "plot ad.h5 --output figures"),
@@ -83,7 +85,7 @@ _PETSC_NOTE = (
     "solve, and -tao_* to the inversion.\n\n"
     "Exit codes: 0 done, 2 bad usage or input, 3 not converged, 1 anything else."
 )
-_CASE_SUFFIXES = (".nc", ".h5", ".nc.gz", ".tif", ".tiff", ".zarr", ".mat")
+_CASE_SUFFIXES = (".nc", ".h5", ".nc.gz", ".tif", ".tiff", ".zarr", ".mat", ".mtx")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d.*|inf(inity)?|nan)", re.IGNORECASE)
 
 
@@ -115,7 +117,7 @@ def _settings(description: str, example: str) -> dict:
 
 def build_parser() -> argparse.ArgumentParser:
     """Build the parser of the program's own options, with a subparser for each command."""
-    about = "Hessians of the shallow-shelf equations (SSA) and their spectra, on PETSc and SLEPc."
+    about = "Matrix-free Hessians of any model, their spectra and posteriors, on PETSc and SLEPc."
     parser = _Parser("hesspetsc", **_settings(about, COMMANDS["compare"][2]))
     parser.add_argument("--version", action="store_true", help="of hesspetsc and its libraries")
     choice = parser.add_subparsers(dest="command", metavar="COMMAND", prog="hesspetsc")
@@ -127,8 +129,11 @@ def build_parser() -> argparse.ArgumentParser:
         if "case" in declared(options):  # The job takes a case that is read; the command reads it.
             each.usage = "%(prog)s CASE [CASE ...] [options] [PETSc options]"
             text = f"{', '.join(EXTENTS)}, gridded files, or a result of invert"
-            each.add_argument("case", nargs="+", metavar="CASE", help=text)
             classes = [ReadingOptions, Physics, options]
+            if issubclass(options, engine.ModelOptions):
+                text = f"FILE.py:NAME, module:NAME, a matrix file, or a glacier: {text}"
+                classes = [options, ReadingOptions, Physics]
+            each.add_argument("case", nargs="+", metavar="CASE", help=text)
         unused = ("output", "overwrite") if name == "verify" else ()
         add_options(each, *classes, without=("case", *unused))
     return parser
@@ -144,16 +149,22 @@ def _is_petsc_option(word: str) -> bool:
     return bool(re.match(r"-[^-\s]", word)) and not _NEGATIVE_NUMBER.fullmatch(word)
 
 
+def is_own_model(word: str) -> bool:
+    """Whether a CASE names a user's function or a matrix, and not a glacier."""
+    return engine.names_a_function(word) or is_matrix_file(Path(word))
+
+
 def _is_ours(word: str) -> bool:
     """Whether a word after a PETSc option is not its value, as in `-log_view ice-shelf`."""
-    if word.startswith("--") or word in COMMANDS or word in EXTENTS:
+    if word.startswith("--") or word in COMMANDS or word in EXTENTS or ".py:" in word:
         return True
     if ":" not in word and word.rstrip("/").endswith(_CASE_SUFFIXES):
         return True
     if not os.path.isfile(word) or not os.access(word, os.R_OK):
         return False
     with open(word, "rb") as stream:
-        return stream.read(4).startswith((b"CDF", b"\x89HDF", b"II*", b"MM\0*", b"MATL"))
+        start = stream.read(4)
+    return start.startswith((b"CDF", b"\x89HDF", b"II*", b"MM\0*", b"MATL")) or is_own_model(word)
 
 
 def split_arguments(words: list[str]) -> tuple[list[str], list[str]]:

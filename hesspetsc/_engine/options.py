@@ -10,7 +10,8 @@ import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, Field, dataclass
 from types import SimpleNamespace
 from typing import Any, TypeAlias
@@ -165,6 +166,16 @@ class HessianOptions(Options):
     hessian: str = option("ad", OneOf("ad", "sosa", "gauss-newton"), "the kind of Hessian")
 
 
+def two_hessians(name: str, value: Any) -> tuple[str, ...]:
+    """Return the two kinds that a pair, or a text with a comma, names."""
+    kinds = tuple(map(str.strip, value.split(","))) if isinstance(value, str) else value
+    if not isinstance(kinds, tuple | list) or len(kinds) != 2 or kinds[0] == kinds[1]:
+        raise InputError(f"`{name}` must be two kinds, such as ad,gauss-newton, not {value!r}.")
+    for each in kinds:
+        OneOf(*CHOICES["hessian"])(name, each)
+    return tuple(kinds)
+
+
 @dataclass(frozen=True, kw_only=True)
 class EigensolverOptions(Options):
     """The eigensolver."""
@@ -192,9 +203,18 @@ class OptimiserOptions(Options):
     gradient: str = option("ad", OneOf("ad", "sosa"), "the kind of gradient; ad is exact")
     hessian_scale: float = option(1.0, POSITIVE, "a factor on the Hessian", "X")
     tolerance: float = option(
-        0.1, POSITIVE, "converged when a full Newton step would lower the cost by less", "X"
+        0.1,
+        POSITIVE,
+        "converged when a full Newton step would lower the cost by less (0.1, or less for your "
+        "own model if its cost is small)",
+        "X",
     )
-    max_step: float = option(1.5, POSITIVE, "the largest change of a control in one step", "X")
+    max_step: float = option(
+        1.5,
+        POSITIVE,
+        "the largest change of a control in a step (1.5; for your own model, set by its prior)",
+        "X",
+    )
     groups: int | None = same_as(EigensolverOptions, "groups")
 
 
@@ -207,9 +227,71 @@ class PosteriorOptions(EigensolverOptions, HessianOptions):
     )
     hessian_scale: float = same_as(OptimiserOptions, "hessian_scale")
     samples: int = option(8, WHOLE, "the number of posterior samples to store", "N")
-    check_samples: int = option(0, WHOLE, "run the nonlinear model on so many samples", "N")
     seed: int = option(0, WHOLE, "the seed of the posterior samples", "N")
     probes: int = option(2048, COUNT, "the number of probes of pointwise standard deviations", "N")
+
+
+def names_a_function(text: str) -> bool:
+    """Return whether a text is meant as FILE.py:NAME or module:NAME, and not as a file of data."""
+    where = text.rpartition(":")[0]
+    is_module = re.fullmatch(r"[\w.]+:\w+", text) and not any(map(os.path.isfile, (text, where)))
+    return text.endswith(".py") or where.endswith(".py") or bool(is_module)
+
+
+@dataclass(frozen=True)
+class ModelOptions(Options):
+    """The model."""
+
+    case: Any = option(
+        MISSING,
+        None,
+        'a `PETSc.Mat`, a problem, a matrix file, "FILE.py:NAME" or a glacier\'s `Case`. For '
+        "`compare` it may be a pair of matrices or of files",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class VerifyOptions(JobOptions, HessianOptions, ModelOptions):
+    """The options of `verify`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairOptions(ResumableOptions, EigensolverOptions, ModelOptions):
+    """The inner product."""
+
+    mass: Any = option(None, None, "the matrix B of a generalised problem (your model's)", "FILE")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectrumOptions(PairOptions, HessianOptions):
+    """The options of `spectrum`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareOptions(PairOptions):
+    """The Hessians."""
+
+    hessians: str | Sequence[str] | None = option(
+        None, two_hessians, "the two kinds (ad, and sosa or else gauss-newton)", "A,B"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class InvertOptions(ResumableOptions, OptimiserOptions, ModelOptions):
+    """The prior."""
+
+    prior: Any = option(None, None, "the `Prior` of a problem of your own", python_only=True)
+
+
+@dataclass(frozen=True)
+class UncertaintyOptions(JobOptions, PosteriorOptions):
+    """Your own model."""
+
+    inversion: PathName = option(MISSING, None, "a result of `invert`", "INVERSION.h5")
+    _: KW_ONLY
+    model: Any = option(
+        None, None, "the problem and prior that were fitted, unless a glacier's", "FILE.py:NAME"
+    )
 
 
 @dataclass(frozen=True)
@@ -237,6 +319,8 @@ Default = SimpleNamespace(
     SAVE_EVERY=SAVE_EVERY,
 )
 CHOICES = {name: _OPTIONS[name].metadata["check"].choices for name in ("hessian", "solver")}
+# The names that the two spectra in a folder of `compare` can have: of Hessians, or of matrices.
+COMPARED = (*CHOICES["hessian"], "a", "b")
 _OPTIONS |= dict.fromkeys(("monitor", "configure"), _callback(""))
 
 

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from hesspetsc._engine import options as engine
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.options import (
     FINITE,
-    MODES,
     NOT_NEGATIVE,
     POSITIVE,
-    EigensolverOptions,
-    HessianOptions,
+    WHOLE,
     JobOptions,
     OneOf,
     OptimiserOptions,
@@ -25,7 +24,7 @@ from hesspetsc._engine.options import (
     same_as,
     switch,
 )
-from hesspetsc._glacier.case import Case, subdomain_of
+from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.controls import (
     CONTROL_GROUPS,
     CONTROLS,
@@ -67,7 +66,7 @@ class CaseOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ControlOptions(CaseOptions):
-    """The control and the observations."""
+    """The glacier's control and observations."""
 
     control: str = option(
         "stiffness",
@@ -89,13 +88,14 @@ class ControlOptions(CaseOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         # A job with no choice of Hessian computes SOSA's as well as the exact one.
-        if "sosa" in (getattr(self, "hessian", "sosa"), getattr(self, "gradient", None)):
+        chosen = [vars(self).get(name) for name in ("hessian", "hessians", "gradient")]
+        if "sosa" in str(chosen) or not (any(chosen) or hasattr(self, "hessian")):
             refuse_sosa_of_thickness(controls_named(self.control))
 
 
 @dataclass(frozen=True, kw_only=True)
 class FunctionalOptions(ControlOptions):
-    """The functional."""
+    """The glacier's functional."""
 
     functional: str = option("speed", OneOf(*FUNCTIONALS), "the functional J")
 
@@ -111,25 +111,27 @@ class HvpOptions(JobOptions, FunctionalOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class VerifyOptions(JobOptions, HessianOptions, FunctionalOptions):
+class VerifyOptions(engine.VerifyOptions, FunctionalOptions):
     """The options of `verify`."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompareOptions(ResumableOptions, EigensolverOptions, FunctionalOptions):
-    """The functional."""
+class CompareOptions(engine.CompareOptions, FunctionalOptions):
+    """The glacier's functional."""
 
     functional: str = same_as(FunctionalOptions, "functional", default="speed-misfit")
 
 
 @dataclass(frozen=True, kw_only=True)
-class SpectrumOptions(CompareOptions, HessianOptions):
-    """The options of `spectrum`."""
+class SpectrumOptions(engine.SpectrumOptions, FunctionalOptions):
+    """The glacier's functional."""
+
+    functional: str = same_as(CompareOptions, "functional")
 
 
 @dataclass(frozen=True, kw_only=True)
-class InvertOptions(ResumableOptions, OptimiserOptions, ControlOptions):
-    """The likelihood and the prior."""
+class InvertOptions(engine.InvertOptions, ControlOptions):
+    """The glacier's likelihood and prior."""
 
     observations: str | None = option(
         None,
@@ -165,12 +167,11 @@ class InvertOptions(ResumableOptions, OptimiserOptions, ControlOptions):
     seed: int = same_as(PosteriorOptions, "seed", help="the seed of a twin experiment")
 
 
-@dataclass(frozen=True)
-class UncertaintyOptions(JobOptions, PosteriorOptions):
-    """The quantity of interest."""
+@dataclass(frozen=True, kw_only=True)
+class UncertaintyOptions(engine.UncertaintyOptions):
+    """The glacier's quantity of interest."""
 
-    inversion: PathName = option(MISSING, None, "a result of `invert`", "INVERSION.h5")
-    _: KW_ONLY
+    check_samples: int = option(0, WHOLE, "run the nonlinear model on so many samples", "N")
     quantity: str | None = option(
         None,
         OneOf("grounding-line-flux", "speed"),
@@ -189,7 +190,7 @@ class ErrorBudgetOptions(Options):
     modes: int | None = same_as(
         PosteriorOptions, "modes", help="the eigenpairs that precondition the low-rank method"
     )
-    check_samples: int = same_as(PosteriorOptions, "check_samples")
+    check_samples: int = same_as(UncertaintyOptions, "check_samples")
     seed: int = same_as(PosteriorOptions, "seed")
 
 
@@ -254,17 +255,3 @@ class InspectOptions(JobOptions):
         python_only=True,
     )
     forcing: PathName | Sequence[PathName] | None = same_as(ProjectOptions, "forcing")
-
-
-def wanted_modes(asked: int | None, case: Case, control: str) -> int:
-    """The number of eigenpairs: that `asked`, or else `-eps_nev`, or else the default."""
-    from hesspetsc._engine.runtime.libraries import PETSc  # Not before the parser has run.
-
-    dimension = len(controls_named(control)) * subdomain_of(case).cells
-    modes = asked or PETSc.Options().getInt("eps_nev", min(MODES, dimension))
-    if not 1 <= modes <= dimension:
-        raise InputError(
-            f"--modes is {modes:,}, and the Hessian's dimension is {dimension:,}. Ask for 1 to "
-            f"{dimension:,}."
-        )
-    return modes

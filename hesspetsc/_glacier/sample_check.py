@@ -15,7 +15,7 @@ from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.runtime.collective import rest_until_all_arrive
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._engine.runtime.memory import memory_per_rank
-from hesspetsc._engine.storage.files import Variable, counting_axis
+from hesspetsc._engine.storage.files import Group, Variable, counting_axis
 from hesspetsc._glacier import capacity
 from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.case import Case, cut_for, subdomain_of
@@ -64,8 +64,8 @@ def _compare(
 
 def check_by_samples(
     caller: Caller, problem: IceProblem, samples: Iterable[PETSc.Vec], slope: PETSc.Vec, name: str
-) -> tuple[dict[str, Variable], dict[str, Any]]:
-    """Run both models on each sample, and return the variables and attributes to store. Collective.
+) -> Group:
+    """Run both models on each sample, and return what is to be stored. Collective.
 
     The problem's functional is the quantity of interest, and `slope` its gradient.
     """
@@ -100,7 +100,7 @@ def check_by_samples(
         "quantity_linear": Variable(("check",), linear, "m3 yr-1"),
     }
     if (found := _compare(caller, name, "m3/yr", nonlinear - value, linear - value)) is None:
-        return variables, {}
+        return Group({}, variables)
     spreads = np.sqrt(squares / np.isfinite(nonlinear).sum())
     for kind, spread in zip(("nonlinear", "linear"), spreads, strict=True):
         variables[f"velocity_spread_{kind}"] = Variable(MAP, patch.collect(spread), VELOCITY_UNITS)
@@ -111,7 +111,8 @@ def check_by_samples(
         f"The velocity's spreads differ over {_TOLERABLE_RATIO:g} times on "
         f"{counts[0] / max(counts[1], 1):.0%} of the moving ice."
     )
-    return variables, {"quantity_spread_nonlinear": found[0], "quantity_spread_linear": found[1]}
+    attributes = {"quantity_spread_nonlinear": found[0], "quantity_spread_linear": found[1]}
+    return Group(attributes, variables)
 
 
 def sea_level_of_samples(

@@ -1,59 +1,53 @@
-"""`compare`: the AD and SOSA spectra, and the angles between them."""
+"""`compare`: two spectra, such as AD's and SOSA's, and the angles between them."""
 
 from __future__ import annotations
 
 import json
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, NotConverged, WriteError
+from hesspetsc._engine.options import CompareOptions, two_hessians
 from hesspetsc._engine.runtime.collective import on_every_rank, on_root, rest_until_all_arrive
 from hesspetsc._engine.runtime.lifetime import collect_dropped_objects
+from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum, read_spectrum
 from hesspetsc._engine.storage.files import FORMAT_VERSION
 from hesspetsc._engine.storage.safe_files import replacing
 from hesspetsc._engine.storage.saving import provenance
-from hesspetsc._engine.storage.spectrum_files import StoredSpectrum, read_spectrum
-from hesspetsc._glacier.case import cut_for
-from hesspetsc._glacier.options import CompareOptions
-from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._angles import write_angles
-from hesspetsc.jobs._memory import groups_that_fit
+from hesspetsc.jobs._model import Model
 from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._run import Run, job
+from hesspetsc.jobs._run import Run
 from hesspetsc.jobs._spectrum import Outcome, Plan, Request, compute, describe, make_plans
 
-KINDS = ("ad", "sosa")
-FILES = ("ad.h5", "sosa.h5", "angles.h5", "summary.json")
 FIGURES = ("eigenvalues", "eigenvectors", "residuals", "angles")
 
 
-@job(CompareOptions)
-def compare(run: Run, options: CompareOptions) -> Path:
-    """Find the AD and SOSA spectra, with residuals, principal angles and figures. Collective.
-
-    Returns:
-        The folder that holds them.
-
-    Raises:
-        InputError: An input or an option is wrong.
-        NotConverged: What was reached is saved, and `resume` continues it.
-    """
-    with claimed_output(run, options.case, options.resume, FILES) as folder:
-        problems.describe_case(run, options.case)
-        request = Request.of(options)
-        settings = problems.functional_settings(options, options.functional)
-        paths = {kind: folder / f"{kind}.h5" for kind in KINDS}
-        plans = on_root(run.comm, lambda: make_plans(settings, request, paths))
-        outcomes = {kind: Outcome() for kind in KINDS}
+def compare(run: Run, options: CompareOptions, model: Model) -> Path:
+    """Find and save both spectra and their angles, and return their folder. Collective."""
+    asked = two_hessians("hessians", options.hessians) if options.hessians else model.kinds[:2]
+    if len(kinds := [model.kind(each) for each in asked]) < 2:
+        raise InputError(
+            f"{model.name} has nothing to compare with. Give two matrices, or a problem that has a "
+            "Gauss-Newton Hessian, as a sum of squares does. `spectrum` takes one Hessian."
+        )
+    members = (*(f"{kind}.h5" for kind in kinds), "angles.h5", "summary.json")
+    with claimed_output(run, model, options.resume, members) as folder:
+        model.describe()
+        request = Request.of(options, model)
+        if not model.can_split:
+            model.reserve(options.groups, request.modes, request.solver)
+        paths = {kind: folder / f"{kind}.h5" for kind in kinds}
+        plans = make_plans(run, model, request, paths)
+        outcomes = {kind: Outcome() for kind in kinds}
         if pending := [plan for plan in plans if not plan.is_done]:
-            outcomes |= _compute_all(run, options, pending)
+            outcomes |= _compute_all(run, options, model, pending)
         failure = " ".join(each.failure for each in outcomes.values() if each.failure)
-        spectra = on_root(run.comm, lambda: {k: read_spectrum(paths[k]) for k in KINDS})
-        for kind in KINDS:
+        spectra = on_root(run.comm, lambda: {k: read_spectrum(paths[k]) for k in kinds})
+        for kind in kinds:
             run.say(describe(spectra[kind], outcomes[kind]))
         unchanged = not failure and all(plan.has_enough for plan in plans)
         if unchanged and on_root(run.comm, lambda: _is_summarised(folder, spectra)):
@@ -62,28 +56,29 @@ def compare(run: Run, options: CompareOptions) -> Path:
         on_root(run.comm, lambda: _remove_outdated(folder))
         if run.was_stopped():
             raise NotConverged(failure or "Stopped before the angles; --resume continues.")
-        _finish(run, folder, spectra, outcomes)
+        _finish(run, model, folder, spectra, outcomes)
     if failure:
         raise NotConverged(failure)
     return run.announce(folder)
 
 
-def _compute_all(run: Run, options: CompareOptions, plans: list[Plan]) -> dict[str, Outcome]:
-    """Compute the planned spectra, each on its own half of the ranks with its own forward solve.
+def _compute_all(
+    run: Run, options: CompareOptions, model: Model, plans: list[Plan]
+) -> dict[str, Outcome]:
+    """Compute the planned spectra, if possible each on its own half of the ranks.
 
     That takes no longer than all ranks would together, and nothing has to be moved afterwards.
     """
     comm, request = run.comm, plans[0].request
-    if len(plans) == 2 and comm.size > 1:
-        half = 2 * comm.rank // comm.size
-        comm, plans = comm.Split(half), [plans[half]]
-    size = (request.modes, request.solver, comm.size)
-    groups = groups_that_fit(run.comm, options.case, options.control, options.groups, *size)
-    options = replace(options, case=cut_for(options.case, comm))
+    if model.can_split:
+        if len(plans) == 2 and comm.size > 1:
+            half = 2 * comm.rank // comm.size
+            comm, plans = comm.Split(half), [plans[half]]
+        model.reserve(options.groups, request.modes, request.solver, comm.size)
     mine: dict[str, Outcome] | Exception
     try:
-        with problems.solved_problem(run, options, comm) as problem:
-            mine = {each.settings["hessian"]: compute(run, each, problem, groups) for each in plans}
+        with model.solved(comm):
+            mine = {each.settings["hessian"]: compute(run, each, model) for each in plans}
     except (InputError, NotConverged, WriteError) as error:
         mine = type(error)(str(error))  # The other half may still have something to save.
     rest_until_all_arrive(run.comm)
@@ -102,7 +97,7 @@ def _is_summarised(folder: Path, spectra: dict[str, StoredSpectrum]) -> bool:
     """Whether the folder's summary is of these spectra. A kill may have left an earlier one."""
     try:
         summary = json.loads((folder / "summary.json").read_bytes())
-        return all(summary[k]["eigenvalues"] == spectra[k].eigenvalues.tolist() for k in KINDS)
+        return all(summary[k]["eigenvalues"] == spectra[k].eigenvalues.tolist() for k in spectra)
     except (OSError, ValueError, KeyError):
         return False
 
@@ -115,6 +110,7 @@ def _remove_outdated(folder: Path) -> None:
 
 def _finish(
     run: Run,
+    model: Model,
     folder: Path,
     spectra: dict[str, StoredSpectrum],
     outcomes: dict[str, Outcome],
@@ -122,13 +118,13 @@ def _finish(
     """Write the angles, the figures, and last the summary, which marks the folder as complete."""
     started, largest = time.perf_counter(), np.empty(0)
     if all(len(each.eigenvalues) for each in spectra.values()):
-        largest = write_angles(run, spectra["ad"], spectra["sosa"], folder / "angles.h5")
+        largest = write_angles(run, list(spectra.values()), folder / "angles.h5")
     angle_seconds = time.perf_counter() - started
 
     def draw() -> None:
-        from hesspetsc._glacier.plots.drawing import figures_of, save_figures
+        from hesspetsc._engine.storage.figures import figures_of, save_figures
 
-        figures = figures_of(folder)
+        figures = figures_of(folder, model.figures)
         save_figures({name: figures[name] for name in mine}, folder)
 
     # The maps of the eigenvectors take as long as the other figures together.
@@ -143,8 +139,8 @@ def _finish(
         summary = {
             "format_version": FORMAT_VERSION,
             **provenance(run.comm, not any(each.failure for each in outcomes.values())),
-            "case": spectra["ad"].attributes["case"],
-            **{kind: _summary(spectra[kind], outcomes[kind]) for kind in KINDS},
+            "case": model.name,
+            **{kind: _summary(spectra[kind], outcomes[kind]) for kind in spectra},
             "largest_principal_angle": largest.tolist(),
             "angle_seconds": angle_seconds,
             "seconds": time.perf_counter() - run.started,

@@ -9,9 +9,9 @@ from hesspetsc._glacier.options import ErrorBudgetOptions
 from hesspetsc._glacier.physics.mass_budget import FORCING_LABELS
 from hesspetsc._glacier.results.maps import largest
 from hesspetsc._glacier.sample_check import sea_level_of_samples
+from hesspetsc._glacier.solving import Pacer
 from hesspetsc._glacier.transient.error_bar import SOUNDING_ERROR, ErrorBar
 from hesspetsc._glacier.transient.projection import Projection
-from hesspetsc.jobs._problems import Pacer
 from hesspetsc.jobs._projection_record import ProjectionFile
 from hesspetsc.jobs._run import Run
 

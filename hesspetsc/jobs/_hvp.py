@@ -8,11 +8,11 @@ from hesspetsc._engine.hessian.shell import hessian
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.storage.files import Group, Variable, write_result
 from hesspetsc._engine.storage.saving import provenance
+from hesspetsc._glacier import solving
 from hesspetsc._glacier.functionals import FUNCTIONALS
+from hesspetsc._glacier.memory import require_memory
 from hesspetsc._glacier.options import HvpOptions
 from hesspetsc._glacier.results.maps import control_dimensions, on_grid, solution_variables
-from hesspetsc.jobs import _problems as problems
-from hesspetsc.jobs._memory import require_memory
 from hesspetsc.jobs._outputs import claimed_output
 from hesspetsc.jobs._run import Run, job
 
@@ -30,9 +30,9 @@ def hvp(run: Run, options: HvpOptions) -> Path:
     """
     case, functional = options.case, options.functional
     with claimed_output(run, case) as path:
-        problems.describe_case(run, case)
+        solving.describe_case(run, case)
         require_memory(run.comm, case)
-        with problems.solved_problem(run, options, run.comm) as problem:
+        with solving.solved_problem(run, options, run.comm) as problem:
             vectors: dict[str, PETSc.Vec] = {}
             direction = problem.control.duplicate()
             for kind in ("ad", "sosa"):
@@ -52,7 +52,7 @@ def hvp(run: Run, options: HvpOptions) -> Path:
         attributes = {
             **provenance(run.comm, True),
             "case": case.name,
-            **problems.functional_settings(options, options.functional),
+            **solving.functional_settings(options, options.functional),
             "functional_value": value,
         }
         write_result(run.comm, path, "hvp", Group(attributes, variables))

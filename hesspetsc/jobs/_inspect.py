@@ -95,7 +95,7 @@ def _write_report(
 
 
 def _draw(found: Survey, folder: Path) -> list[Path]:
-    from hesspetsc._glacier.plots.drawing import save_figures  # Matplotlib loads slowly.
+    from hesspetsc._engine.storage.figures import save_figures  # Matplotlib loads slowly.
     from hesspetsc._glacier.plots.inspection import case_figure, fields_figure
 
     if found.case is not None:

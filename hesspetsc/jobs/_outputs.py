@@ -1,27 +1,35 @@
-"""Where a job's result and its figures go."""
+"""Where a job's result goes."""
 
 from __future__ import annotations
 
 import itertools
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.storage.safe_files import BusyError, locked
-from hesspetsc._glacier.case import Case
-from hesspetsc._glacier.results.settings import result_to_resume
 from hesspetsc.jobs._run import Run
+
+
+class Named(Protocol):
+    """A model or a case, with the files that it came from."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def sources(self) -> Sequence[Path]: ...
 
 
 @contextmanager
 def claimed_output(
     run: Run,
-    given: Case | list[Path],
+    given: Named | list[Path],
     resume: bool | None = None,
     members: tuple[str, ...] = (),
     inputs: Sequence[Path] = (),
@@ -32,7 +40,7 @@ def claimed_output(
     files of those names. Folders made for a job that writes nothing are removed again.
     `inputs` are further files that must not be replaced.
     """
-    sources, name = (given.sources, given.name) if isinstance(given, Case) else (given, "")
+    sources, name = (given, "") if isinstance(given, list) else (given.sources, given.name)
 
     def claim(path: Path, may_exist: bool) -> Path:
         with ExitStack() as attempt:
@@ -78,21 +86,3 @@ def _require_free(path: Path, inputs: Sequence[Path], may_exist: bool, resumable
         raise InputError(
             f"{path} exists. Give --overwrite to replace it{other}, or another --output."
         )
-
-
-def draw_beside(run: Run, path: Path) -> list[Path]:
-    """Draw a result file's figures next to it, and return their paths. Collective."""
-
-    def draw() -> list[Path]:
-        from hesspetsc._glacier.plots.drawing import figures_of, save_figures
-
-        return save_figures(figures_of(path), path.parent, prefix=f"{path.stem}-")
-
-    return on_root(run.comm, draw)
-
-
-def resumed_result(
-    run: Run, path: Path, resume: bool, settings: Mapping[str, Any]
-) -> dict[str, Any] | None:
-    """The result that the job continues, if any, checked against its settings. Collective."""
-    return on_root(run.comm, lambda: result_to_resume(path, run.name, settings) if resume else None)

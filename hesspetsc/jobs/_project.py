@@ -15,20 +15,23 @@ from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.storage.files import kind_of_result
 from hesspetsc._engine.storage.safe_files import require_disk_space
 from hesspetsc._engine.storage.saving import SaveClock
+from hesspetsc._glacier import solving
 from hesspetsc._glacier.case import subdomain_of
 from hesspetsc._glacier.domains import EXTENTS
+from hesspetsc._glacier.memory import require_memory
+from hesspetsc._glacier.model import Glacier
 from hesspetsc._glacier.options import MELT_GAMMA, ProjectOptions
 from hesspetsc._glacier.physics.mass_budget import GROUNDED_SURFACE, MASS_TERMS, budget_rows
 from hesspetsc._glacier.reading.forcing import forcing_paths
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.results.inversion_files import with_sliding_law
+from hesspetsc._glacier.results.settings import result_to_resume
 from hesspetsc._glacier.transient.error_bar import ErrorBar
 from hesspetsc._glacier.transient.projection import IceLost, Projection, Scenario
-from hesspetsc.jobs import _problems as problems
 from hesspetsc.jobs._error_budget import add_error_budget
 from hesspetsc.jobs._forcing import FINGERPRINT, ChosenForcing
-from hesspetsc.jobs._memory import require_memory
-from hesspetsc.jobs._outputs import claimed_output, draw_beside, resumed_result
+from hesspetsc.jobs._outputs import claimed_output
+from hesspetsc.jobs._plot import draw_beside
 from hesspetsc.jobs._projection_record import LATEST_MASSES, ProjectionFile
 from hesspetsc.jobs._run import Run, job
 
@@ -59,9 +62,9 @@ def project(run: Run, options: ProjectOptions) -> Path:
     )
     with ExitStack() as held:
         path = held.enter_context(claimed_output(run, case, options.resume, inputs=paths))
-        earlier = resumed_result(run, path, options.resume, {})
+        earlier = _resumed(run, path, {}) if options.resume else None
         times, every = _output_times(years, options.output_every, earlier)
-        problems.describe_case(run, case)
+        solving.describe_case(run, case)
         require_memory(run.comm, case)
         inversion = _source_inversion(run, options)
         if options.sliding is not None:
@@ -144,11 +147,16 @@ def project(run: Run, options: ProjectOptions) -> Path:
                 f"{str(error).rstrip('.')}. {path} holds what was reached{rest}."
             ) from None
         file.save(converged=True)
-        figures = draw_beside(run, path) if run.plots else []
+        figures = draw_beside(run, path, Glacier.figures)
     run.announce(path, *figures)
     if left_out:
         run.say(f"Left out of the error budget: {left_out}.")
     return path
+
+
+def _resumed(run: Run, path: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
+    """The result that the job continues, if any, checked against these settings. Collective."""
+    return on_root(run.comm, lambda: result_to_resume(path, "project", settings))
 
 
 def _source_inversion(run: Run, options: ProjectOptions) -> Any:
@@ -200,7 +208,7 @@ def _resumed_attributes(
     wanted = {**course, "years": min(course["years"], stored["years"])}
     if min(course["output_every"], stored["output_every"]) >= stored["years"]:
         del wanted["output_every"]  # Either way its only output so far is at its end.
-    resumed_result(run, path, True, wanted)
+    _resumed(run, path, wanted)
     forcing.require_same(path, stored)
     return stored
 
@@ -222,7 +230,7 @@ def _report_start(run: Run, projection: Projection, file: ProjectionFile) -> Non
             "The case has no surface mass balance, so nothing replaces the discharge, and all of "
             "that counts as sea level. Give one, or --smb 0 if none is meant."
         )
-    problems.report_solution(run, ice.flow)
+    solving.report_solution(run, ice.flow)
     thickening = projection.initial_thickening()
     file.keep_start(thickening)
     _report_imbalance(run, projection, thickening)
@@ -244,7 +252,7 @@ def _resume(run: Run, projection: Projection, file: ProjectionFile, stored: dict
 
 
 def _run_forward(run: Run, projection: Projection, file: ProjectionFile) -> None:
-    reached, pacer = projection.reached, problems.Pacer(run)
+    reached, pacer = projection.reached, solving.Pacer(run)
     while not projection.is_finished:
         projection.step()
         steps = counted(len(projection.main.step_ends) - 1, "step")

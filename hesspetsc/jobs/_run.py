@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, TypeVar, get_type_hints
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.options import JobOptions, declared, with_arguments
 from hesspetsc._engine.runtime.collective import fail_together, on_every_rank
-from hesspetsc._engine.runtime.libraries import MPI, PETSc
+from hesspetsc._engine.runtime.libraries import MPI, PETSc, checked_comm
 from hesspetsc._engine.spectra.search import Watcher
 from hesspetsc._engine.storage.saving import origin
 
@@ -23,14 +23,23 @@ Given = TypeVar("Given", bound=JobOptions)
 Value = TypeVar("Value")
 
 
-class Run:
-    """One call of a job: its name, its ranks, its output and its caller's callbacks."""
+def _comm_of(given: dict[str, Any]) -> PETSc.Comm | None:
+    """Return the communicator of the matrix or problem that a job is given, if it is given one."""
+    model = given.get("case", given.get("model"))
+    model = model[0] if isinstance(model, tuple | list) and model else model
+    owner = getattr(model, "control", model)
+    return owner.getComm() if isinstance(owner, PETSc.Object) and owner else None
 
-    def __init__(self, name: str, options: JobOptions) -> None:
-        comm = MPI.COMM_WORLD if options.comm is None else options.comm
-        if not isinstance(comm, MPI.Intracomm | PETSc.Comm) or not comm:
-            raise InputError("comm must be a communicator of mpi4py or PETSc that holds this rank.")
-        self.comm: Any = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+
+class Run:
+    """One call of a job: its name, its ranks, its output and its caller's callbacks.
+
+    `given` has the options that the caller gave.
+    """
+
+    def __init__(self, name: str, options: JobOptions, given: dict[str, Any]) -> None:
+        self.comm: Any = checked_comm(given.get("comm", _comm_of(given)))
+        self.given = given
         self.name, self.started, self._options = name, time.perf_counter(), options
         self.output, self.overwrite, self.plots = options.output, options.overwrite, options.plots
         self._stopping = False
@@ -105,7 +114,7 @@ def job(
     signature = inspect.signature(options)
     parameters = [signature.parameters[name] for name in declared(options)]
     required = {each.name for each in parameters if each.default is each.empty}
-    unrecorded = {"case", *declared(JobOptions)}
+    unrecorded = {"case", "model", "prior", *declared(JobOptions)}
 
     def decorate(work: Callable[[Run, Given], Value]) -> Callable[Arguments, Value]:
         @functools.wraps(work, assigned=("__module__", "__name__", "__qualname__"))
@@ -115,7 +124,7 @@ def job(
             if missing := required - set(given):
                 raise InputError(f"{work.__name__} needs its {min(missing)}, which is None.")
             chosen = options(**given)
-            run = Run(work.__name__, chosen)
+            run = Run(work.__name__, chosen, given)
             own = ", ".join(f"{k}={v!r}" for k, v in given.items() if k not in unrecorded)
             with (
                 origin(f"hesspetsc.jobs.{run.name}({own})"),

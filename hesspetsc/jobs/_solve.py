@@ -7,11 +7,11 @@ from pathlib import Path
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.storage.files import Group, write_result
 from hesspetsc._engine.storage.saving import provenance
+from hesspetsc._glacier import solving
+from hesspetsc._glacier.memory import require_memory
 from hesspetsc._glacier.options import SolveOptions
 from hesspetsc._glacier.results.maps import solution_variables
 from hesspetsc._glacier.results.settings import case_settings
-from hesspetsc.jobs import _problems as problems
-from hesspetsc.jobs._memory import require_memory
 from hesspetsc.jobs._outputs import claimed_output
 from hesspetsc.jobs._run import Run, job
 
@@ -29,12 +29,12 @@ def solve(run: Run, options: SolveOptions) -> Path:
     """
     case = options.case
     with claimed_output(run, case) as path:
-        problems.describe_case(run, case)
+        solving.describe_case(run, case)
         require_memory(run.comm, case)
-        with problems.new_problem(case, "stiffness", run.comm) as problem:
+        with solving.new_problem(case, "stiffness", run.comm) as problem:
             failure = None
             try:
-                problems.report_solution(run, problem)
+                solving.report_solution(run, problem)
             except NotConverged as error:
                 failure = error
             variables = solution_variables(problem, failure.partial if failure else None)

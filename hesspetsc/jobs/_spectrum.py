@@ -11,53 +11,33 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._engine.errors import NotConverged, counted, warn
-from hesspetsc._engine.options import BLOCK_SAVE_EVERY, SAVE_EVERY
+from hesspetsc._engine.options import BLOCK_SAVE_EVERY, SAVE_EVERY, PairOptions, SpectrumOptions
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.spectra.checkpoint import Checkpoint, require_resumable
-from hesspetsc._engine.spectra.leading import complete, open_search
+from hesspetsc._engine.spectra.leading import complete, open_search, wanted_modes
 from hesspetsc._engine.spectra.search import DEFAULT_TOLERANCE
 from hesspetsc._engine.spectra.solver_options import solver_options
 from hesspetsc._engine.spectra.spectrum import ROUNDING
+from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum, read_spectrum
 from hesspetsc._engine.storage.safe_files import require_disk_space
 from hesspetsc._engine.storage.saving import SaveClock
-from hesspetsc._engine.storage.spectrum_files import StoredSpectrum, read_spectrum
-from hesspetsc._engine.storage.vector_layout import VectorLayout
-from hesspetsc._glacier.controls import controls_named
-from hesspetsc._glacier.functionals import FUNCTIONALS
-from hesspetsc._glacier.options import CompareOptions, SpectrumOptions, wanted_modes
-from hesspetsc._glacier.results.maps import control_dimensions, solution_variables
-from hesspetsc._glacier.results.settings import result_to_resume
-from hesspetsc.jobs import _problems as problems
-from hesspetsc.jobs._memory import groups_that_fit
+from hesspetsc.jobs._model import Model
 from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._run import Run, job
+from hesspetsc.jobs._run import Run
 
 
-@job(SpectrumOptions)
-def spectrum(run: Run, options: SpectrumOptions) -> Path:
-    """Find one Hessian's leading eigenpairs, and save them as they converge. Collective.
-
-    Returns:
-        The result's path.
-
-    Raises:
-        InputError: An input or an option is wrong.
-        NotConverged: What was reached is saved, and `resume` continues it.
-    """
-    case, control = options.case, options.control
-    with claimed_output(run, case, options.resume) as path:
-        problems.describe_case(run, case)
-        request = Request.of(options)
-        groups = groups_that_fit(
-            run.comm, case, control, options.groups, request.modes, request.solver
-        )
-        settings = problems.functional_settings(options, options.functional)
-        (plan,) = on_root(run.comm, lambda: make_plans(settings, request, {options.hessian: path}))
+def spectrum(run: Run, options: SpectrumOptions, model: Model) -> Path:
+    """Find and save the pairs, and return the result's path. Collective."""
+    with claimed_output(run, model, options.resume) as path:
+        model.describe()
+        request = Request.of(options, model)
+        model.reserve(options.groups, request.modes, request.solver)
+        (plan,) = make_plans(run, model, request, {model.kind(options.hessian): path})
         outcome = Outcome()
         if not plan.is_done:
-            with problems.solved_problem(run, options, run.comm) as problem:
-                outcome = compute(run, plan, problem, groups)
+            with model.solved(run.comm):
+                outcome = compute(run, plan, model)
         if outcome.failure is not None:
             raise NotConverged(outcome.failure)
         run.say(describe(on_root(run.comm, lambda: read_spectrum(path)), outcome))
@@ -79,8 +59,8 @@ class Request:
     save_every: float | None
 
     @staticmethod
-    def of(options: CompareOptions) -> Request:
-        modes = wanted_modes(options.modes, options.case, options.control)
+    def of(options: PairOptions, model: Model) -> Request:
+        modes = wanted_modes(options.modes, model.size)
         search = (options.min_eigenvalue, options.solver, options.certify)
         return Request(modes, *search, options.resume, options.save_every)
 
@@ -117,25 +97,26 @@ class Plan:
         return bool(attributes["converged"]) and (len(sizes) == modes or cut_at <= threshold)
 
 
-def make_plans(
-    objective: Mapping[str, Any], request: Request, paths: Mapping[str, Path]
-) -> list[Plan]:
-    """Plan each kind of Hessian's spectrum, and check what can be before the work. Not collective.
+def make_plans(run: Run, model: Model, request: Request, paths: Mapping[str, Path]) -> list[Plan]:
+    """Plan each kind of Hessian's spectrum, and check what can be before the work. Collective.
 
     The `paths` share a folder, whose disk must hold them all.
     """
-    plans = [_plan(objective, kind, request, path) for kind, path in paths.items()]
-    sized = [each for each in plans if not each.has_enough and each.request.threshold is None]
-    if sized:
-        cells = objective["cells_x"] * objective["cells_y"]
-        maps = len(controls_named(objective["control"])) * sum(each.request.modes for each in sized)
-        require_disk_space([each.path for each in sized], 8 * maps * cells)
-    return plans
+    # The first is last, in case the model keeps the Hessian that it made for its settings.
+    settings = {kind: {"hessian": kind, **model.settings(kind)} for kind in reversed(list(paths))}
+
+    def check() -> list[Plan]:
+        plans = [_plan(model, settings[kind], request, path) for kind, path in paths.items()]
+        sized = [each for each in plans if not each.has_enough and each.request.threshold is None]
+        if vectors := sum(each.request.modes for each in sized):
+            require_disk_space([each.path for each in sized], 8 * vectors * model.size)
+        return plans
+
+    return on_root(run.comm, check)
 
 
-def _plan(objective: Mapping[str, Any], kind: str, request: Request, path: Path) -> Plan:
-    settings = {"hessian": kind, **objective}
-    resumes = request.resume and result_to_resume(path, "spectrum", settings)
+def _plan(model: Model, settings: dict[str, Any], request: Request, path: Path) -> Plan:
+    resumes = request.resume and model.result_to_resume(path, "spectrum", settings)
     stored = read_spectrum(path) if resumes else None
     if stored is not None and request.certify and not stored.is_certified:
         # The certificate is saved with the pairs, so it must cover all that are stored.
@@ -148,26 +129,20 @@ def _plan(objective: Mapping[str, Any], kind: str, request: Request, path: Path)
     return Plan(path, request, settings, stored, path.exists())
 
 
-def _checkpoint(run: Run, plan: Plan, problem: problems.IceProblem) -> Checkpoint:
-    """The file that the eigensolver saves to, with eigenvectors as maps. Collective."""
-    patch, controls, request = problem.patch, problem.control_names, plan.request
-    shape = (len(controls), *patch.grid_shape)
-    cells = np.ix_(range(len(controls)), *(range(side.start, side.stop) for side in patch.window))
-    places = np.moveaxis(np.ravel_multi_index(cells, shape), 0, -1).ravel()
-    dimensions = control_dimensions(controls)
+def _checkpoint(run: Run, plan: Plan, model: Model) -> Checkpoint:
+    """The file that the eigensolver saves to. Collective."""
+    request = plan.request
     least = BLOCK_SAVE_EVERY if request.solver == "block" else SAVE_EVERY
-    about = {"ranks": run.comm.size, "case": problem.case.name, "solver": request.solver}
+    about = {"ranks": run.comm.size, "case": model.name, "solver": request.solver}
     return Checkpoint(
         path=plan.path,
         kind="spectrum",
         stored=plan.stored,
-        layout=VectorLayout(
-            patch.comm, dict(zip(dimensions, shape[-len(dimensions) :], strict=True)), places
-        ),
+        layout=model.layout(),
         clock=SaveClock(request.save_every, least),
         attributes={**about, **plan.settings},
-        variables=solution_variables(problem),
-        units=FUNCTIONALS[plan.settings["functional"]].units,
+        variables=model.variables(),
+        units=model.units,
     )
 
 
@@ -180,14 +155,14 @@ class Outcome:
     products: int = 0
 
 
-def compute(run: Run, plan: Plan, problem: problems.IceProblem, groups: int) -> Outcome:
-    """Find and save the planned eigenpairs. Collective on the problem's ranks."""
+def compute(run: Run, plan: Plan, model: Model) -> Outcome:
+    """Find and save the planned eigenpairs. Collective on the solved model's ranks."""
     started, kind, request = time.perf_counter(), plan.settings["hessian"], plan.request
-    watcher = run.watcher(kind, request.modes, problem.patch.comm)
-    file, failure = _checkpoint(run, plan, problem), None
+    file, failure = _checkpoint(run, plan, model), None
+    watcher = run.watcher(kind, request.modes, file.layout.comm)
     with (
-        problems.hessian_for_spectrum(problem, kind, request.modes, request.solver, groups) as mat,
-        open_search(mat, request.modes, None, None, request.threshold, watcher) as search,
+        model.hessian(kind) as mat,
+        open_search(mat, request.modes, model.mass, None, request.threshold, watcher) as search,
     ):
         try:
             complete(search, request.solver, file, any_pairs=True, certify=request.certify)
@@ -218,10 +193,7 @@ def describe(stored: StoredSpectrum, outcome: Outcome) -> str:
         else "stored"
     )
     negative = int((values < -ROUNDING * abs(values[0])).sum())
-    note = (
-        f"\n  {negative} negative, since the case is no minimum of the functional without a prior"
-        * (negative > 0)
-    )
+    note = f"; {negative} negative" * (negative > 0)
     return (
         f"{kind}: {counted(len(values), 'eigenvalue')} by size, first {values[0]:.6g}, "
         f"last {values[-1]:.6g} ({work}); residuals up to "

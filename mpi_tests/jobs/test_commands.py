@@ -99,7 +99,7 @@ def test_compare_counts_the_factors_of_its_groups():
 
 
 def test_a_reader_that_fails_on_one_rank(serial):
-    target = ["hesspetsc.jobs._angles", "share_of_vectors"]
+    target = ["hesspetsc.jobs._angles", "stored_vectors"]
     program = [Path(__file__).parents[1] / "programs.py", "fail_in_the_program", *target]
     run = mpi_python(2, *program, "angles", serial / "ad.h5", serial / "sosa.h5", seconds=40)
     assert (run.returncode, "only on rank 1" in run.stderr) == (1, True)

@@ -66,8 +66,11 @@ class Model:
             state = state - np.linalg.solve(self.jacobian(*state, q), force.ravel()).reshape(2, -1)
         return state
 
+    def residuals(self, q):
+        return (WEIGHTS**0.5 * np.array(misfits(*self.state(q), self.given))).ravel()
+
     def misfit(self, q):
-        return (WEIGHTS * np.array(misfits(*self.state(q), self.given)) ** 2).sum() / 2
+        return np.sum(self.residuals(q) ** 2) / 2
 
     def gradient(self, q):
         return np.array([self.misfit(q + 1e-30j * way).imag * 1e30 for way in np.eye(NODES)])

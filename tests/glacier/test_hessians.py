@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hesspetsc
-from hesspetsc._engine.hessian.taylor import asymmetry, random_projection, taylor_test
+from hesspetsc._engine.hessian.taylor import asymmetry, random_projection, taylor_remainders
 from hesspetsc._engine.runtime.libraries import PETSc, SLEPc
 from tests.support import by_size, dense_matrix, gathered, lopsided, petsc_options, written
 
@@ -19,7 +19,7 @@ def built_in(name, functional="speed", cells=12, **physics):
 def orders(problem, kind):
     with hesspetsc.hessian(problem, kind) as mat:
         assert asymmetry(random_projection(mat)) < 1e-10
-        test = taylor_test(problem, mat)
+        test = taylor_remainders(problem, mat)
     return test.order(1), test.order(2)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hesspetsc
-from hesspetsc._engine.hessian.taylor import taylor_test
+from hesspetsc._engine.hessian.taylor import taylor_remainders
 from hesspetsc._glacier.geometry import find_geometry
 from hesspetsc._glacier.thinning import thinning_fields
 from tests.glacier.test_projection import CELL, glacier, project, slab
@@ -55,7 +55,7 @@ def test_taylor_orders(functional, how):
     with hesspetsc.IceProblem(glacier(smb=0.5), "speed", control="all") as problem:
         problem.set_functional(functional, **how)
         with hesspetsc.hessian(problem) as mat:
-            test = taylor_test(problem, mat)
+            test = taylor_remainders(problem, mat)
     assert (test.order(1), test.order(2)) == pytest.approx((2, 3), abs=0.2)
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hesspetsc._engine.errors import InstallationError
+from hesspetsc._engine.errors import InputError, InstallationError
 
 __all__ = ["MPI", "PETSc", "SLEPc"]
 
@@ -98,6 +98,14 @@ def has_solver(package: str) -> bool:
 def mpi_comm(owner: PETSc.Object) -> MPI.Comm:
     """Return the communicator of a PETSc object as an mpi4py communicator."""
     return owner.getComm().tompi4py()
+
+
+def checked_comm(comm: MPI.Comm | PETSc.Comm | None) -> MPI.Comm:
+    """Return a caller's communicator as mpi4py's. None stands for the world."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(comm, MPI.Intracomm | PETSc.Comm) or not comm:
+        raise InputError("comm must be a communicator of mpi4py or PETSc that holds this rank.")
+    return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
 
 
 def grid_of(owner: PETSc.Vec | PETSc.Mat) -> PETSc.DMDA | None:

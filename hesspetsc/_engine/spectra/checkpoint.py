@@ -13,15 +13,9 @@ from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.runtime.collective import on_every_rank
 from hesspetsc._engine.spectra.multiplicity import has_missed_pair
 from hesspetsc._engine.spectra.search import Search, are_eigenpairs
-from hesspetsc._engine.storage.files import (
-    Group,
-    Variable,
-    counting_axis,
-    open_result,
-    write_result,
-)
+from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum, mass_variables, write_spectrum
+from hesspetsc._engine.storage.files import Group, Variable, open_result
 from hesspetsc._engine.storage.saving import SaveClock, provenance
-from hesspetsc._engine.storage.spectrum_files import StoredSpectrum
 from hesspetsc._engine.storage.vector_layout import SpreadVectors, VectorLayout
 
 
@@ -57,10 +51,10 @@ class Checkpoint:
         require_resumable(stored, search.tolerance, search.pencil.options_prefix)
 
         def add_stored_pairs() -> None:
+            count = len(stored.eigenvalues)
             with open_result(self.path) as file:
-                for block in self.layout.read(file["eigenvectors"]):
-                    part = slice(len(search.values), len(search.values) + len(block))
-                    search.add(stored.eigenvalues[part], block, stored.eigen_residual[part])
+                block = self.layout.read(file["eigenvectors"], search.room_for(count))
+            search.add(stored.eigenvalues, block, stored.eigen_residual)
 
         on_every_rank(search.pencil.comm, add_stored_pairs)
         self.saved = self._known = len(search.values)
@@ -82,25 +76,18 @@ class Checkpoint:
             attributes = {
                 **provenance(comm, converged),
                 **self.attributes,
-                "modes": search.wanted,
-                "min_eigenvalue": search.threshold or None,
-                "leading": search.wants_leading,
-                "certified": converged and search.is_certified,
-                "eps_tol": search.tolerance,
-                "hvp_count": search.products,
+                **search.attributes(converged),
                 "hvp_count_total": search.products + earlier.get("hvp_count_total", 0),
             }
-            vectors = SpreadVectors(self.layout, search.vectors, order, search.signs())
-            orthogonality = search.orthogonality_residuals()
-            variables = {
-                **self.variables,
-                **counting_axis("mode", len(order)),
-                "eigenvalues": Variable(("mode",), search.values[order], self.units),
-                "eigen_residual": Variable(("mode",), residuals, "1"),
-                "orthogonality_residual": Variable(("mode",), orthogonality, "1"),
-                "eigenvectors": Variable(("mode", *self.layout.dimensions), vectors, "1"),
+            variables = {**self.variables, **mass_variables(search.pencil.B, self.layout)}
+            by_mode = {
+                "eigenvalues": search.values[order],
+                "eigen_residual": residuals,
+                "orthogonality_residual": search.orthogonality_residuals(),
             }
-            write_result(comm, self.path, self.kind, Group(attributes, variables))
+            vectors = SpreadVectors(self.layout, search.vectors, order, search.signs())
+            beside = Group(attributes, variables)
+            write_spectrum(self.path, self.kind, beside, vectors, by_mode, self.units)
         self.saved, self._known = len(order), len(search.values)
         self._standing = converged, converged and search.is_certified
 

@@ -16,7 +16,7 @@ from hesspetsc._engine.errors import (
     warn,
 )
 from hesspetsc._engine.linalg.blocks import python_context
-from hesspetsc._engine.options import CHOICES, Default, check_options
+from hesspetsc._engine.options import CHOICES, MODES, Default, check_options
 from hesspetsc._engine.runtime.collective import fail_together, on_root
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.lifetime import collect_dropped_objects
@@ -34,10 +34,9 @@ from hesspetsc._engine.spectra.residuals import vectors_of
 from hesspetsc._engine.spectra.search import Search, Watcher, are_eigenpairs
 from hesspetsc._engine.spectra.solver_options import require_block_options, solver_options
 from hesspetsc._engine.spectra.spectrum import Spectrum
-from hesspetsc._engine.storage.files import counting_axis
+from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum, read_spectrum
 from hesspetsc._engine.storage.safe_files import locked
 from hesspetsc._engine.storage.saving import SaveClock
-from hesspetsc._engine.storage.spectrum_files import StoredSpectrum, read_spectrum
 from hesspetsc._engine.storage.vector_layout import VectorLayout
 
 
@@ -97,7 +96,7 @@ def eigenpairs(
         try:
             complete(search, solver, file, start, configure, any_pairs=True, certify=certify)
         except NotConverged as error:
-            error.partial = search.spectrum()
+            error.partial = search.spectrum(converged=False)
             if file is not None and file.has_more(search):
                 file.save(search)
             raise
@@ -122,8 +121,17 @@ def _open_checkpoint(
         layout=VectorLayout(pencil.comm, {"row": pencil.size}, pencil.rows),
         clock=SaveClock(save_every),
         attributes={"solver": solver},
-        variables=counting_axis("row", pencil.size if pencil.comm.rank == 0 else 0, first=0),
     )
+
+
+def wanted_modes(asked: int | None, size: int) -> int:
+    """Return a job's number of eigenpairs: that `asked`, or else -eps_nev, or else the default."""
+    modes = asked or PETSc.Options().getInt("eps_nev", min(MODES, size))
+    if not 1 <= modes <= size:
+        raise InputError(
+            f"`modes` is {modes:,}, and the Hessian's dimension is {size:,}. Ask for 1 to {size:,}."
+        )
+    return modes
 
 
 def expected_products(k: int, solver: str) -> int:

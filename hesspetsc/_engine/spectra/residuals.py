@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
+from hesspetsc._engine.hessian.sparse_terms import Gather
 from hesspetsc._engine.linalg.blocks import Block, InnerProduct, basis_block, block_width, summed
 from hesspetsc._engine.linalg.matrices import usable_matrix
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 from hesspetsc._engine.runtime.memory import return_freed_memory
+from hesspetsc._engine.spectra.orthogonality import departures_from_identity
 from hesspetsc._engine.spectra.pencil import Pencil
 from hesspetsc._engine.spectra.spectrum import ROUNDING, Spectrum
 
 _WIDEST_BLOCK = 48
-_GRAM_ROWS = 192
 
 
 def relative_residuals(
@@ -73,6 +72,9 @@ def vectors_of(spectrum: Spectrum, pencil: Pencil | None = None) -> Block:
     vectors = basis_block(spectrum.eigenvectors)
     if len(vectors) != len(spectrum.eigenvalues):
         raise InputError("The spectrum's basis must have one active column for each eigenvalue.")
+    record = spectrum.record
+    if pencil and record and record.is_loaded and record.layout.size == pencil.size:
+        return Gather(pencil.comm, vectors.shape[1], pencil.rows)(vectors)
     if pencil is not None and pencil.comm.allreduce(int(vectors.shape[1] != len(pencil.rows))):
         raise InputError("The eigenvectors must have the matrix's size and its layout on ranks.")
     return vectors
@@ -100,22 +102,3 @@ def orthogonality_residuals(spectrum: Spectrum, B: PETSc.Mat | None = None) -> n
     if weight is not None:
         weight.destroy()
     return residuals
-
-
-def departures_from_identity(
-    inner: Callable[[Block, Block], np.ndarray], vectors: Block, order: np.ndarray
-) -> np.ndarray:
-    """Return the 1-norm of G - I for each leading square G of the Gram matrix.
-
-    The matrix is formed a band at a time, since it is large for thousands of vectors.
-    """
-    norms, sums = np.empty(len(order)), np.zeros(len(order))
-    for start in range(0, len(order), _GRAM_ROWS):
-        known = order[: start + _GRAM_ROWS]
-        band = inner(vectors[: known.max() + 1], vectors[known[start:]])[known].T
-        band = np.abs(band - np.eye(len(band), len(known), start))
-        sums[start : len(known)] = band[:, :start].sum(axis=1)
-        running = sums[: len(known)] + band.cumsum(axis=0)
-        norms[start : len(known)] = np.tril(running, start).max(axis=1)
-        sums[: len(known)] = running[-1]
-    return norms

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from hesspetsc._engine.linalg.blocks import Block, basis_block, new_basis, summe
 from hesspetsc._engine.linalg.matrices import is_finite
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.runtime.libraries import PETSc
+from hesspetsc._engine.runtime.lifetime import kept
 from hesspetsc._engine.runtime.memory import return_freed_memory
 from hesspetsc._engine.runtime.profiling import logged, timed
+from hesspetsc._engine.spectra.orthogonality import departures_from_identity
 from hesspetsc._engine.spectra.pencil import Pencil
-from hesspetsc._engine.spectra.residuals import departures_from_identity, relative_residuals
-from hesspetsc._engine.spectra.spectrum import ROUNDING, Spectrum
+from hesspetsc._engine.spectra.residuals import relative_residuals
+from hesspetsc._engine.spectra.spectrum import ROUNDING, Record, Spectrum
+from hesspetsc._engine.spectra.spectrum_files import layout_of
 from hesspetsc._engine.storage.saving import SaveClock
 
 DEFAULT_TOLERANCE = 1e-8
@@ -146,7 +149,19 @@ class Search:
         reference = gaussian_noise(self.pencil.rows, [0])[0]
         return np.where(summed(self.pencil.comm, self.vectors @ reference) < 0, -1.0, 1.0)
 
-    def spectrum(self) -> Spectrum:
+    def attributes(self, converged: bool) -> dict[str, Any]:
+        """Return what a file records of the search."""
+        return {
+            "converged": converged,
+            "modes": self.wanted,
+            "min_eigenvalue": self.threshold or None,
+            "leading": self.wants_leading,
+            "certified": converged and self.is_certified,
+            "eps_tol": self.tolerance,
+            "hvp_count": self.products,
+        }
+
+    def spectrum(self, converged: bool = True) -> Spectrum:
         """Return a copy of the leading pairs, with their signs fixed."""
         order = self.leading()
         if not len(order):
@@ -154,7 +169,9 @@ class Search:
         signs, basis = self.signs(), new_basis(self.pencil.template, len(order))
         for column, place in zip(basis_block(basis), order, strict=True):
             np.multiply(self.vectors[place], signs[place], out=column)
-        return Spectrum(self.values[order], basis, self.products)
+        mat, mass = self.pencil.mat, self.pencil.B and kept("B", self.pencil.B, PETSc.Mat)
+        record = Record(layout_of(mat), self._residuals[order], mass, self.attributes(converged))
+        return Spectrum(self.values[order], basis, self.products, record)
 
     def out_of_iterations(self) -> NotConverged:
         """Return the error for having reached -eps_max_it."""

@@ -19,7 +19,7 @@ from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.profiling import logged
 from hesspetsc._engine.storage.safe_files import replacing
 from hesspetsc._engine.storage.self_contained import require_self_contained
-from hesspetsc._engine.storage.vector_layout import SpreadVectors
+from hesspetsc._engine.storage.vector_layout import SpreadVectors, VectorLayout
 
 FORMAT_VERSION = 1
 
@@ -46,6 +46,10 @@ class Group:
     variables: Mapping[str, Variable]
     groups: Mapping[str, Group] = field(default_factory=dict)
 
+    def __or__(self, other: Group) -> Group:
+        """Join two groups, as for dictionaries."""
+        return Group(*({**own, **vars(other)[name]} for name, own in vars(self).items()))
+
     def variable_at(self, path: str) -> Variable:
         """Return the variable with this HDF5 path, such as "/drift/thickness"."""
         first, _, rest = path.lstrip("/").partition("/")
@@ -55,6 +59,15 @@ class Group:
 def counting_axis(name: str, count: int, first: int = 1) -> dict[str, Variable]:
     """Return a coordinate axis of `count` consecutive integers, under its name."""
     return {name: Variable((name,), np.arange(first, first + count), "1")}
+
+
+def axes_of(layout: VectorLayout) -> dict[str, Variable]:
+    """Return the axes of a layout's stored vectors, which count from zero."""
+    lengths = layout.shape if layout.comm.rank == 0 else [0] * len(layout.shape)
+    return {
+        name: Variable((name,), np.arange(length), "1")
+        for name, length in zip(layout.dimensions, lengths, strict=True)
+    }
 
 
 def write_result(comm: MPI.Comm, path: Path, kind: str, content: Group) -> None:
@@ -193,7 +206,8 @@ def read_result(path: Path, *kinds: str, leading: int = 10, maps: bool = True) -
             for name, item in file.items()
             if isinstance(item, h5py.Dataset) and (maps or item.ndim < 2)
         }
-        return {**datasets, "attributes": read_attributes(file)}
+        units = {name: file[name].attrs.get("units") for name in datasets}
+        return {**datasets, "attributes": read_attributes(file), "units": units}
 
 
 def own_map(comm: MPI.Comm, path: Path, name: str, window: tuple[slice, slice]) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import itertools
+import math
 import os
 import zlib
 from collections.abc import Iterator
@@ -35,14 +36,37 @@ class VectorLayout:
         self.dimensions, self.shape = tuple(axes), tuple(axes.values())
         self.size = int(np.prod(self.shape))
 
-    def read(self, dataset: Any) -> Iterator[np.ndarray]:
-        """Yield this rank's entries of stored vectors in slabs, reading only their bounding box."""
+    def read(self, dataset: Any, block: np.ndarray) -> np.ndarray:
+        """Fill a block with this rank's entries of the first stored vectors, and return it.
+
+        Only their bounding box is read, a slab at a time.
+        """
         indices = np.unravel_index(self.places, self.shape)
         box = [slice(each.min(), each.max() + 1) if len(each) else slice(0, 1) for each in indices]
-        inside = [each - side.start for each, side in zip(indices, box, strict=True)]
-        step = max(_SLAB_BYTES // (8 * int(np.prod([each.stop - each.start for each in box]))), 1)
-        for start in range(0, len(dataset), step):
-            yield dataset[(slice(start, start + step), *box)][(slice(None), *inside)]
+        sides = [int(each.stop - each.start) for each in box]
+        offsets = [each - side.start for each, side in zip(indices, box, strict=True)]
+        inside, step = (
+            np.ravel_multi_index(offsets, sides),
+            _SLAB_BYTES // (8 * math.prod(sides)) or 1,
+        )
+        for start in range(0, len(block), step):
+            slab = dataset[(slice(start, min(start + step, len(block))), *box)]
+            slab.reshape(len(slab), -1).take(inside, 1, block[start : start + step], "clip")
+        return block
+
+    def collect(self, own: np.ndarray) -> Any:
+        """Return a vector as its stored array on rank 0, and None elsewhere. Collective."""
+        if (parts := self.comm.gather((self.places, own))) is None:
+            return None
+        whole = np.empty(self.size)
+        for places, values in parts:
+            whole[places] = values
+        return whole.reshape(self.shape)
+
+    def scatter(self, whole: Any) -> np.ndarray:
+        """Return this rank's entries of a stored array that rank 0 has. Collective."""
+        places = self.comm.gather(self.places)
+        return self.comm.scatter(places and [whole.ravel()[each] for each in places])
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.storage.files import own_map, read_result
@@ -32,6 +33,11 @@ _INHERITED = (
 def stored_inversion(comm: MPI.Comm, path: Path) -> tuple[Case, dict[str, Any]]:
     """This rank's part of the case that an inversion started from, and its settings. Collective."""
     attributes = on_root(comm, lambda: read_result(path, "invert", maps=False)["attributes"])
+    if "unknowns" in attributes:
+        raise InputError(
+            f"{path} is a fit of your own model, and a result holds no code. Name it again, "
+            "as in --model FILE.py:NAME."
+        )
     case = read_in_subdomains(comm, [path], lambda ranks, _: stored_case(path, ranks), str)
     return case, {name: attributes.get(name) for name in _INHERITED}
 

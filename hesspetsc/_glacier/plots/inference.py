@@ -13,10 +13,8 @@ from hesspetsc._glacier.plots.maps import (
     Result,
     by_control,
     map_figure,
-    new_figure,
     speed_panel,
 )
-from hesspetsc._glacier.plots.spectra import draw_eigenvalues
 
 
 def inversion_maps(result: Result, observed_speed: np.ndarray, dhdt: np.ndarray | None) -> Figure:
@@ -44,21 +42,6 @@ def inversion_maps(result: Result, observed_speed: np.ndarray, dhdt: np.ndarray 
         maps["Modelled minus observed"] = result["dhdt"] - observed
         rows.insert(1, [Panel(result, grounded * v, k, "m/yr", True) for k, v in maps.items()])
     return map_figure(rows, f"Inversion: {result['attributes']['case']}")
-
-
-def convergence_figure(result: Result) -> Figure:
-    """Plot an inversion's cost, gradient norm and misfit at each step."""
-    figure = new_figure(12, 3.8, f"Inversion: {result['attributes']['case']}")
-    labels = {"cost": "cost", "gradient_norm": "gradient norm", "rms_misfit": "misfit (m/yr rms)"}
-    for axes, (name, label) in zip(figure.subplots(1, 3), labels.items(), strict=True):
-        axes.plot(result["iteration"], result[name], ".-", color="black")
-        axes.set(xlabel="step", ylabel=label, yscale="log" if result[name].min() > 0 else "linear")
-    return figure
-
-
-def _is_exact(result: Result) -> bool:
-    """Whether the posterior came from the KKT factorisation, and not from eigenpairs."""
-    return result["attributes"].get("method") == "exact"
 
 
 def _control_maps(result: Result, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -89,7 +72,11 @@ def posterior_maps(result: Result) -> Figure:
         )
     title, sizes = f"Posterior: {result['attributes']['case']}", np.abs(result["eigenvalues"])
     # The limit is 2 and not 1, since --min-eigenvalue 1 leaves the last eigenvalue just above 1.
-    if not _is_exact(result) and 0 < len(sizes) < result["prior_std"].size and sizes.min() > 2:
+    if (
+        "informed_directions" not in result["attributes"]
+        and 0 < len(sizes) < result["prior_std"].size
+        and sizes.min() > 2
+    ):
         title += (
             f" (truncated at an eigenvalue of {sizes.min():.3g}, so the deviations are too large)"
         )
@@ -108,24 +95,3 @@ def sample_check_maps(result: Result) -> Figure:
     ]
     samples = counted(np.isfinite(result["quantity_nonlinear"]).sum(), "sample")
     return map_figure([panels], f"Velocity spread over {samples}: {result['attributes']['case']}")
-
-
-def posterior_spectrum(result: Result) -> Figure:
-    """Plot the eigenvalues, and the quantity's standard deviation as eigenpairs are added."""
-    attributes = result["attributes"]
-    figure = new_figure(11, 4.2, f"Posterior: {attributes['case']}")
-    left, right = figure.subplots(1, 2)
-    draw_eigenvalues(left, result, "black")
-    left.axhline(1, color="tab:red", linestyle="--", label="data and prior weigh the same")
-    left.set_ylabel("size of the prior-preconditioned eigenvalue")
-    right.plot(result["pairs"], result["quantity_std"], color="black", label="from the pairs")
-    if _is_exact(result):
-        left.set_title(f"{counted(attributes['informed_directions'], 'eigenvalue')} above 1 in all")
-        right.axhline(attributes["quantity_deviation"], color="tab:red", label="exact")
-    elif np.isfinite(checked := attributes["quantity_std_by_cg"]):
-        right.axhline(checked, color="tab:red", linestyle="--", label="full Hessian, by CG")
-    right.set(xlabel="pairs", ylabel=f"std. deviation of {attributes['quantity']} (m3/yr)")
-    right.set_yscale("log" if result["quantity_std"].min() > 0 else "linear")
-    for axes in (left, right):
-        axes.legend()
-    return figure

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from hesspetsc._engine.storage.plots import new_figure
 from hesspetsc._glacier.case import Case, Cover, field_units
 from hesspetsc._glacier.geometry import Geometry
 from hesspetsc._glacier.observations import OBSERVATIONS
-from hesspetsc._glacier.plots.maps import new_figure
 
 # A map to draw: its x, its y, its values and their units.
 Map = tuple[np.ndarray, np.ndarray, np.ndarray, str]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,11 +12,12 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from hesspetsc._engine.storage.plots import Result as Result
+from hesspetsc._engine.storage.plots import leading_eigenvectors, new_figure
 from hesspetsc._glacier.case import Cover
 from hesspetsc._glacier.controls import controls_named
 from hesspetsc._glacier.functionals import FUNCTIONALS
 
-Result = dict[str, Any]
 _OUTLINES = {"ice front": "black", "grounding line": "#00b050"}
 
 # In inches: the box of a map, and the margins beside, above and below it.
@@ -38,16 +38,6 @@ class Panel:
     signed: bool = False
     limit: float | None = None
     scale_of: np.ndarray | None = None
-
-
-def new_figure(
-    width: float, height: float, title: str = "", layout: str | None = "constrained"
-) -> Figure:
-    """Return an empty figure of this size in inches, whose title is shown as plain text."""
-    figure = Figure(figsize=(width, height), layout=layout)
-    if title:  # It may hold a file's name, in which $ must not start mathematics.
-        figure.suptitle(title, y=None if layout else 1 - 0.1 / height, parse_math=False)
-    return figure
 
 
 def _faces(result: Result, one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -186,3 +176,16 @@ def product_rows(result: Result) -> list[list[Panel]]:
         ]
         for control in maps["hvp_ad"]
     ]
+
+
+def eigenvector_rows(spectra: Sequence[Result]) -> list[list[Panel]]:
+    """Return maps of each spectrum's leading eigenvectors, for each control, five to a row."""
+    rows = []
+    for spectrum in spectra:
+        maps = {k: by_control(spectrum, v) for k, v in leading_eigenvectors(spectrum, 10).items()}
+        for control in by_control(spectrum, spectrum["eigenvectors"][0]):
+            panels = [
+                Panel(spectrum, v[control], k, f"log {control}", True) for k, v in maps.items()
+            ]
+            rows += [panels[start : start + 5] for start in range(0, len(panels), 5)]
+    return rows

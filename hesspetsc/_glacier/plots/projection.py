@@ -11,10 +11,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from hesspetsc._engine.storage.plots import new_figure
 from hesspetsc._glacier.case import Cover
 from hesspetsc._glacier.controls import CONTROLS
 from hesspetsc._glacier.physics.mass_budget import FORCING_LABELS, GROUNDED_SURFACE, budget_rows
-from hesspetsc._glacier.plots.maps import Panel, Result, map_figure, new_figure
+from hesspetsc._glacier.plots.maps import Panel, Result, map_figure
 
 _BANDS = {
     "sea_level_prior_std": ("prior, 1 std. deviation", "0.85"),

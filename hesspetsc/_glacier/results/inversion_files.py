@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine.errors import warn
+from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._engine.storage.files import Group, Variable, open_result, read_attributes
 from hesspetsc._glacier.case import (
     FIELD_UNITS,
@@ -43,7 +43,8 @@ def case_group(case: Case) -> Group:
 def stored_case(path: Path, comm: Any = None) -> Case:
     """The case that the inversion started from. With a `comm`, this rank's subdomain of it."""
     with open_result(path, "invert") as file:
-        group = file["case"]
+        if (group := file.get("case")) is None:
+            raise InputError(f"{path} is a fit of your own model, and holds no glacier.")
         attributes = read_attributes(group)
         subdomain = subdomain_for(group["x"][()], group["y"][()], comm, attributes["periodic_x"])
         arrays = {name: group[name][subdomain.window] for name in FIELD_UNITS if name in group}

@@ -10,31 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.storage.files import read_result
+from hesspetsc._engine.storage.resuming import FINGERPRINTS, fingerprint, require_same_settings
 from hesspetsc._glacier import mismip_plus
 from hesspetsc._glacier.case import FORCING, THINNING, Case, subdomain_of
 from hesspetsc._glacier.subdomain import Subdomain, subdomain_for
 
 # The settings that a calibration may replace. It keeps what was given as `given_NAME`.
 CALIBRATED = ("observation_error", "dhdt_error", "prior_std", "prior_length")
-_FINGERPRINTS = "case_fingerprints"
 _SCALARS = ("periodic_x", "surface_drop", "friction_when_afloat", "observation_area")
 # The relative differences in a field that rounding can make, and that a spin-up's tolerance can.
 _ROUNDING, _SPIN_UP = 1e-11, 3e-6
 
 
 def _fingerprints(subdomain: Subdomain, fields: Mapping[str, np.ndarray]) -> dict[str, list[float]]:
-    """Each field's norm and two weighted sums: unlike a hash, they survive a change of rounding."""
-    phase = subdomain.numbers()[subdomain.inner].ravel() * (1 + np.sqrt(5.0))
-    waves, found = np.array([np.cos(phase), np.sin(phase)]), {}
-    for name, values in fields.items():
-        own = values[subdomain.inner].ravel()
-        filled = np.where(known := np.isfinite(own), own, 0.0)
-        size = float(np.sqrt(sum(subdomain.gather(filled @ filled))))
-        filled[~known] = size / np.sqrt(subdomain.cells) or 1.0
-        found[name] = [size, *np.sum(subdomain.gather(waves @ filled), axis=0).tolist()]
-    return found
+    places = subdomain.numbers()[subdomain.inner].ravel()
+    return {
+        name: fingerprint(subdomain.comm, places, values[subdomain.inner].ravel(), subdomain.cells)
+        for name, values in fields.items()
+    }
 
 
 def case_settings(case: Case, also: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -50,24 +44,10 @@ def case_settings(case: Case, also: tuple[str, ...] = ()) -> dict[str, Any]:
     return {
         "cells_x": len(subdomain.x),
         "cells_y": len(subdomain.y),
-        _FINGERPRINTS: json.dumps(fingerprints | _fingerprints(subdomain, fields)),
+        FINGERPRINTS: json.dumps(fingerprints | _fingerprints(subdomain, fields)),
         **dataclasses.asdict(case.physics),
         **{name: getattr(case, name) for name in _SCALARS},
     }
-
-
-def _differing_fields(stored: Mapping[str, Any], present: str) -> list[str]:
-    """The names of the fields whose fingerprints differ from those of a stored result."""
-    old, new = json.loads(stored[_FINGERPRINTS]), json.loads(present)
-    spun_up = mismip_plus.SPUN_UP if stored.get("case") == mismip_plus.NAME else ()
-    tolerances = {name: _SPIN_UP if name in spun_up else _ROUNDING for name in new}
-    return [
-        name
-        for name in {**old, **new}
-        if name not in old
-        or name not in new
-        or not np.allclose(old[name], new[name], rtol=0, atol=tolerances[name] * new[name][0])
-    ]
 
 
 def result_to_resume(path: Path, kind: str, settings: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -82,29 +62,15 @@ def result_to_resume(path: Path, kind: str, settings: Mapping[str, Any]) -> dict
     stored = result["attributes"]
     if "calibrate" in stored:
         stored = stored | {name: stored.get(f"given_{name}") for name in CALIBRATED}
-    _require_same_settings(path, stored, settings)
+    spun_up = mismip_plus.SPUN_UP if stored.get("case") == mismip_plus.NAME else ()
+    require_same_settings(
+        path,
+        stored,
+        settings,
+        lambda field: _SPIN_UP if field in spun_up else _ROUNDING,
+        lambda fields: _edge_hint(fields, settings[FINGERPRINTS]),
+    )
     return result
-
-
-def _require_same_settings(path: Path, stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    """Refuse to resume, and name each setting that differs."""
-    differences: list[str] = []
-    hint = ""
-    for name, value in now.items():
-        old = stored.get(name)
-        if name == _FINGERPRINTS:
-            if not differences and (fields := _differing_fields(stored, value)):
-                differences.append(f"the case differs in {', '.join(fields)}")
-                hint = _edge_hint(fields, value)
-        elif not _same(old, value):
-            label = name.replace("_", "-")
-            label = label.replace("cells-", "the number of cells along ")
-            differences.append(f"{label} is {_shown(old)} there and {_shown(value)} here")
-    if differences:
-        raise InputError(
-            f"{path} cannot be resumed: {'; '.join(differences)}. Repeat its case and settings, "
-            f"or choose another --output.{hint}"
-        )
 
 
 def _edge_hint(differing: list[str], present: str) -> str:
@@ -118,13 +84,3 @@ def _edge_hint(differing: list[str], present: str) -> str:
         " If it was made with a wall at the file's edge, as all results were before --edge, "
         "give --edge wall."
     )
-
-
-def _same(old: Any, new: Any) -> bool:
-    if old is None or new is None or isinstance(new, str):
-        return bool(old == new)
-    return np.size(old) == np.size(new) and bool(np.allclose(old, new, rtol=1e-12, atol=0))
-
-
-def _shown(value: Any) -> str:
-    return "not set" if value is None else str(value)

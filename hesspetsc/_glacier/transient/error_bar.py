@@ -16,6 +16,7 @@ from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.options import Default
 from hesspetsc._engine.posterior.laplace import find_posterior
 from hesspetsc._engine.runtime.collective import on_root
+from hesspetsc._engine.spectra.leading import wanted_modes
 from hesspetsc._engine.spectra.search import Watcher
 from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.case import Case, subdomain_of
@@ -23,7 +24,6 @@ from hesspetsc._glacier.controls import PARAMETERS
 from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood
 from hesspetsc._glacier.inference.sliding_conversion import SlidingConversion
 from hesspetsc._glacier.inference.stored import restore_point, stored_inversion
-from hesspetsc._glacier.options import wanted_modes
 from hesspetsc._glacier.results.inversion_files import has_converged, is_converted
 
 # In m: the error of the thickness measurement whose worth `sounding_gain` maps.
@@ -72,7 +72,7 @@ class ErrorBar:
         prior = held.enter_context(ice_prior(problem, settings))
         method, hessian = method or "exact", hessian or Default.HESSIAN
         caller.say(f"Finding the {method} posterior of {inversion}, with the Hessian {hessian}.")
-        pairs = 1 if method == "exact" else wanted_modes(modes, case, settings["control"])
+        pairs = 1 if method == "exact" else wanted_modes(modes, problem.control.getSize())
         with warnings.catch_warnings():  # The pairs only precondition CG on the full Hessian.
             warnings.filterwarnings("ignore", "The spectrum was cut at")
             self._posterior = held.enter_context(

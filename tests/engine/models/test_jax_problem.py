@@ -14,7 +14,7 @@ import pytest
 
 import hesspetsc
 from hesspetsc import InputError, JaxProblem, NotConverged
-from hesspetsc._engine.hessian.taylor import asymmetry, random_projection, taylor_test
+from hesspetsc._engine.hessian.taylor import asymmetry, random_projection, taylor_remainders
 from hesspetsc._engine.linalg.blocks import block_multiplier
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 
@@ -84,7 +84,7 @@ def test_lines_and_volumes_have_the_taylor_orders(sizes, edges):
     assert abs(reaction(*whole)).max() < 1e-5  # JAX's single precision.
     assert problem.value() == pytest.approx(float(contrast(*whole).sum()), rel=1e-5)
     mat, grouped = (hesspetsc.hessian(problem, groups=groups) for groups in (1, RANKS))
-    test = taylor_test(problem, mat)
+    test = taylor_remainders(problem, mat)
     np.testing.assert_allclose((test.order(1), test.order(2)), (2, 3), atol=0.1)
     assert asymmetry(random_projection(mat)) < 1e-12
     block = random.normal(size=(4 * RANKS, problem.control.getLocalSize()))

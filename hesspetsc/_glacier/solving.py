@@ -1,4 +1,4 @@
-"""From a job's case to its solved problem and its Hessian."""
+"""From a job's case to its solved problem, and the reports on both."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hesspetsc._engine.errors import counted, warn
-from hesspetsc._engine.hessian.shell import hessian
-from hesspetsc._engine.runtime.libraries import MPI, PETSc
-from hesspetsc._engine.spectra.leading import expected_products
+from hesspetsc._engine.runtime.libraries import MPI
+from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.functionals import FUNCTIONALS
 from hesspetsc._glacier.observations import has_observations, is_built_in
@@ -18,7 +17,6 @@ from hesspetsc._glacier.options import ControlOptions, FunctionalOptions
 from hesspetsc._glacier.physics.constants import IMPLAUSIBLE_SPEED
 from hesspetsc._glacier.results.maps import largest
 from hesspetsc._glacier.results.settings import case_settings
-from hesspetsc.jobs._run import Run
 
 if TYPE_CHECKING:
     from hesspetsc._glacier.problem import IceProblem
@@ -41,24 +39,24 @@ def functional_settings(options: ControlOptions, functional: str) -> dict[str, A
 class Pacer:
     """Reports a long loop: some lines always, and others only after 15 s of silence."""
 
-    def __init__(self, run: Run) -> None:
-        self._run, self._last = run, time.monotonic()
+    def __init__(self, caller: Caller) -> None:
+        self._caller, self._last = caller, time.monotonic()
 
     def say(self, line: str) -> None:
         self._last = time.monotonic()
-        self._run.say(line)
+        self._caller.say(line)
 
     def say_if_due(self, line: str) -> None:
         if time.monotonic() > self._last + _SILENT_SECONDS:
             self.say(line)
 
 
-def describe_case(run: Run, case: Case) -> None:
+def describe_case(caller: Caller, case: Case) -> None:
     """Report the case's grid and the number of ranks."""
     (rows, columns), (dx, dy) = subdomain_of(case).shape, case.spacing
-    run.say(
+    caller.say(
         f"{case.name}: {columns} x {rows} cells of {dx:.6g} x {dy:.6g} m, "
-        f"on {counted(run.comm.size, 'rank')}"
+        f"on {counted(caller.comm.size, 'rank')}"
     )
 
 
@@ -69,7 +67,7 @@ def new_problem(case: Case, control: str, comm: MPI.Comm) -> IceProblem:
     return IceProblem(case, "speed", control=control, comm=comm)
 
 
-def solved_problem(run: Run, options: FunctionalOptions, comm: MPI.Comm) -> IceProblem:
+def solved_problem(caller: Caller, options: FunctionalOptions, comm: MPI.Comm) -> IceProblem:
     """The case's problem, solved and reported. Collective on `comm`, some of the job's ranks."""
     case = options.case
     problem = new_problem(case, options.control, comm)
@@ -85,18 +83,20 @@ def solved_problem(run: Run, options: FunctionalOptions, comm: MPI.Comm) -> IceP
         and is_built_in(case)
         and not has_observations(case)
     ):
-        run.say(f"{case.name} has no observations: the misfit is against the model's own solution.")
-    report_solution(run, problem)
+        caller.say(
+            f"{case.name} has no observations: the misfit is against the model's own solution."
+        )
+    report_solution(caller, problem)
     return problem
 
 
-def report_solution(run: Run, problem: IceProblem) -> None:
+def report_solution(caller: Caller, problem: IceProblem) -> None:
     """Solve the SSA and report the speed, with a warning if it is implausible. Collective."""
     patch = problem.patch
     speed = np.linalg.norm(patch.owned(problem.solve()), axis=-1)
     fastest, where = largest(problem, speed)
     mean = patch.comm.allreduce(speed.sum()) / problem.subdomain.count(problem.geometry.ice)
-    run.say(
+    caller.say(
         f"Largest speed {fastest:.1f} m/yr, mean over the ice {mean:.1f} m/yr "
         f"({counted(problem.newton_steps, 'step')} of the forward solver in all)"
     )
@@ -105,10 +105,3 @@ def report_solution(run: Run, problem: IceProblem) -> None:
             f"The ice is faster than 20 km/yr in {counted(too_fast, 'cell')}, up to "
             f"{fastest / 1e3:,.1f} km/yr at {where}. Check the friction and the geometry there."
         )
-
-
-def hessian_for_spectrum(
-    problem: IceProblem, kind: str, modes: int, solver: str, groups: int
-) -> PETSc.Mat:
-    """A Hessian that is set up for as many products as the eigensolver will take."""
-    return hessian(problem, kind, groups=groups, expected_products=expected_products(modes, solver))
