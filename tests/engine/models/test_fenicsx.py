@@ -189,7 +189,8 @@ def test_dense_prior_on_a_strip_has_the_deviations_and_the_length_of_a_line():
     problem = hesspetsc.FormProblem((u - inner(q, q)) * v * dx, None, u, q)
     prior = hesspetsc.matern_prior(problem, [2.0, 5.0], [0.8, 1.0], mean=[1.0, -1.0]).whitened
     np.testing.assert_array_equal(prior.mean, np.resize([1.0, -1.0], len(prior.mean)))
-    factor = prior.colour_transposed(1.0 * (prior.rows == np.c_[: prior.size]))
+    rows = np.arange(*prior.root.getOwnershipRange())
+    factor = prior.colour_transposed(1.0 * (rows == np.c_[: prior.size]))
     covariance = WORLD.allreduce(factor @ factor.T)
     np.testing.assert_allclose(covariance.diagonal() ** 0.5, [2.0, 5.0] * 122, rtol=0.035)
     own = q.function_space.tabulate_dof_coordinates()[: len(prior.rows) // 2, 0]

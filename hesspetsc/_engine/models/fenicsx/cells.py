@@ -14,7 +14,7 @@ from hesspetsc._engine.runtime.libraries import MPI
 _REACH, _ROUNDING = 1e-6, 1e-12
 _NEWTON_STEPS = 40
 # A direction along which the centres of neighbouring cells are unlikely to be level.
-_UPWARD = np.array([1.0, np.e, np.pi])
+UPWARD = np.array([1.0, np.e, np.pi])
 
 
 class CellMaps:
@@ -118,7 +118,7 @@ class CellMaps:
         indices, cells = self._candidates(points)
         places, gaps = self._inverted(cells, points[indices])
         best = np.flatnonzero(gaps <= _REACH)
-        heights = (self._origins[cells] + self._mapped(cells, self.centre)[0]) @ _UPWARD
+        heights = (self._origins[cells] + self._mapped(cells, self.centre)[0]) @ UPWARD
         for score in (np.maximum(gaps, _ROUNDING), heights, self._first + cells):
             least = np.full(len(points), np.inf)
             np.minimum.at(least, indices[best], score[best])

@@ -13,6 +13,7 @@ from dolfinx import fem
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.models.fenicsx.assembly import Unknowns, matrix_sum, parts_of
 from hesspetsc._engine.models.fenicsx.jumps import jump_matrix
+from hesspetsc._engine.models.fenicsx.ordering import natural_order
 from hesspetsc._engine.runtime.libraries import PETSc
 
 
@@ -38,10 +39,11 @@ class ControlElements:
         self._space, self._mesh, self.comm = space, space.mesh, space.mesh.comm
         self._trial, self._test = ufl.TrialFunction(space), ufl.TestFunction(space)
         self.dimension, self.count = space.mesh.topology.dim, math.prod(self._test.ufl_shape)
+        self.order = natural_order(space)
 
     def mass_matrix(self) -> PETSc.Mat:
         """Return a new mass matrix."""
-        return _assembled(ufl.inner(self._trial, self._test) * ufl.dx)
+        return self.order.attach(_assembled(ufl.inner(self._trial, self._test) * ufl.dx))
 
     def helmholtz_matrix(
         self, kappas: np.ndarray, robins: np.ndarray, scales: np.ndarray
@@ -68,6 +70,4 @@ class ControlElements:
             if element.discontinuous:
                 jumps.append(jump_matrix(Unknowns(self._space), part, float(robin)))
                 jumps[-1].scale(float(scale))
-        root = matrix_sum([_assembled(sum(terms[1:], terms[0])), *jumps])
-        assert root is not None
-        return root
+        return self.order.attach(matrix_sum([_assembled(sum(terms[1:], terms[0])), *jumps]))

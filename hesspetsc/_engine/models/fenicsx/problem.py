@@ -14,15 +14,13 @@ from numpy.typing import ArrayLike
 
 from hesspetsc._engine.errors import InputError, NotConverged, require_choice
 from hesspetsc._engine.hessian.linearisation import KINDS, Curvature, Linearisation
-from hesspetsc._engine.linalg.blocks import basis_block
+from hesspetsc._engine.hessian.sparse_terms import Gather
+from hesspetsc._engine.linalg.blocks import as_block, basis_block
+from hesspetsc._engine.linalg.noise import attached_order
 from hesspetsc._engine.models.fenicsx import arguments
 from hesspetsc._engine.models.fenicsx.assembly import MatrixForm, Unknowns, VectorForm
 from hesspetsc._engine.models.fenicsx.curvature import Lagrangian
-from hesspetsc._engine.models.fenicsx.forms import (
-    Inputs,
-    derivative,
-    with_fixed_quadrature,
-)
+from hesspetsc._engine.models.fenicsx.forms import Inputs, derivative, with_fixed_quadrature
 from hesspetsc._engine.models.fenicsx.laplacian import ControlElements
 from hesspetsc._engine.models.fenicsx.points import PointMisfit, PointValues
 from hesspetsc._engine.models.fenicsx.state import FormState, Jacobian
@@ -52,6 +50,9 @@ class FormProblem(Destroyable):
         picard: The residual's bilinear form, with its coefficients lagged at `state`. It takes the
             place of K in the Hessian and the gradient of kind "sosa".
         options_prefix: The prefix of the PETSc options of the problem's solvers.
+
+    Attributes:
+        hessian_kinds: The kinds of Hessian that it has. "sosa" needs `picard`.
 
     Raises:
         InputError: A form, a Function or a condition is unusable.
@@ -108,10 +109,12 @@ class FormProblem(Destroyable):
         )
         self._misfit: PointMisfit | None = None
         self._state = states.view(state.x.array)
-        self._control = self._controls.view(control.x.array)
         self._state.compose(_STATE_MARK, PETSc.IS().createStride(0, comm=PETSc.COMM_SELF))
         # What `matern_prior` works with. It is no part of the public interface.
         self.control_elements = ControlElements(control.function_space)
+        self._order = self.control_elements.order
+        self._control = self._order.attach(self._controls.view(control.x.array))
+        self.hessian_kinds = tuple(kind for kind in KINDS if kind != "sosa" or picard is not None)
 
     def _shared(self, name: str, vec: PETSc.Vec) -> PETSc.Vec:
         """Return a vector that shares a Function's memory, without PETSc's cached norms."""
@@ -260,11 +263,12 @@ class FormProblem(Destroyable):
             jacobian = self._sosa_jacobian() if kind == "sosa" else self._forward.jacobian
             jacobian.factor()
             point = self._inputs.snapshot(), self._misfit
+            by_control = self._controls.view(self._by_control.assemble())
             return Linearisation(
                 state_jacobian=self._state_jacobian(jacobian),
                 control_jacobian=self._control_jacobian.assemble(),
                 state_gradient=self._states.view(self._by_state.assemble() + of_points),
-                control_gradient=self._controls.view(self._by_control.assemble()),
+                control_gradient=self._order.attach(by_control),
                 curvature=functools.partial(self._curvature, kind, *point),
                 positive_definite=jacobian.is_definite,
             )
@@ -322,11 +326,19 @@ class FormProblem(Destroyable):
         """
         with self._in_use():
             is_basis = isinstance(vec, SLEPc.BV)
-            block = basis_block(vec) if is_basis else [kept("vec", vec, PETSc.Vec).array_r.copy()]
+            block = basis_block(vec) if is_basis else as_block(kept("vec", vec, PETSc.Vec))
             spaces = [self._controls, self._states]
             if vec.query(_STATE_MARK) is not None:  # The two may have the same layout.
                 spaces.reverse()
             unknowns = next((each for each in spaces if self._fits(vec, each)), None)
+            if is_basis and (stored := attached_order(vec)):  # Its rows are in a file's order.
+                unknowns, size = self._controls, vec.getSizes()[0][1]
+                if size != unknowns.sizes[1] or stored.numbering != self._order.numbering:
+                    raise InputError(
+                        "The stored vectors are of another mesh, or of elements whose unknowns "
+                        "depend on the ranks. Load them with the mesh and the ranks that made them."
+                    )
+                block = Gather(self._comm, block.shape[1], self._order.rows)(block)
             if unknowns is None:
                 raise InputError(
                     f"The vector is laid out neither as the control ({self._controls.sizes[1]} "
