@@ -13,7 +13,6 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, counted
 from hesspetsc._engine.hessian import shell
-from hesspetsc._engine.linalg.matrices import probes
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.models.matrix_files import read_matrix
 from hesspetsc._engine.optimise import inversion
@@ -131,7 +130,7 @@ class OwnModel(Destroyable):
 
     def settings(self, kind: str) -> dict[str, Any]:
         with self.hessian(kind) as mat:
-            pencil, probe = Pencil(mat, self.mass), probes(mat, 1)
+            pencil, probe = Pencil(mat, self.mass), gaussian_noise(self._layout.places, [0])
             images = {"the matrix": pencil.multiply(probe), "the mass": pencil.multiply_b(probe)}
             pencil.destroy()
         return self._identity(**{name: image[0] for name, image in images.items()})

@@ -100,4 +100,4 @@ def nonsense(_comm):
 
 
 def faulty(comm):
-    return 1 / (comm.rank < comm.size - 1)
+    return comm.allreduce(1 / (comm.rank < comm.size - 1))
