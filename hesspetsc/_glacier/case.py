@@ -64,6 +64,7 @@ def _spacing(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
 
 def field_units(role: str, physics: Physics) -> str:
     """A field's units. Those of friction depend on the sliding law."""
+    role = {"base": "bed", "fixed_mask": "mask", "smb_anomaly": "smb"}.get(role, role)
     if role != "friction" or physics.sliding == "linear" or physics.friction_speed is not None:
         return FIELD_UNITS[role]
     return "Pa" if physics.sliding == "coulomb" else f"Pa (yr/m)^(1/{physics.sliding_exponent:g})"

@@ -5,20 +5,22 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from hesspetsc._engine.errors import InputError
+from hesspetsc._engine.options import declared
 from hesspetsc._engine.storage.files import kind_of_result
 from hesspetsc._glacier import mismip_plus
 from hesspetsc._glacier.capacity import require_memory_for_case
 from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.domains import EXTENTS, built_in_case, domain_shape
 from hesspetsc._glacier.reading.case_files import read_case
-from hesspetsc._glacier.reading.file_set import open_files
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.reading.parallel import Report, read_in_subdomains
-from hesspetsc._glacier.reading.sources import local_path
+from hesspetsc._glacier.reading.roles import FileSet
+from hesspetsc._glacier.reading.variables import local_paths
 from hesspetsc._glacier.results.inversion_files import inverted_case
 
 
@@ -69,19 +71,8 @@ def load_case(
         InputError: A file is unreadable or ambiguous, the files do not determine the geometry, or
             an option is invalid or does not apply to the source.
     """
-    options = ReadingOptions(
-        cells=cells,
-        physics=physics,
-        friction=friction,
-        variables=variables,
-        units=units,
-        bounds=bounds,
-        spacing=spacing,
-        time=time,
-        edge=edge,
-        keep_zeros=keep_zeros,
-        ignore_projection=ignore_projection,
-    )
+    given = locals()
+    options = ReadingOptions(**{name: given[name] for name in declared(ReadingOptions)})
     return CaseRequest(sources, options).load(None, report or (lambda _: None))
 
 
@@ -102,16 +93,12 @@ class CaseRequest:
         if not self.sources:
             raise InputError(f"A case is {', '.join(EXTENTS)}, or one or more files.")
 
-    def paths(self) -> list[Path]:
-        """Return the sources as local paths, each file once."""
-        return list({path.resolve(): path for path in map(local_path, self.sources)}.values())
-
     def load(self, comm: Any, report: Report) -> Case:
         """Return the case. With a `comm`, collective: it returns this rank's subdomain."""
         if (case := self.built_in_or_inverted(comm, report)) is not None:
             return case
-        with open_files(self.paths(), self.options) as files:
-            return read_case(files, report, comm)
+        with ExitStack() as held:
+            return read_case(FileSet(local_paths(self.sources), self.options, held), report, comm)
 
     def built_in_or_inverted(self, comm: Any = None, report: Report = str) -> Case | None:
         """Return a built-in domain or an inversion's case, or None for gridded files."""
@@ -123,7 +110,7 @@ class CaseRequest:
             if first == mismip_plus.NAME:
                 return mismip_plus.mismip_plus(cells, changes, report)
             return built_in_case(str(first), cells, comm).with_physics(**changes)
-        paths = self.paths()
+        paths = local_paths(sources)
         if len(sources) == 1 and not Path(first).suffix and not os.path.lexists(first):
             raise InputError(
                 f"{first} is no file, and the built-in cases are {', '.join(EXTENTS)}."

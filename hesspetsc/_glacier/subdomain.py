@@ -202,8 +202,3 @@ def subdomain_for(
     if comm is None or comm.size == 1 or not _splits(shape, comm.size):
         return Subdomain(even_widths(shape, 1), None, x, y)
     return Subdomain(even_widths(shape, comm.size), comm, x, y, periodic)
-
-
-def whole_of(values: np.ndarray) -> Subdomain:
-    """Return the serial subdomain that covers all of an array."""
-    return subdomain_for(np.arange(values.shape[1]), np.arange(values.shape[0]))

@@ -1,6 +1,6 @@
 """Reading a case from gridded files.
 
-`formats` opens the files with xarray, `roles` decides which variable is which field, `fields`
-decodes one and converts its units, `resampling` regrids it, and `case_files` assembles the case.
-Forcing may have records in time: `forcing` reads them as a `series`, whose values stay on disk.
+`formats` opens the files with xarray, and `roles` decides which of their `variables` is which
+field. A `Field` reads one by the window, in the units that `conventions` finds, `resampling`
+regrids it, and `case_files` assembles the case. Forcing with records in time is a `series`.
 """

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, warn
-from hesspetsc._glacier.reading.decoding import UNNAMED, decoded, is_numeric, text_attribute
-from hesspetsc._glacier.reading.sources import Source
+from hesspetsc._glacier.reading.decoding import UNNAMED
 from hesspetsc._glacier.reading.units import parse_units
-
-if TYPE_CHECKING:
-    from xarray import Variable
+from hesspetsc._glacier.reading.variables import FileVariable
 
 _NAMES = {
     "x": r"x[c01x]?|x_?(2d|grid|axis)|grid_x|x_?coord\w*|eastings?|lon|long|longitude|rlon",
@@ -28,8 +23,7 @@ _STANDARD_NAMES = {
 }
 # A step of at least this size is in metres: no ice model has cells of so many kilometres.
 _SURELY_METRES = 100.0
-# A two-dimensional axis of more cells is checked along three lines only.
-_MOST_CHECKED = 2**22
+_REGRID = "Interpolate the file onto an even grid first."
 
 
 @dataclass(frozen=True)
@@ -58,165 +52,135 @@ class StoredAxis(Axis):
     descending: bool
     metres_per_unit: float
 
+    def stored_cells(self, part: slice) -> slice:
+        """Return where some of the ascending cells lie in the file."""
+        return slice(self.count - part.stop, self.count - part.start) if self.descending else part
 
-def is_axis(name: str, variable: Variable, letter: str) -> bool:
+
+def is_axis(variable: FileVariable, letter: str) -> bool:
     """Return whether a variable is the x or y coordinate, by its name or its CF attributes."""
-    return is_numeric(variable) and bool(
-        re.fullmatch(_NAMES[letter], name.lower())
-        or re.fullmatch(rf"{letter}\d+_\d+", name.lower())  # MAR's, with their ranges.
-        or text_attribute(variable.attrs, "axis").lower() == letter
-        or text_attribute(variable.attrs, "standard_name") in _STANDARD_NAMES[letter]
+    return (
+        # MAR's names have their ranges, as in X10_105.
+        bool(re.fullmatch(rf"{_NAMES[letter]}|{letter}\d+_\d+", variable.name.lower()))
+        or variable.text("axis").lower() == letter
+        or variable.text("standard_name") in _STANDARD_NAMES[letter]
     )
 
 
-def _long_dimensions(variable: Variable) -> dict[str, int]:
-    """Return the sizes of the dimensions that are longer than 1."""
-    return {name: size for name, size in variable.sizes.items() if size > 1}
+def _is_angle(axis: FileVariable) -> bool:
+    return bool(re.search(r"\br?(lon|lat)", f"{axis.name} {axis.text('standard_name')}".lower()))
 
 
-def _is_angle(name: str, variable: Variable, units: str) -> bool:
-    kind = f"{name} {text_attribute(variable.attrs, 'standard_name')}"
-    return bool(
-        re.search("degree|radian", units.lower()) or re.search(r"\br?(lon|lat)", kind.lower())
-    )
+def find_axes(field: FileVariable, units: Mapping[str, str]) -> tuple[StoredAxis, StoredAxis]:
+    """Return the (y, x) axes of a variable, from its own group or else another of its file."""
+    x = _find_axis(field, "x", units.get("x"), taken=None)
+    return _find_axis(field, "y", units.get("y"), taken=x.dimension), x
 
 
-def find_axes(
-    source: Source, name: str, siblings: list[Source], units: Mapping[str, str]
-) -> tuple[StoredAxis, StoredAxis]:
-    """Return the (y, x) axes of a variable, from its own group or another of its file."""
-    field = source.group.variables[name]
-    found: dict[str, StoredAxis] = {}
-    guessed = False
-    for letter in ("x", "y"):
-        taken = [axis.dimension for axis in found.values()]
-        options = [
-            (home, key, variable)
-            for home in (source, *siblings)
-            for key, variable in home.group.variables.items()
-            if is_axis(key, variable, letter)
-        ]
-        options.sort(
-            key=lambda each: (_is_angle(each[1], each[2], ""), len(_long_dimensions(each[2])))
-        )
-        for home, key, variable in options:
-            label = f"The axis {key} of {home.path}"
-            own = text_attribute(variable.attrs, "units")
-            given = units.get(letter) or own
-            if (stated := parse_units(own) if own else None) and stated != parse_units(given):
-                warn(
-                    f"{letter} in {source.path} has units {own!r}, and is taken as in {given!r}, "
-                    f"since --units {letter} holds for every file."
-                )
-            if not (matches := list(_dimension_matches(variable, field))):
-                continue
-            if _is_angle(key, variable, given):
-                raise InputError(
-                    f"{label} is a longitude or latitude. Project the file onto an even grid in "
-                    "metres first, as with gdalwarp -t_srs EPSG:3031 or EPSG:3413."
-                )
-            along, values = _axis_values(label, variable)
-            if free := [match[along] for match in matches if match[along] not in taken]:
-                found[letter] = _even_axis(label, variable, values, free[0], given)
-                guessed |= len(free) > 1
-                break
-        else:
+def _find_axis(
+    field: FileVariable, letter: str, units: str | None, taken: str | None
+) -> StoredAxis:
+    """Return an axis along a dimension that is not `taken`. The `units` replace its own."""
+    options = [each for each in field.file.variables() if is_axis(each, letter)]
+    options.sort(key=lambda e: (_is_angle(e), len(e.long_sizes), e.group != field.group))
+    for axis in options:
+        if not (matches := _dimension_matches(axis, field)):
+            continue
+        if _is_angle(axis) or re.search("degree|radian", (units or axis.text("units")).lower()):
             raise InputError(
-                f"{name} in {source.path} has dimensions ({', '.join(field.dims)}) and no "
-                f"{letter} axis. It needs a variable called {letter}, or marked with "
-                f'axis = "{letter.upper()}", in m or km.'
+                f"The axis {axis} is a longitude or latitude. Project the file onto an even grid "
+                "in metres first, as with gdalwarp -t_srs EPSG:3031 or EPSG:3413."
             )
-    if guessed and found["x"].count == found["y"].count:
-        warn(
-            f"{source.path} is square and has no dimension scales: its fields are taken as "
-            "(y, x). If they are (x, y), transpose them, or add two-dimensional x and y."
-        )
-    return found["y"], found["x"]
+        along, values = _axis_values(axis)
+        free = [match[along] for match in matches if match[along] != taken]
+        if len(free) > 1 and taken is None:
+            warn(
+                f"{field.file.path} is square and has no dimension scales: its fields are taken as "
+                "(y, x). If they are (x, y), transpose them, or add two-dimensional x and y."
+            )
+        if free:
+            return _even_axis(axis, values, free[0], units)
+    raise InputError(
+        f"{field} has dimensions ({', '.join(field.stored.dims)}) and no {letter} axis. It needs a "
+        f'variable called {letter}, or marked with axis = "{letter.upper()}", in m or km. An '
+        "unstructured mesh must be interpolated onto an even grid first."
+    )
 
 
-def _dimension_matches(axis: Variable, field: Variable) -> Iterator[dict[str, str]]:
-    """Yield each way to map the axis's one or two long dimensions to the field's."""
-    own, theirs = _long_dimensions(axis), _long_dimensions(field)
+def _dimension_matches(axis: FileVariable, field: FileVariable) -> list[dict[str, str]]:
+    """Return each way to map the axis's one or two long dimensions to the field's."""
+    own, theirs = axis.long_sizes, field.long_sizes
     if len(own) not in (1, 2):
-        return
-    if not all(name.startswith(UNNAMED) for name in field.dims):
-        if own.items() <= theirs.items():
-            yield {name: name for name in own}
-        return
+        return []
+    if not all(name.startswith(UNNAMED) for name in theirs):
+        return [{name: name for name in own}] if own.items() <= theirs.items() else []
     names, sizes = list(theirs), list(theirs.values())
-    # From the last, so that a square field without dimensions is (y, x).
-    for start in reversed(range(len(names))):
-        if sizes[start : start + len(own)] == list(own.values()):
-            yield dict(zip(own, names[start:], strict=False))
+    return [  # From the last, so that a square field without dimensions is (y, x).
+        dict(zip(own, names[start:], strict=False))
+        for start in reversed(range(len(names)))
+        if sizes[start : start + len(own)] == list(own.values())
+    ]
 
 
-def _axis_values(label: str, axis: Variable) -> tuple[str, np.ndarray]:
+def _axis_values(axis: FileVariable) -> tuple[str, np.ndarray]:
     """Return the dimension along which a 1-D or 2-D coordinate varies, and its values."""
-    sizes = _long_dimensions(axis)
-
-    def read(**fixed: int) -> np.ndarray:
-        whole = {name: slice(None) if name in sizes else 0 for name in axis.dims}
-        return decoded(axis, tuple({**whole, **fixed}.values()))
-
-    if len(sizes) == 1:
-        return next(iter(sizes)), read()
-    first, second = sizes
-    lines = {first: read(**{second: 0}), second: read(**{first: 0})}
-    along, across = sorted(lines, key=lambda name: -np.ptp(lines[name]))
-    if math.prod(axis.shape) <= _MOST_CHECKED:
-        others = read() if along == second else read().T
-    else:
-        others = np.array([read(**{across: at}) for at in (sizes[across] // 2, sizes[across] - 1)])
-    step = np.ptp(lines[along]) / (sizes[along] - 1)
-    if not np.abs(others - lines[along]).max() <= _tolerance(axis, lines[along], step):
+    if len(sizes := axis.long_sizes) == 1:
+        return next(iter(sizes)), axis.values().ravel()
+    across, along = sorted(sizes, key=lambda name: -np.ptp(axis.values({name: 0})))
+    # The whole may be as large as a continent's fields, so three lines stand for it.
+    lines = np.array([axis.values({across: at}).ravel() for at in (0, sizes[across] // 2, -1)])
+    if not np.ptp(lines, axis=0).max() <= _tolerance(axis, lines[0]):
         raise InputError(
-            f"{label} varies along both dimensions, or has gaps: the grid is rotated or curved. "
-            "Interpolate the file onto an even grid first."
+            f"The axis {axis} varies along both dimensions, or has gaps: the grid is rotated or "
+            f"curved. {_REGRID}"
         )
-    return along, lines[along]
+    return along, lines[0]
 
 
-def _tolerance(axis: Variable, values: np.ndarray, step: float) -> float:
+def _tolerance(axis: FileVariable, values: np.ndarray) -> float:
     """Return how far rounding may have moved a stored coordinate from even spacing."""
-    rounding = 0.0
-    if axis.dtype.kind in "iu":
+    step, rounding = np.ptp(values) / (len(values) - 1), 0.0
+    if axis.stored.dtype.kind in "iu":
         rounding = min(1.0, step / 20)
-    elif axis.dtype.itemsize == 4:
+    elif axis.stored.dtype.itemsize == 4:
         rounding = 2 * float(np.spacing(np.float32(np.abs(values).max())))
     return min(max(rounding, 1e-3 * step), step / 10)
 
 
 def _even_axis(
-    label: str, variable: Variable, values: np.ndarray, dimension: str, units: str
+    axis: FileVariable, values: np.ndarray, dimension: str, units: str | None
 ) -> StoredAxis:
     """Fit an evenly spaced axis to stored coordinates, and refuse uneven ones."""
     if len(values) < 3 or not np.isfinite(values).all():
-        raise InputError(f"{label} must have 3 or more values, and no gaps.")
-    index = np.arange(len(values))
-    step = (values[-1] - values[0]) / index[-1]
-    first = values[0]
+        raise InputError(f"The axis {axis} must have 3 or more values, and no gaps.")
+    index, steps = np.arange(len(values)), np.diff(values)
+    first, step = values[0], (values[-1] - values[0]) / index[-1]
     departure = np.abs(values - first - step * index).max()
-    if step == 0 or departure > _tolerance(variable, values, abs(step)):
-        steps = np.diff(values)
+    if step == 0 or departure > _tolerance(axis, values):
         raise InputError(
-            f"{label} is uneven: its steps run from {steps.min():g} to {steps.max():g}. "
-            "Interpolate the file onto an even grid first."
+            f"The axis {axis} is uneven: its steps run from {steps.min():g} to {steps.max():g}. "
+            f"{_REGRID}"
         )
     if departure > 1e-9 * abs(step):  # A fit averages the rounding out.
         step, first = np.polyfit(index, values, 1)
-    metres = _metres_per_unit(label, units, abs(step))
+    metres = _metres_per_unit(axis, units, abs(step))
     lowest = min(first, first + step * index[-1])
     return StoredAxis(lowest * metres, abs(step) * metres, len(values), dimension, step < 0, metres)
 
 
-def _metres_per_unit(label: str, text: str, step: float) -> float:
-    remedy = "--units x=km --units y=km (or m)"
-    if not text:
+def _metres_per_unit(axis: FileVariable, given: str | None, step: float) -> float:
+    own, remedy = axis.text("units"), "Give --units x=km --units y=km (or m)."
+    if not (text := given or own):
+        doubt = f"The axis {axis} has no units, and steps of {step:g}"
         if step < _SURELY_METRES:
-            raise InputError(f"{label} has no units, and steps of {step:g}. Give {remedy}.")
-        warn(f"{label} has no units, and steps of {step:g}: taken as m. --units settles it.")
+            raise InputError(f"{doubt}. {remedy}")
+        warn(f"{doubt}: taken as m. --units settles it.")
         return 1.0
-    units = parse_units(text)
-    if units is None or not units.has_powers(0, 1, 0):
-        raise InputError(f"{label} has units {text!r}, which is no length. Give {remedy}.")
+    if (units := parse_units(text)) is None or not units.has_powers(0, 1, 0):
+        raise InputError(f"The axis {axis} has units {text!r}, which is no length. {remedy}")
+    if own and parse_units(own) not in (None, units):
+        warn(
+            f"The axis {axis} has units {own!r}, and is taken as in {given!r}, since --units "
+            "holds for every file."
+        )
     return units.factor

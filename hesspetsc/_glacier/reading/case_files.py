@@ -3,59 +3,32 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, counted, warn
+from hesspetsc._glacier import case as cases
 from hesspetsc._glacier.capacity import require_memory_for_case
-from hesspetsc._glacier.case import (
-    FIELD_UNITS,
-    FORCING,
-    THINNING,
-    Case,
-    Cover,
-    field_units,
-    new_case,
-    series_of,
-    subdomain_of,
-    warn_of_cells,
-)
-from hesspetsc._glacier.physics.constants import IMPLAUSIBLE_SPEED, Physics
-from hesspetsc._glacier.reading.conventions import conversion, description, remarks, stated_loss
-from hesspetsc._glacier.reading.crs import (
-    require_projection_of,
-    shared_projection,
-    warn_of_distortion,
-)
-from hesspetsc._glacier.reading.decoding import text_attribute
+from hesspetsc._glacier.case import FORCING, THINNING, Case, Cover, subdomain_of, warn_of_cells
+from hesspetsc._glacier.physics.constants import IMPLAUSIBLE_SPEED
+from hesspetsc._glacier.reading import crs, resampling
 from hesspetsc._glacier.reading.fields import Field
-from hesspetsc._glacier.reading.file_set import FileSet
-from hesspetsc._glacier.reading.forcing import (
-    whole_grid,
-    window_grid,
-    with_forcing,
-    with_optional_field,
-)
-from hesspetsc._glacier.reading.geometry_fields import GeometryFields, reference_field
+from hesspetsc._glacier.reading.forcing import window_grid
+from hesspetsc._glacier.reading.geometry_fields import GeometryFields, source_grid
 from hesspetsc._glacier.reading.names import GEOMETRY, ROLES
 from hesspetsc._glacier.reading.options import EDGE
-from hesspetsc._glacier.reading.parallel import Report
-from hesspetsc._glacier.reading.resampling import (
-    Grid,
-    Reader,
-    part_of,
-    resample,
-    resample_with_coverage,
-    same_cells,
-    target_grid,
-)
-from hesspetsc._glacier.reading.roles import tie_error
-from hesspetsc._glacier.subdomain import Subdomain, subdomain_for, whole_of
+from hesspetsc._glacier.reading.parallel import NeedsSerialRead, Report
+from hesspetsc._glacier.reading.resampling import Grid, Reader, part_of, resample
+from hesspetsc._glacier.reading.roles import PARTNERS, FileSet
+from hesspetsc._glacier.reading.series import Series
+from hesspetsc._glacier.reading.unused import warn_of_unused
+from hesspetsc._glacier.reading.variables import File
+from hesspetsc._glacier.subdomain import subdomain_for
 
+# Only some commands use these roles, so one that cannot be read must not stop the others.
+_OPTIONAL = (*THINNING, *FORCING)
 _OBSERVED = ("vx", "vy", "speed")
 # No bed under Earth's ice lies outside these elevations, in m.
 _LOWEST_BED, _HIGHEST_BED = -6000.0, 8900.0
@@ -66,38 +39,39 @@ _STILL = 1.0
 def read_case(files: FileSet, report: Report, comm: Any = None) -> Case:
     """Read the case in a set of files, or with a `comm` this rank's subdomain (collective)."""
     options, edge = files.options, files.options.edge or EDGE
-    if files.assignment.refusals:
-        raise files.assignment.refusals[0]
-    files.assignment.warn_of_unused()
-    fields = {
-        role: files.field(role) for role in files.assignment.roles if role not in FORCING + THINNING
-    }
-    reference = reference_field(fields)
-    y, x = grid = target_grid(reference.grid, options.bounds, options.spacing)
-    projection = shared_projection(fields.values(), grid, compare=not options.ignore_projection)
-    if projection is not None and projection.crs is not None:
-        warn_of_distortion(projection, fields.get("vx"), grid)
+    files.require_case()
+    fields = {role: files.field(role) for role in files.found if role not in _OPTIONAL}
+    warn_of_unused(files)
+    y, x = grid = resampling.target_grid(source_grid(fields), options.bounds, options.spacing)
     require_memory_for_case((y.count, x.count), comm)
-    unread, subdomain = np.array(np.nan), subdomain_for(x.values, y.values, comm)
-    local_grid = part_of(grid, *subdomain.window)
-    geometry = GeometryFields(fields, local_grid, subdomain, files.physics, edge)
-    case = geometry.read(
-        new_case(
-            subdomain,
-            thickness=unread,
-            bed=unread,
-            name=files.paths[0].stem,
-            physics=files.physics,
-            projection={} if projection is None else projection.mapping,
-            sources=tuple(path.resolve() for path in files.paths),
-            observation_area=_observation_area(fields),
-        )
+    observed = next((fields[role].grid for role in _OBSERVED if role in fields), None)
+    case = cases.new_case(
+        subdomain_for(x.values, y.values, comm),
+        thickness=np.nan,
+        bed=np.nan,
+        name=files.files[0].path.stem,
+        physics=files.physics,
+        projection=crs.first_projection(fields.values(), grid, options.ignore_projection),
+        sources=tuple(each.path.resolve() for each in files.files),
+        observation_area=observed and observed[0].step * observed[1].step,
     )
+    crs.require_projection(case, [] if options.ignore_projection else fields.values())
+    crs.warn_of_distortion(case, fields.get("vx"))
+    local_grid = part_of(grid, *subdomain_of(case).window)
+    geometry = GeometryFields(fields, local_grid, files.physics)
+    case = geometry.read(case, edge)
     case = _with_flow_fields(case, fields, geometry, local_grid, options.keep_zeros)
+    for role, field in fields.items():  # A case keeps no base, but any height is evidently in m.
+        field.require_evident_units(case, case.fields().get(role, case.thickness))
     _warn_of_implausible_values(case)
-    case = _with_thinning(with_forcing(case, files, report), files, report)
-    _report_fields(case, files, fields, report)
-    case = _prescribe_edge_velocity(case, reference.grid, grid, edge, report)
+    origins = dict.fromkeys(case.fields(), "derived") | {k: str(v) for k, v in fields.items()}
+    lines = {k: describe(case, k, origin, case.fields().get(k)) for k, origin in origins.items()}
+    has_times = {each.variable.file for each in fields.values() if each.count > 1}
+    for role in (each for each in _OPTIONAL if each in files.found):
+        case, lines[role] = _with_optional_field(case, files, role, has_times)
+    for role in (each for each in ROLES if each in lines):
+        report(lines[role])
+    case = _prescribe_edge_velocity(case, source_grid(fields), grid, edge, report)
     if (friction := options.friction) is None:
         return case
     report(f"  {'friction':<11} {friction:g} under all grounded ice (--friction), not from a file")
@@ -114,7 +88,7 @@ def _with_flow_fields(
 
     def reader(field: Field) -> Reader:
         """Return a reader of the field that gives NaN wherever its values do not apply."""
-        partner = fields.get({"vx": "vy", "vy": "vx"}.get(field.role, ""))
+        partner = fields.get(PARTNERS.get(field.role, ""))
         read_all = geometry.on_ice_only(field) if field.role == "rate_factor" else field.read
 
         def read(rows: slice, columns: slice) -> np.ndarray:
@@ -123,7 +97,7 @@ def _with_flow_fields(
                 prescribed = resample(mask.read, mask.grid, part_of(field.grid, rows, columns))
                 values[~(prescribed > 0.5)] = np.nan
             if field.role in _OBSERVED and drop_zeros and (zero := values == 0).any():
-                if partner is not None and same_cells(partner.grid, field.grid):
+                if partner is not None and resampling.same_cells(partner.grid, field.grid):
                     zero &= partner.read(rows, columns) == 0
                 values[zero] = np.nan
                 roles_with_zeros.update([field.role] if zero.any() else [])
@@ -131,104 +105,76 @@ def _with_flow_fields(
 
         return read
 
-    first_observed = next((role for role in _OBSERVED if role in fields), None)
-    coverage: dict[str, np.ndarray] = {}
-
-    def resampled(field: Field) -> np.ndarray:
-        read, averaged = reader(field), _is_finer(field.grid, grid)
-        if averaged and field.role.endswith("_error"):  # Average the variances.
-            return np.sqrt(resample(lambda *at: read(*at) ** 2, field.grid, grid))
-        if averaged and field.role == first_observed and "weight" not in fields:
-            means, coverage[field.role] = resample_with_coverage(read, field.grid, grid)
-            return means
-        return resample(read, field.grid, grid)
-
-    values = {
-        role: field.converted(resampled(field), case.physics, subdomain)
-        for role, field in fields.items()
-        if role not in (*GEOMETRY, "mask", "fixed_mask")
-    }
-    _warn_of_missing_observations(case, fields, values, roles_with_zeros)
-    for role, share in coverage.items():  # A mean of fewer observations weighs less.
-        observed = np.isfinite(values[role])
-        if subdomain.count((case.thickness > 0) & observed & (share < 1 - 1e-9)):
-            values["weight"] = np.where(observed, share, 1.0)
+    ice, values = case.thickness > 0, {}
+    weighed = next((role for role in _OBSERVED if role in fields and "weight" not in fields), None)
+    for role in (each for each in fields if each not in (*GEOMETRY, "mask", "fixed_mask")):
+        read, own = reader(fields[role]), fields[role].grid
+        is_averaged = 1.01 * own[0].step * own[1].step < grid[0].step * grid[1].step
+        if is_averaged and role.endswith("_error"):  # Average the variances.
+            values[role] = np.sqrt(resample(lambda *at, read=read: read(*at) ** 2, own, grid))
+        elif is_averaged and role == weighed:  # A mean of fewer observations weighs less.
+            values[role], share = resampling.resample_with_coverage(read, own, grid)
+            if subdomain.count(ice & (known := np.isfinite(values[role])) & (share < 1 - 1e-9)):
+                values["weight"] = np.where(known, share, 1.0)
+        else:
+            values[role] = resample(read, own, grid)
+    gaps = {k: subdomain.count(ice & np.isnan(values[k])) for k in _OBSERVED if k in values}
+    with_zeros = [role for role in gaps if any(subdomain.gather(role in roles_with_zeros))]
+    if most := max((gaps[role] for role in with_zeros), default=0):
+        warn(
+            f"Exact zeros in {', '.join(fields[role].variable.name for role in with_zeros)} look "
+            f"like gaps, and are taken as such: no observation is left in {counted(most, 'cell')} "
+            "of ice. --keep-zeros takes them as still ice."
+        )
+    for role in (each for each in gaps if 0 < gaps[each] == subdomain.count(ice)):
+        warn(f"{fields[role].variable} has no value on the ice. Check its axes and its gaps.")
     return dataclasses.replace(case, **values)  # type: ignore[arg-type]
 
 
-def _is_finer(source: Grid, target: Grid) -> bool:
-    return 1.01 * source[0].step * source[1].step < target[0].step * target[1].step
+def _with_optional_field(
+    case: Case, files: FileSet, role: str, has_times: set[File]
+) -> tuple[Case, str]:
+    """Return the case with one of the _OPTIONAL fields, and the line that reports it. Collective.
+
+    One that cannot be read is NaN, unless --var names it. --time is meant for the files that have
+    other fields with times, or else for all.
+    """
+    values: Any = np.nan
+    origin = reason = ""
+    try:
+        fields = files.fields(role)
+        crs.require_projection(case, [] if files.options.ignore_projection else fields)
+        is_for_others = role in FORCING and has_times and fields[0].variable.file not in has_times
+        time = None if is_for_others else files.options.time
+        values, origin = _map_or_series(fields, time, window_grid(case)), str(fields[0])
+    except NeedsSerialRead:
+        raise
+    except InputError as error:
+        reason = str(error)
+    if reason := next(filter(None, subdomain_of(case).gather(reason)), ""):
+        if role in files.chosen:
+            raise InputError(reason)
+        values, origin = np.nan, f"cannot be used: {reason}"
+    case = dataclasses.replace(case, **{role: values})
+    if isinstance(values, Series):
+        origin = values.summary()
+    return case, describe(case, role, origin, None if reason else case.fields().get(role))
 
 
-def _warn_of_missing_observations(
-    case: Case, fields: Mapping[str, Field], values: Mapping[str, np.ndarray], with_zeros: set[str]
-) -> None:
-    """Warn of zeros that were taken as gaps, and of a velocity that misses the ice. Collective."""
-    ice, subdomain = case.thickness > 0, subdomain_of(case)
-    on_any_rank = set().union(*subdomain.gather(with_zeros))
-    roles = [role for role in _OBSERVED if role in on_any_rank]
-    if gaps := max((subdomain.count(ice & np.isnan(values[role])) for role in roles), default=0):
+def _map_or_series(fields: list[Field], time: int | None, grid: Grid) -> np.ndarray | Series:
+    """Read a field that is a map, or that --time makes one. Return other forcing as a series."""
+    field, *others = fields
+    if field.role not in FORCING:
+        return resample(field.at_time(time).read, field.grid, grid)
+    is_map = not others and len(field.depths) == 1 and not field.conversion.is_total
+    if not is_map or (field.count > 1 and time is None):
+        return Series(fields)
+    if field.at_time(time).count > 1:
         warn(
-            f"Exact zeros in {', '.join(fields[role].candidate.name for role in roles)} look "
-            f"like gaps, and are taken as such: no observation is left in "
-            f"{counted(gaps, 'cell')} of ice. --keep-zeros takes them as still ice."
+            f"{field.variable} has {field.count} records, and --time {time} holds one as "
+            f"{field.role} for ever. Give the file to --forcing, and `project` follows them all."
         )
-    for role in (each for each in _OBSERVED if each in values):
-        if subdomain.count(ice) and not subdomain.count(ice & np.isfinite(values[role])):
-            warn(f"{fields[role].candidate} has no value on the ice. Check its axes and its gaps.")
-
-
-def _with_thinning(case: Case, files: FileSet, report: Report) -> Case:
-    """Return the case with the dhdt, dhdt_error and thickness_error of its files. Collective."""
-    for role in (each for each in THINNING if each in files.assignment.roles):
-        read = functools.partial(_read_thinning, case, files, role)
-        case = with_optional_field(case, files, role, read, report)
-    return case
-
-
-def _read_thinning(case: Case, files: FileSet, role: str) -> np.ndarray:
-    """Read one of the roles of THINNING onto the case's window, in m and yr."""
-    if len(matches := files.assignment.optional[role]) > 1:
-        raise tie_error(role, matches)
-    field = files.field(role)
-    if not files.options.ignore_projection:
-        require_projection_of(case.projection, [field], whole_grid(case))
-    sign = _thickening_sign(field) if role == "dhdt" else 1
-    field.units = field.units.lstrip("+-")
-    values = resample(field.read, field.grid, window_grid(case))
-    if not field.units:
-        example = FIELD_UNITS[role].replace(" yr-1", "/yr")
-        raise InputError(
-            f"{field.candidate} has no units. Give them, as in --units {role}={example}."
-        )
-    if role == "thickness_error":
-        return field.converted(values, files.physics)
-    to_ice = conversion(field.candidate, role, f"+{field.units}", files.physics.ice_density)
-    if to_ice.is_total:
-        raise InputError(
-            f"{field.candidate} has units {field.units!r}, which are not those of a rate. Divide "
-            f"it by its period, or give --units {role}=m/yr if it is one."
-        )
-    return sign * to_ice.factor * values
-
-
-def _thickening_sign(field: Field) -> int:
-    """Return -1 for a rate that counts thinning as positive. A sign before the units settles it."""
-    if field.units.startswith(("+", "-")):
-        return -1 if field.units[0] == "-" else 1
-    if (loss := stated_loss(field.candidate)) is not None:
-        return -1 if loss else 1
-    positive = text_attribute(field.candidate.variable.attrs, "positive").lower()
-    statements = f"positive {positive}; {remarks(field.candidate)}"
-    if way := re.search(r"positive[ :=(]+(up|down)(wards?)?\b", statements):
-        return -1 if way[1] == "down" else 1
-    words = description(field.candidate)
-    if re.search("thinning|lowering", words) and not re.search("thickening|change", words):
-        raise InputError(
-            f"{field.candidate} is a rate of thinning, and does not say which sign that has. Give "
-            "--units dhdt=+m/yr if thinning is negative there, or dhdt=-m/yr if it is positive."
-        )
-    return 1
+    return field.read_forcing(grid)[0]
 
 
 def _prescribe_edge_velocity(
@@ -256,20 +202,16 @@ def _prescribe_edge_velocity(
     trusted = np.ones(case.shape, bool) if case.weight is None else case.weight > 0
     observed = trusted & np.isfinite(vx) & np.isfinite(vy)
     speed = np.where(observed, np.hypot(vx, vy), np.where(trusted, speed, np.nan))
-    prescribed = free & observed & (cut | (edge == "observed"))
+    is_open = cut | (edge == "observed")
+    prescribed = free & observed & is_open
     walled = free & ~prescribed & ~(speed < _STILL)
-    if count := subdomain.count(walled & cut):
+    if count := subdomain.count(walled & is_open):
         warn(
-            f"--bounds cuts through {counted(count, 'cell')} of ice with no observed vx and vy: "
-            "the edge is a free-slip wall there. Add a velocity file, or move the bounds."
-        )
-    if edge == "observed" and (count := subdomain.count(walled & ~cut)):
-        warn(
-            f"Ice reaches the file's edge in {counted(count, 'cell')} with no observed vx and vy: "
+            f"Ice reaches the grid's edge in {counted(count, 'cell')} with no observed vx and vy: "
             "the edge is a free-slip wall there, which stops any flow across it. Add a velocity "
-            "file, or give --edge wall if that is meant."
+            "file, move any --bounds that cut the ice, or give --edge wall if that is meant."
         )
-    elif count := subdomain.count(walled & ~cut & np.isfinite(speed)):
+    if count := subdomain.count(walled & ~is_open & np.isfinite(speed)):
         warn(
             f"With --edge wall, {counted(count, 'cell')} of ice at the file's edge, observed to "
             "move, cannot flow across it."
@@ -296,50 +238,17 @@ def _warn_of_implausible_values(case: Case) -> None:
             warn_of_cells(case, ice & (np.abs(values) > IMPLAUSIBLE_SPEED), what, remedy)
 
 
-def _observation_area(fields: Mapping[str, Field]) -> float | None:
-    """Return the area of one cell of the observed velocity's own grid, in m2."""
-    grids = [fields[role].grid for role in _OBSERVED if role in fields]
-    return grids[0][0].step * grids[0][1].step if grids else None
-
-
-def _report_fields(case: Case, files: FileSet, fields: Mapping[str, Field], report: Report) -> None:
-    """Report a line for each role that was read or derived. Collective."""
-    origins = {role: str(candidate) for role, candidate in files.assignment.roles.items()}
-    ice = case.thickness > 0
-    for role in ROLES:
-        if (values := case.fields().get(role)) is not None:
-            if role in FORCING + THINNING and not subdomain_of(case).count(np.isfinite(values)):
-                continue  # Its reader has said why it cannot be used.
-            origin = origins.get(role, "derived")
-            if role in fields:
-                origin += f" [{fields[role].units or 'no units'}]"
-            report(describe(role, origin, values, ice, case.physics, subdomain_of(case)))
-        elif role in series_of(case):
-            report(f"  {role:<11} {series_of(case)[role].summary()}")
-        elif role in origins:
-            report(f"  {role:<11} {origins[role]}")
-
-
-def describe(
-    role: str,
-    origin: str,
-    values: np.ndarray,
-    ice: np.ndarray | bool,
-    physics: Physics,
-    subdomain: Subdomain | None = None,
-) -> str:
-    """Return one line on a field: its role, its origin, its range and its gaps on the ice."""
-    subdomain = subdomain or whole_of(values)
-    least, greatest = subdomain.span(values)
+def describe(case: Case, role: str, origin: str, values: np.ndarray | None) -> str:
+    """Return a line on a field: its role, origin, range and gaps on the ice. Collective."""
+    line, subdomain = f"  {role:<11} {origin}", subdomain_of(case)
+    if values is None:
+        return line
     if role == "mask":
-        span = f"{counted(subdomain.count(values > Cover.ICE_FREE), 'cell')} of ice"
-    elif least > greatest:
-        span = "nothing but gaps"
-    else:
-        units = f" {field_units(role, physics)}".removesuffix(" 1")
-        missing = subdomain.count(ice & ~np.isfinite(values))
-        gaps = f", gaps in {counted(missing, 'cell')} of ice" * (
-            missing > 0 and "fixed" not in role
-        )
-        span = f"{least:.5g} to {greatest:.5g}{units}{gaps}"
-    return f"  {role:<11} {origin}: {span}"
+        return f"{line}: {counted(subdomain.count(values > Cover.ICE_FREE), 'cell')} of ice"
+    least, greatest = subdomain.span(values)
+    if least > greatest:
+        return f"{line}: nothing but gaps"
+    units = f" {cases.field_units(role, case.physics)}".removesuffix(" 1")
+    missing = subdomain.count((case.thickness > 0) & ~np.isfinite(values))
+    gaps = f", gaps in {counted(missing, 'cell')} of ice" * (missing > 0 and "fixed" not in role)
+    return f"{line}: {least:.5g} to {greatest:.5g}{units}{gaps}"

@@ -1,4 +1,4 @@
-"""What a variable's name, description and units say of a rate: its kind, sign and substance."""
+"""What a variable's name, description and units say of it: its kind, scale, sign and substance."""
 
 from __future__ import annotations
 
@@ -6,21 +6,29 @@ import re
 from typing import NamedTuple
 
 from hesspetsc._engine.errors import InputError, warn
-from hesspetsc._glacier.physics.constants import YEAR
-from hesspetsc._glacier.reading.candidates import Candidate
-from hesspetsc._glacier.reading.decoding import text_attribute
-from hesspetsc._glacier.reading.names import FORCING_ROLES
-from hesspetsc._glacier.reading.units import parse_units
+from hesspetsc._glacier.case import THINNING
+from hesspetsc._glacier.physics.constants import YEAR, Physics
+from hesspetsc._glacier.reading.names import FORCING_ROLES, GEOMETRY
+from hesspetsc._glacier.reading.units import Units, parse_units
+from hesspetsc._glacier.reading.variables import FileVariable
 
-_BASAL = r"bas(al|e)|bottom|shel[fv]|ocean|floating|cavity|bmelt|bmb|libmassbf"
+DIMENSIONLESS = ("mask", "weight", "fixed_mask")
+# The units that a message suggests for a role, if they are not m/yr.
+_EXAMPLES = {
+    **dict.fromkeys((*GEOMETRY, "thickness_error"), "m"),
+    **dict.fromkeys(FORCING_ROLES, "'m ice/yr' (or 'mm w.e./yr', 'kg m-2 s-1')"),
+    "thermal_forcing": "K",
+    "friction": "'Pa yr/m'",
+    "rate_factor": "'Pa-3 yr-1' (the power of Pa is minus --glen-exponent)",
+}
+BASAL = r"bas(al|e)|bottom|shel[fv]|ocean|floating|cavity|bmelt|bmb|libmassbf|^w b;"
 _AT_SURFACE = r"surface|snow|firn|run ?off|ablation|meltwater|melt ?water|refreez|\bpdd"
-_ANOMALY = r"anom|\b[ad](smb|bmb)\b"
 _BALANCE = r"mass bal|\bbmb\b|libmassbf|basal mass flux floating"
-_DERIVED = r"err|uncert|\bstd|\bsd\b|deviation|gradient|dz\b|trend|mask|flag|count"
-_KINDS = {
-    "smb": r"\b[ad]?smb|acab|(surface|climatic)( specific)? mass (bal|budget)|accumulation",
-    "melt": rf"\ba?bmb|bmelt|bmlt|libmassbf|({_BASAL}).*(melt|mass bal)|melt.*({_BASAL})|^melt",
-    "thermal_forcing": r"thermal ?(forcing|driving)",
+# Standard names of other quantities, which --var does not override.
+_OTHER_QUANTITIES = {
+    **dict.fromkeys(("smb", "smb_anomaly"), "basal|melt|ablation"),
+    "melt": "surface|snow",
+    "thermal_forcing": "^(sea_water_(potential_|conservative_)?|air_|sea_surface_)temperature$",
 }
 # A file with one of these is a climate model's, whose `melt` is at the surface.
 _CLIMATE = r"tas|t2m|tt|pr|precip\w*|snowfall|sf|rain\w*|runoff\w*|ru|mrro|refreez\w*|subl\w*"
@@ -51,108 +59,141 @@ _IN_WORDS = {
 _DEGREES = r"(°|deg(rees?)?)?[ _.]*(k|c|kelvins?|celsius|centigrade)"
 
 
-def description(field: Candidate, *more: str) -> str:
+def description(variable: FileVariable, *more: str) -> str:
     """Return a variable's name, its long and standard names and `more` attributes, as words."""
-    attributes = field.variable.attrs
-    texts = (text_attribute(attributes, key) for key in ("long_name", "standard_name", *more))
-    return "; ".join([field.key, *texts]).lower().replace("_", " ")
+    texts = map(variable.text, ("long_name", "standard_name", *more))
+    return "; ".join([variable.key, *texts]).lower().replace("_", " ")
 
 
-def remarks(field: Candidate) -> str:
+def _remarks(variable: FileVariable) -> str:
     """Return the description with the free text, where products state their conventions."""
-    return description(field, "comment", "description", "note", "sign_convention")
+    return description(variable, "comment", "description", "note", "sign_convention")
 
 
-def is_anomaly(field: Candidate) -> bool:
-    return bool(re.search(_ANOMALY, description(field)))
-
-
-def is_surface_melt(field: Candidate) -> bool:
-    words = description(field, "description")
-    return bool(re.search(_AT_SURFACE, words)) and not re.search(_BASAL, words)
-
-
-def may_be_surface_melt(field: Candidate) -> bool:
-    """Return whether a melt is in a climate model's file, and is not said to be basal."""
-    beside = any(re.fullmatch(_CLIMATE, name.lower()) for name in field.source.group.variables)
-    return beside and field.key != "w_b" and not re.search(_BASAL, remarks(field))
-
-
-def forcing_ranks(field: Candidate, ranks: dict[str, int]) -> dict[str, int]:
-    """Return the roles that a variable's name suggests, less those that its description denies."""
-    ranks, words = dict(ranks), description(field)
-    grounded = re.search("grounded|bfgr", words) and not re.search("float|shel[fv]", words)
-    if grounded or is_surface_melt(field):
-        ranks.pop("melt", None)
-    if re.search(r"gradient|dz\b", words):
-        ranks.pop("smb", None)
-    if is_anomaly(field):
-        if "smb" in ranks:
-            ranks["smb_anomaly"] = ranks.pop("smb")
-        ranks.pop("melt", None)
-        ranks.pop("thermal_forcing", None)
-    return ranks
-
-
-def resembled_role(field: Candidate) -> str | None:
-    """Return the forcing that a variable seems to be, or to be an anomaly of."""
-    words = description(field)
-    if re.search(_DERIVED, words):
-        return None
-    return next((role for role, pattern in _KINDS.items() if re.search(pattern, words)), None)
-
-
-def stated_loss(field: Candidate) -> bool | None:
-    """Return whether a positive value is said to be a loss of ice, or None if nothing is said."""
-    words = remarks(field)
-    for pattern in _SIGN_STATEMENTS:
-        for sign, what, loss in (
-            ("positive", _LOSS, True),
-            ("positive", _GAIN, False),
-            ("negative", _LOSS, False),
-            ("negative", _GAIN, True),
-        ):
-            if re.search(pattern.format(sign=sign, what=what), words):
-                return loss
+def denial(variable: FileVariable, role: str) -> str | None:
+    """Return why a variable's description denies it a role of forcing, if it does."""
+    words = description(variable)
+    if role in ("smb", "melt", "thermal_forcing") and re.search(r"anom|\b[ad](smb|bmb)\b", words):
+        added = ", which --var smb_anomaly=NAME adds from the files of --forcing"
+        return "an anomaly" + added * (role == "smb")
+    if role == "smb" and re.search(r"gradient|dz\b", words):
+        return "a gradient"
+    if role == "melt":
+        if re.search("grounded|bfgr", words) and not re.search("float|shel[fv]", words):
+            return "melt under grounded ice"
+        words = description(variable, "description")
+        if re.search(_AT_SURFACE, words) and not re.search(BASAL, words):
+            return "melt at the surface"
     return None
 
 
+def require_right_forcing(variable: FileVariable, role: str, is_named: bool) -> None:
+    """Refuse a variable that is or may be another quantity. If --var names it, only warn."""
+    if re.search(_OTHER_QUANTITIES[role], name := variable.text("standard_name").lower()):
+        raise InputError(f"{variable} is a {name}, which is not the {role}.")
+    if why := denial(variable, role):
+        warn(f"{variable} is used as {role}, though it is described as {why}.")
+    is_unsure = role == "melt" and not is_named and not re.search(BASAL, _remarks(variable))
+    if is_unsure and any(re.fullmatch(_CLIMATE, each.lower()) for each in variable.siblings()):
+        raise InputError(
+            f"{variable} lies among a climate model's fields, so it may be melt at the surface. "
+            f"Give --var melt=none if so, or --var melt={variable.name} if it is basal."
+        )
+
+
 class Conversion(NamedTuple):
-    """The `factor` to m/yr of ice or to K. With `is_total`, it gives m of ice in each record."""
+    """The `factor` to m of ice, yr, Pa and K. With `is_total`, it gives m in each record."""
 
     factor: float
     is_total: bool = False
     is_per_month: bool = False
 
 
-def conversion(field: Candidate, role: str, units: str, ice_density: float) -> Conversion:
-    """Return how to convert a field in these units. A leading + or - settles its sign."""
-    example = "K" if role == "thermal_forcing" else "'m ice/yr' (or 'mm w.e./yr', 'kg m-2 s-1')"
-    if not units:
-        raise InputError(f"{field} has no units. Give them, as in --units {role}={example}.")
-    unfit = InputError(
-        f"{field} has units {units!r}, which do not fit {role}. Give the right ones, as in "
-        f"--units {role}={example}, or another field with --var."
-    )
+def units_option(role: str) -> str:
+    return f"--units {role}={_EXAMPLES.get(role, 'm/yr')}"
+
+
+def conversion(variable: FileVariable, role: str, units: str, physics: Physics) -> Conversion:
+    """Return how to convert a variable in these units. Without any, its values must be judged."""
+    sign = 1
+    if role in ("bed", "base", "surface") and variable.text("positive").lower() == "down":
+        warn(f"{variable} is positive down: it is negated to give a height.")
+        sign = -1
+    if not units and role in (*FORCING_ROLES, *THINNING):
+        raise InputError(f"{variable} has no units. Give them, as in {units_option(role)}.")
+    is_replaced = role == "rate_factor" and physics.rate_factor is not None
+    if not units or role in DIMENSIONLESS or is_replaced:
+        return Conversion(sign)
     if role == "thermal_forcing":  # A difference of temperatures is the same in K and in degC.
-        if not re.fullmatch(_DEGREES, units.lower()):
-            raise unfit
-        return Conversion(1.0)
-    if (is_loss := stated_loss(field)) is None:
-        is_loss = role == "melt" and not re.search(_BALANCE, description(field))
-    sign = {"+": 1, "-": -1}.get(units[0], 1 if is_loss == (role == "melt") else -1)
+        if re.fullmatch(_DEGREES, units.lower()):
+            return Conversion(1.0)
+    elif role in (*FORCING_ROLES, "dhdt", "dhdt_error"):
+        found = _to_ice(variable, role, units, physics)
+        if found is not None and (role in FORCING_ROLES or not found.is_total):
+            return found
+    elif (parsed := parse_units(units)) and _fits(variable, role, parsed, physics):
+        return Conversion(sign * parsed.factor)
+    raise InputError(
+        f"{variable} has units {units!r}, which do not fit {role}. Give the right ones, as in "
+        f"{units_option(role)}, or another field with --var."
+    )
+
+
+def _fits(variable: FileVariable, role: str, units: Units, physics: Physics) -> bool:
+    """Return whether units are those of a role. Any sliding law's fit a friction."""
+    if role == "rate_factor":
+        return units.has_powers(-physics.glen_exponent, 0, -1)
+    if role != "friction":
+        return units.has_powers(0, 1, 0 if _EXAMPLES.get(role) == "m" else -1)
+    law = "linear" if physics.friction_speed is not None else physics.sliding
+    power = {"linear": 1, "weertman": 1 / physics.sliding_exponent}.get(law, 0)
+    if abs(units.time - power) > 1e-2:
+        warn(
+            f"{variable} has units which are not those of {law} sliding; its values are used as "
+            "they are. Check --sliding. --friction-speed converts a linear friction."
+        )
+    return units.has_powers(1, -units.time, units.time)
+
+
+def _to_ice(variable: FileVariable, role: str, units: str, physics: Physics) -> Conversion | None:
+    """Return the conversion of a mass on an area or a thickness, or of their rates, to ice."""
     text, substances = _without_substance(units.lstrip("+-"))
     if (parsed := parse_units(text)) is None:
-        raise unfit
-    if parsed.has_powers(1, -1, 1) or parsed.has_powers(1, -1, 2):  # A mass on an area.
-        factor, is_total = parsed.factor * YEAR**2 / ice_density, parsed.has_powers(1, -1, 2)
+        return None
+    if parsed.has_powers(1, -1, 1) or parsed.has_powers(1, -1, 2):
+        factor, is_total = parsed.factor * YEAR**2 / physics.ice_density, parsed.time > 1.5
     elif parsed.has_powers(0, 1, -1) or parsed.has_powers(0, 1, 0):
-        factor, is_total = parsed.factor, parsed.has_powers(0, 1, 0)
-        if _is_water(field, role, text, substances):
-            factor *= _FRESH_WATER_DENSITY / ice_density
+        factor, is_total = parsed.factor, parsed.time > -0.5
+        if _is_water(variable, role, text, substances):
+            factor *= _FRESH_WATER_DENSITY / physics.ice_density
     else:
-        raise unfit
-    return Conversion(sign * factor, is_total, "month" in text.lower())
+        return None
+    if role != "dhdt_error" and units[0] != "+":  # A sign before the units settles it.
+        is_negated = units[0] == "-" or _counts_loss(variable, role) != (role == "melt")
+        factor *= -1 if is_negated else 1
+    return Conversion(factor, is_total, "month" in text.lower())
+
+
+def _counts_loss(variable: FileVariable, role: str) -> bool:
+    """Return whether a positive value is a loss of ice, by what is said, or else by custom."""
+    words = _remarks(variable)
+    for pattern in _SIGN_STATEMENTS:
+        for sign in ("positive", "negative"):
+            for what in (_LOSS, _GAIN):
+                if re.search(pattern.format(sign=sign, what=what), words):
+                    return (sign == "positive") == (what == _LOSS)
+    if role != "dhdt":
+        return role == "melt" and not re.search(_BALANCE, description(variable))
+    words = f"positive {variable.text('positive').lower()}; {words}"
+    if way := re.search(r"positive[ :=(]+(up|down)(wards?)?\b", words):
+        return way[1] == "down"
+    words = description(variable)
+    if re.search("thinning|lowering", words) and not re.search("thickening|change", words):
+        raise InputError(
+            f"{variable} is a rate of thinning, and does not say which sign that has. Give "
+            "--units dhdt=+m/yr if thinning is negative there, or dhdt=-m/yr if it is positive."
+        )
+    return False
 
 
 def _without_substance(units: str) -> tuple[str, list[str]]:
@@ -166,10 +207,10 @@ def _without_substance(units: str) -> tuple[str, list[str]]:
     return re.sub(r" ?/ ?", "/", " ".join(text.split())).strip(" ,"), substances
 
 
-def _is_water(field: Candidate, role: str, units: str, in_units: list[str]) -> bool:
+def _is_water(field: FileVariable, role: str, units: str, in_units: list[str]) -> bool:
     """Return whether a thickness is of water, by its units or else by its description."""
     # A comment on dhdt often tells of the mass change that was derived from it.
-    words = remarks(field) if role in FORCING_ROLES else description(field)
+    words = _remarks(field) if role in FORCING_ROLES else description(field)
     said = in_units or [each for each, pattern in _IN_WORDS.items() if re.search(pattern, words)]
     remedy = f"--units {role}='{units} ice' or '{units} water'"
     if len(said) > 1:

@@ -1,165 +1,58 @@
-"""Finding the map projection (CRS) of a case's files, and checking that they agree."""
+"""The map projection (CRS) of a case's files, as a CF grid mapping, by pyproj."""
 
 from __future__ import annotations
 
+import functools
 import itertools
+import json
 import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, reading, warn
-from hesspetsc._glacier.reading.decoding import decoded, number_attribute, text_attribute
+from hesspetsc._engine.errors import InputError, warn
+from hesspetsc._glacier.case import Case
+from hesspetsc._glacier.reading.decoding import number_attribute, text_attribute
 from hesspetsc._glacier.reading.fields import Field
-from hesspetsc._glacier.reading.resampling import Grid
+from hesspetsc._glacier.reading.resampling import Grid, whole_grid
 
 Attributes = Mapping[str, Any]
 # Attributes that may state a whole projection, as WKT, an EPSG code or a PROJ string.
-_CRS_ATTRIBUTE = re.compile(
-    r".*(wkt|epsg|proj4|proj_?str|srs|spatial_ref|esri_pe).*|crs|proj(ection|:code)?"
-)
-_PARAMETER = re.compile(
-    r".*(latitude|longitude|parallel|false_|scale_factor|_axis|flattening|radius|angle).*"
-)
+_CRS_KEY = r"(?i).*(wkt|epsg|proj4|proj_?str|srs|spatial_ref|esri_pe).*|crs|proj(ection|:code)?"
+_PARAMETER = r"latitude|longitude|parallel|false_|scale_factor|_axis|flattening|radius|angle"
 # PROJ would open the file or the address that these name.
-_EXTERNAL_REFERENCE = re.compile(
-    r"init\s*=(?!\s*epsg:\d+(\s|$))|(grids|file|model)\s*=(?!@null\s)|FILE\s*[\[(]", re.I
-)
+_EXTERNAL = r"(?i)init\s*=(?!\s*epsg:\d+(\s|$))|(grids|file|model)\s*=(?!@null\s)|FILE\s*[\[(]"
 # Another ellipsoid moves a point by less than this, in m, and another projection by more.
 _SAME_PLACE = 250.0
 # Polar stereographic maps of whole ice sheets stay within this scale. The angle is in degrees.
 _MAX_SCALE, _MAX_ROTATION = 1.15, 5.0
-_REMEDY = "Reproject one file or, if their x and y do agree, give --ignore-projection."
 
 
-@dataclass(frozen=True, eq=False)
-class StatedCrs:
-    """A field's CF grid `mapping`, and its pyproj `crs`, or None if the file says too little."""
-
-    field: Field
-    crs: Any
-    mapping: dict[str, Any]
+def first_projection(fields: Iterable[Field], grid: Grid, may_differ: bool) -> dict[str, Any]:
+    """Return the first grid mapping of any field, or if all agree the first complete one."""
+    mappings = [mapping for field in fields if (mapping := _mapping_of(field, grid))]
+    return min(mappings, key=lambda each: not may_differ and "crs_wkt" not in each, default={})
 
 
-def shared_projection(
-    fields: Iterable[Field], grid: Grid, compare: bool = True
-) -> StatedCrs | None:
-    """Return the first complete projection of any field, or else the first partial one.
-
-    With `compare`, projections that differ on the grid are refused.
-    """
-    distinct: dict[tuple[int, ...], tuple[Field, list[Attributes]]] = {}
-    for field in fields:
-        attribute_sets = _attribute_sets(field)
-        distinct.setdefault(tuple(map(id, attribute_sets)), (field, attribute_sets))
-    found = [each for stated in distinct.values() if (each := _projection(*stated, grid))]
-    for other in found[1:] if compare else ():
-        for first in found[: found.index(other)]:
-            if difference := _difference(first, other, grid):
-                raise InputError(
-                    f"There are two projections: those of {first.field.candidate} and "
-                    f"{other.field.candidate} {difference}. {_REMEDY}"
-                )
-    # With --ignore-projection the others may differ, so only the first counts.
-    found = sorted(found, key=lambda each: each.crs is None) if compare else found
-    return found[0] if found else None
-
-
-def require_projection_of(mapping: Attributes, fields: Iterable[Field], grid: Grid) -> None:
-    """Refuse fields that are not in the projection of a case with this grid mapping.
-
-    A field that states no whole projection is judged by its file's longitudes and latitudes.
-    """
-    if not _states_projection(mapping):
-        return
-    crs = _crs_of(mapping)
-    distinct = {repr((_attribute_sets(each), each.grid)): each for each in reversed(list(fields))}
-    for field in distinct.values():
-        own = _projection(field, _attribute_sets(field), grid)
-        difference = own and _difference(StatedCrs(field, crs, dict(mapping)), own, grid)
-        if not difference and crs is not None and (own is None or own.crs is None):
-            shift = _shift_from_longitudes(field, crs)
-            if shift > max(axis.step for axis in field.grid):
-                difference = f"are {shift / 1e3:,.1f} km apart, by its longitudes and latitudes"
-        if difference:
+def require_projection(case: Case, fields: Iterable[Field]) -> None:
+    """Refuse fields that are not in the case's projection."""
+    for field in fields if case.projection else ():
+        if difference := _difference(case.projection, field, whole_grid(case)):
             raise InputError(
-                f"There are two projections: those of the case and {field.candidate} "
-                f"{difference}. {_REMEDY}"
+                f"There are two projections: those of the case and {field.variable} {difference}. "
+                "Reproject one file or, if their x and y do agree, give --ignore-projection."
             )
 
 
-def _crs_of(mapping: Attributes) -> Any:
-    """Return the CRS of a case's grid mapping, or None if that states no whole projection."""
-    from pyproj.exceptions import ProjError
-
-    statements: list[str | dict[str, Any]] = [*_crs_strings(mapping), _cf_parameters(mapping, 1.0)]
-    for statement in statements:
-        with suppress(ProjError, KeyError, TypeError, ValueError):
-            if (crs := _crs(statement)).is_projected:
-                return crs
-    return None
-
-
-def _shift_from_longitudes(field: Field, crs: Any) -> float:
-    """Return how far a CRS puts a file's longitudes and latitudes from its x and y, in m."""
-    from pyproj import Proj
-
-    dimensions = {axis.dimension for axis in field.grid}
-    angles = {
-        name.lower()[:3]: each
-        for name, each in field.candidate.source.group.variables.items()
-        if re.fullmatch(r"(lon|lat)(gitude|itude)?(_?2d)?", name.lower())
-        and sorted(each.dims) == sorted(dimensions)
-        and "rad" not in text_attribute(each.attrs, "units")
-    }
-    shifts = [0.0]
-    for cell in itertools.product(*((a.count // 4, 3 * a.count // 4) for a in field.grid)):
-        at = {
-            axis.dimension: axis.count - 1 - index if axis.descending else index
-            for axis, index in zip(field.grid, cell, strict=True)
-        }
-        with reading(field.candidate.source.path):
-            found = {
-                name: float(decoded(each, tuple(at[key] for key in each.dims)))
-                for name, each in angles.items()
-            }
-        if len(found) == 2 and abs(found["lat"]) <= 90 and abs(found["lon"]) <= 360:
-            y, x = (axis.values[index] for axis, index in zip(field.grid, cell, strict=True))
-            shifts.append(math.dist(Proj(crs)(found["lon"], found["lat"]), (x, y)))
-    return max(shifts)
-
-
-def warn_of_distortion(projection: StatedCrs, vx: Field | None, grid: Grid) -> None:
-    """Warn if map distances are far from true ones, or an eastward `vx` is not along x."""
-    from pyproj import Proj
-    from pyproj.exceptions import ProjError
-
-    x, y = np.meshgrid(grid[1].edges, grid[0].edges)
-    try:
-        proj = Proj(projection.crs)
-        factors = proj.get_factors(*proj(x.ravel(), y.ravel(), inverse=True))
-    except ProjError:
-        return
-    scales = np.array([factors.meridional_scale, factors.parallel_scale])
-    if np.isfinite(scales).all() and np.abs(np.log(scales)).max() > math.log(_MAX_SCALE):
-        warn(
-            f"In the projection of {projection.field.candidate}, a metre of ground takes "
-            f"{scales.min():.2f} to {scales.max():.2f} m of the map, whose metres the model uses. "
-            "Reproject it to one that suits the place, such as a polar stereographic or UTM."
-        )
-    rotation = np.abs(factors.meridian_convergence).max()
-    if vx is not None and _MAX_ROTATION < rotation < math.inf:
-        name = text_attribute(vx.candidate.variable.attrs, "standard_name")
-        if "eastward" in name:
-            warn(
-                f"{vx.candidate} is said to be eastward, and is taken as along x, which is up "
-                f"to {rotation:.0f} degrees from east. If it is truly eastward, rotate it first."
-            )
+def _factors(mapping: Attributes, x: np.ndarray, y: np.ndarray) -> Any:
+    """Return PROJ's scales and angles at some points, or None without a whole projection."""
+    if not (stated := _stated(mapping)):
+        return None
+    proj = _proj(stated[0])
+    return proj.get_factors(*proj(x, y, inverse=True))
 
 
 def true_area_ratio(mapping: Attributes, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
@@ -167,196 +60,191 @@ def true_area_ratio(mapping: Attributes, x: np.ndarray, y: np.ndarray) -> np.nda
 
     It is None if the mapping states no whole projection, and NaN at points that lie outside it.
     """
-    if not _states_projection(mapping):
+    if (factors := _factors(mapping, x, y)) is None:
         return None
-    from pyproj import Proj
-    from pyproj.exceptions import ProjError
-
-    if (crs := _crs_of(mapping)) is None:
-        return None
-    try:
-        proj = Proj(crs)
-        scale = proj.get_factors(*proj(x, y, inverse=True)).areal_scale
-    except ProjError:
-        return None
+    scale = factors.areal_scale
     return 1 / np.where(np.isfinite(scale) & (scale > 0), scale, np.nan)
 
 
-def _attribute_sets(field: Field) -> list[Attributes]:
-    """Return the sets of attributes that may state a field's projection, the surest first."""
-    source, own = field.candidate.source, field.candidate.variable.attrs
-    groups = [source.group, *(each.group for each in field.groups_in_file if not each.name)]
-    variables = {name: each for group in groups[::-1] for name, each in group.variables.items()}
-    name = text_attribute(own, "grid_mapping").split(":")[0].rpartition("/")[2]
-    marked = [
-        each.attrs
-        for each in variables.values()
-        if math.prod(each.shape) <= 1 and _states_projection(each.attrs)
-    ]
-    mappings = [variables[name].attrs] if name in variables else marked * (len(marked) == 1)
-    attribute_sets = [*mappings, own, *(group.attrs for group in groups)]
-    return list({id(each): each for each in attribute_sets if _states_projection(each)}.values())
-
-
-def _states_projection(attributes: Attributes) -> bool:
-    return "grid_mapping_name" in attributes or any(_crs_strings(attributes))
-
-
-def _crs_strings(attributes: Attributes) -> Iterator[str]:
-    """Yield the WKT, EPSG codes and PROJ strings only: PROJ would guess at any other text."""
-    for key in sorted(attributes, key=lambda key: ("wkt" not in key, "epsg" not in key.lower())):
-        if _CRS_ATTRIBUTE.fullmatch(key.lower()):
-            text = text_attribute(attributes, key)
-            if code := re.fullmatch(
-                r"(?:(?:\+init=|urn:ogc:def:crs:)?epsg:+ ?)?(\d{4,5})(?:\.0)?", text, re.I
-            ):
-                yield f"EPSG:{code[1]}"
-            elif re.match(r"[A-Z_]+\s*\[", text) or re.search(r"\b(proj|init)=", text):
-                yield text
-
-
-def _projection(field: Field, attribute_sets: list[Attributes], grid: Grid) -> StatedCrs | None:
-    """Return the projection that the attributes state, and warn if they disagree."""
-    if not attribute_sets:
-        return None
-    import pyproj
-
-    metres = field.grid[1].metres_per_unit
-    mapping = (
-        _cf_parameters(attribute_sets[0], metres)
-        if "grid_mapping_name" in attribute_sets[0]
-        else {}
-    )
-    stated = []
-    for attributes in attribute_sets:
-        statements: list[str | dict[str, Any]] = list(_crs_strings(attributes))
-        if "grid_mapping_name" in attributes:
-            statements.append(_cf_parameters(attributes, metres))
-        for statement in statements:
-            try:
-                stated.append(_crs(statement))
-            except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
-                if isinstance(statement, str):
-                    cause = " ".join(str(error).split())[-120:]
-                    warn(f"A projection of {field.candidate.source.path} is ignored: {cause}")
-    if not (stated := [crs for crs in stated if crs.is_projected]):
-        return StatedCrs(field, None, mapping) if mapping else None
-    agreeing = [crs for crs in stated if _shift(stated[0], crs, grid) <= _tolerance(grid)]
-    if len(agreeing) < len(stated):
+def warn_of_distortion(case: Case, vx: Field | None) -> None:
+    """Warn if map distances are far from true ones, or an eastward `vx` is not along x."""
+    if (factors := _factors(case.projection, *_corners(whole_grid(case)))) is None:
+        return
+    scales = np.array([factors.meridional_scale, factors.parallel_scale])
+    if np.isfinite(scales).all() and np.abs(np.log(scales)).max() > math.log(_MAX_SCALE):
         warn(
-            f"{field.candidate.source.path} states projections that differ. The first is "
-            "taken: a grid mapping before a global attribute, and WKT before other forms."
+            f"In the case's projection, a metre of ground takes {scales.min():.2f} to "
+            f"{scales.max():.2f} m of the map, whose metres the model uses. Reproject it to one "
+            "that suits the place, such as a polar stereographic or UTM."
         )
-    crs = next((each for each in agreeing if "id" in each.to_json_dict()), stated[0])
-    return StatedCrs(field, crs, (mapping if len(agreeing) == len(stated) else {}) | _as_cf(crs))
+    turn = np.abs(factors.meridian_convergence).max()
+    if vx and "eastward" in vx.variable.text("standard_name") and _MAX_ROTATION < turn < math.inf:
+        warn(
+            f"{vx.variable} is said to be eastward, and is taken as along x, which is up to "
+            f"{turn:.0f} degrees from east. If it is truly eastward, rotate it first."
+        )
 
 
-def _cf_parameters(attributes: Attributes, metres: float) -> dict[str, Any]:
-    """Return a CF grid mapping for axes in m, without CRS strings, correcting common mistakes."""
-    mapping: dict[str, Any] = {}
-    for key in attributes:
-        # GeoTransform describes the file's own grid, which a crop changes.
-        if key.startswith("_") or key == "GeoTransform" or _CRS_ATTRIBUTE.fullmatch(key.lower()):
-            continue
-        numbers, text = number_attribute(attributes, key), text_attribute(attributes, key)
-        if _PARAMETER.fullmatch(key) and len(numbers):
-            numbers = numbers * (metres if key.startswith("false_") else 1.0)
-            mapping[key] = float(numbers[0]) if len(numbers) == 1 else numbers
-        elif not _EXTERNAL_REFERENCE.search(text):
-            mapping[key] = text
-    mapping["grid_mapping_name"] = name = mapping.get("grid_mapping_name", "").lower()
-    pole = mapping.get("latitude_of_projection_origin")
-    if name.endswith("stereographic") and isinstance(pole, float) and abs(pole) == 90:
-        if isinstance(angle := mapping.get("angle_of_oblique_tangent"), float):  # Yelmo's.
-            mapping.setdefault("standard_parallel", 90 - angle)
-        if isinstance(parallel := mapping.get("standard_parallel"), float):
-            mapping["standard_parallel"] = math.copysign(parallel, pole)
-            mapping["grid_mapping_name"] = "polar_stereographic"
-            mapping.pop("scale_factor_at_projection_origin", None)
-        if "longitude_of_projection_origin" in mapping:
-            longitude = mapping["longitude_of_projection_origin"]
-            mapping.setdefault("straight_vertical_longitude_from_pole", longitude)
-    return mapping
-
-
-def _crs(statement: str | dict[str, Any]) -> Any:
-    """Build a two-dimensional CRS in m, from a CRS string or a CF grid mapping."""
-    from pyproj import CRS
-
-    crs: Any
-    if isinstance(statement, dict):
-        scaled = {"standard_parallel", "scale_factor_at_projection_origin"} & set(statement)
-        if statement["grid_mapping_name"].endswith("stereographic") and not scaled:
-            raise KeyError("standard_parallel")  # pyproj would assume one.
-        # Names would be looked up, and only the numbers count.
-        numbers = {key: value for key, value in statement.items() if not isinstance(value, str)}
-        crs = CRS.from_cf({"grid_mapping_name": statement["grid_mapping_name"], **numbers})
-    elif _EXTERNAL_REFERENCE.search(statement):
-        raise ValueError("it names another file.")
-    else:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # Of +init.
-            crs = CRS(statement)
-    while crs.is_bound or crs.is_compound:
-        crs = crs.source_crs if crs.is_bound else crs.sub_crs_list[0]
-    if not crs.is_projected or crs.axis_info[0].unit_conversion_factor == 1:
-        return crs
-    description = crs.to_json_dict()
-    description.pop("id", None)
-    for axis in description["coordinate_system"]["axis"]:
-        axis["unit"] = "metre"
-    return CRS.from_json_dict(description)
-
-
-def _as_cf(crs: Any) -> dict[str, Any]:
-    """Return a CRS as the attributes of a CF grid mapping."""
+def _mapping_of(field: Field, grid: Grid) -> dict[str, Any]:
+    """Return a field's grid mapping for axes in m. One that is complete has a `crs_wkt`."""
+    variable, metres = field.variable, field.grid[1].metres_per_unit
+    groups = [variable.file.groups[name] for name in dict.fromkeys([variable.group, ""])]
+    others = {name: each for group in groups[::-1] for name, each in group.variables.items()}
+    marked = [each.attrs for each in others.values() if each.size == 1 and _has_crs(each.attrs)]
+    named = others.get(variable.text("grid_mapping").split(":")[0].rpartition("/")[2])
+    places = marked * (len(marked) == 1) if named is None else [named.attrs]
+    places += [variable.stored.attrs, *(group.attrs for group in groups)]
+    mapping = _cf_parameters(next(filter(_has_crs, places), {}), metres)
+    if not (stated := [crs for attributes in places for crs in _stated(attributes, metres)]):
+        return mapping
+    if any(_shift(stated[0], each, grid) for each in stated[1:]):
+        warn(
+            f"{variable.file.path} states projections that differ. The first is taken: a grid "
+            "mapping before a global attribute, and WKT before other forms."
+        )
+        mapping, stated = {}, stated[:1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # CF lacks some parameters, and the WKT has them.
-        mapping = crs.to_cf()
+        mapping |= min(stated, key=lambda each: "id" not in each.to_json_dict()).to_cf()
     if mapping.get("grid_mapping_name") == "polar_stereographic":  # CF wants it; pyproj omits it.
         pole = math.copysign(90.0, mapping.get("standard_parallel", 0))
         mapping.setdefault("latitude_of_projection_origin", pole)
     return mapping
 
 
-def _tolerance(grid: Grid) -> float:
-    """Return the shift, in m, within which two projections count as the same."""
-    return min(_SAME_PLACE, grid[0].step / 2, grid[1].step / 2)
+def _has_crs(attributes: Attributes) -> bool:
+    return "grid_mapping_name" in attributes or bool(_crs_strings(attributes))
+
+
+def _crs_strings(attributes: Attributes) -> list[str]:
+    """Return the WKT, EPSG codes and PROJ strings only: PROJ would guess at any other text."""
+    found = []
+    for key in sorted(attributes, key=lambda key: ("wkt" not in key, "epsg" not in key.lower())):
+        text = text_attribute(attributes, key) if re.fullmatch(_CRS_KEY, key) else ""
+        if code := re.fullmatch(r"(?i)(?:(?:\+init=|urn:\S+:)?epsg:+ ?)?(\d{4,5})(?:\.0)?", text):
+            found.append(f"EPSG:{code[1]}")
+        elif re.search(r"^[A-Z_]+\s*\[|\b(proj|init)=", text):
+            found.append(text)
+    return found
+
+
+def _cf_parameters(attributes: Attributes, metres: float) -> dict[str, Any]:
+    """Return the name and numbers of a CF grid mapping, for axes in m, less common mistakes."""
+    if not (name := text_attribute(attributes, "grid_mapping_name").lower()):
+        return {}
+    mapping: dict[str, Any] = {"grid_mapping_name": name}
+    for key in attributes:
+        if re.search(_PARAMETER, key) and len(numbers := number_attribute(attributes, key)):
+            numbers = numbers.astype(float) * (metres if key.startswith("false_") else 1.0)
+            mapping[key] = numbers.squeeze().tolist()
+    pole = mapping.get("latitude_of_projection_origin")
+    if name.endswith("stereographic") and pole in (90, -90):
+        if isinstance(angle := mapping.get("angle_of_oblique_tangent"), float):  # Yelmo's.
+            mapping.setdefault("standard_parallel", 90 - angle)
+        if isinstance(parallel := mapping.get("standard_parallel"), float):
+            mapping["standard_parallel"] = math.copysign(parallel, pole)
+            mapping["grid_mapping_name"] = "polar_stereographic"
+            mapping.pop("scale_factor_at_projection_origin", None)
+        if (longitude := mapping.get("longitude_of_projection_origin")) is not None:
+            mapping.setdefault("straight_vertical_longitude_from_pole", longitude)
+    return mapping
+
+
+def _stated(attributes: Attributes, metres: float = 1.0) -> list[Any]:
+    """Return each whole, projected CRS that some attributes state, the surest first."""
+    texts, mapping = _crs_strings(attributes), _cf_parameters(attributes, metres)
+    is_scaled = {"standard_parallel", "scale_factor_at_projection_origin"} & set(mapping)
+    # pyproj would assume a scale that a stereographic mapping lacks.
+    if mapping and (is_scaled or not mapping["grid_mapping_name"].endswith("stereographic")):
+        texts.append(json.dumps(mapping))
+    found = []
+    for text in texts:
+        try:
+            found.append(_crs(text))
+        except (RuntimeError, KeyError, TypeError, ValueError) as error:
+            if not text.startswith("{"):  # A partial grid mapping is no fault.
+                warn(f"The projection {text[:60]!r} is ignored: {str(error)[-120:]}")
+    return [crs for crs in found if crs.is_projected]
+
+
+@functools.cache
+def _crs(text: str) -> Any:
+    """Build a two-dimensional CRS in m, from a CRS string or a CF grid mapping in JSON."""
+    from pyproj import CRS
+
+    if re.search(_EXTERNAL, text):
+        raise ValueError("it names another file.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # Of +init.
+        crs: Any = CRS.from_cf(json.loads(text)) if text.startswith("{") else CRS(text)
+    while crs.is_bound or crs.is_compound:
+        crs = crs.source_crs if crs.is_bound else crs.sub_crs_list[0]
+    if crs.is_projected and crs.axis_info[0].unit_conversion_factor != 1:
+        description = crs.to_json_dict()
+        description.pop("id", None)
+        for axis in description["coordinate_system"]["axis"]:
+            axis["unit"] = "metre"
+        crs = CRS.from_json_dict(description)
+    if crs.is_projected:
+        _proj(crs)  # It raises if PROJ cannot compute with this one.
+    return crs
+
+
+@functools.cache
+def _proj(crs: Any) -> Any:
+    from pyproj import Proj
+
+    return Proj(crs)
+
+
+def _corners(grid: Grid) -> list[np.ndarray]:
+    return [each.ravel() for each in np.meshgrid(grid[1].edges, grid[0].edges)]
 
 
 def _shift(one: Any, other: Any, grid: Grid) -> float:
-    """Return how far apart two CRSs put the grid's corners, in m, ignoring datum shifts."""
-    from pyproj import Proj
-    from pyproj.exceptions import ProjError
-
-    if one is other or one == other:
+    """Return how far apart two CRSs put the grid's corners, in m, or 0 if they are as one."""
+    if one == other:
         return 0.0
-    x, y = np.meshgrid(grid[1].edges, grid[0].edges)
-    try:
-        moved = Proj(other)(*Proj(one)(x, y, inverse=True))
-    except ProjError:
-        return math.inf
-    return float(
-        np.nan_to_num(np.hypot(moved[0] - x, moved[1] - y), nan=math.inf, posinf=math.inf).max()
-    )
+    x, y = _corners(grid)
+    moved_x, moved_y = _proj(other)(*_proj(one)(x, y, inverse=True))
+    shift = np.hypot(moved_x - x, moved_y - y).max()
+    return 0.0 if shift <= min(_SAME_PLACE, grid[0].step / 2, grid[1].step / 2) else shift
 
 
-def _difference(one: StatedCrs, other: StatedCrs, grid: Grid) -> str | None:
-    """Describe how two projections differ, or return None if they agree."""
-    if one.crs is not None and other.crs is not None:
-        shift = _shift(one.crs, other.crs, grid)
+def _difference(mapping: Attributes, field: Field, grid: Grid) -> str | None:
+    """Describe how a field's projection differs from a grid mapping, if it does."""
+    own, stated = _mapping_of(field, grid), _stated(mapping)
+    if stated and "crs_wkt" in own:
+        shift = _shift(stated[0], _crs(own["crs_wkt"]), grid)
         apart = f"{shift / 1e3:,.1f} km apart" if shift < 1e7 else "far apart"
-        return f"put the same x and y {apart}" if shift > _tolerance(grid) else None
-    for key in sorted(set(one.mapping) & set(other.mapping)):
-        a, b = one.mapping[key], other.mapping[key]
-        if key == "grid_mapping_name":
-            same = a == b
-        elif (
-            isinstance(a, float) and isinstance(b, float) and re.search("itude|parallel|false", key)
-        ):
-            same = abs((a - b + 180) % 360 - 180 if "longitude" in key else a - b) < 1e-4
-        else:
-            continue
-        if not same:
-            return f"have {a} and {b} for {key}"
+        return f"put the same x and y {apart}" if shift else None
+    for key in sorted(set(mapping) & set(own)):  # One is partial, so only its parts can tell.
+        a, b = mapping[key], own[key]
+        if isinstance(a, float) and isinstance(b, float) and re.search("itude|parallel|false", key):
+            if abs((a - b + 180) % 360 - 180 if "longitude" in key else a - b) > 1e-4:
+                return f"have {a} and {b} for {key}"
+        elif key == "grid_mapping_name" and a != b:
+            return f"are {a} and {b}"
+    shift = _shift_from_longitudes(field, stated[0]) if stated else 0.0
+    if shift > max(axis.step for axis in field.grid):
+        return f"are {shift / 1e3:,.1f} km apart, by its longitudes and latitudes"
     return None
+
+
+def _shift_from_longitudes(field: Field, crs: Any) -> float:
+    """Return how far a CRS puts a file's longitudes and latitudes from its x and y, in m."""
+    y, x = field.grid
+    angles = {
+        name.lower()[:3]: each
+        for name, each in field.variable.siblings().items()
+        if re.fullmatch(r"(lon|lat)(gitude|itude)?(_?2d)?", name.lower())
+        and sorted(each.stored.dims) == sorted([y.dimension, x.dimension])
+        and "rad" not in each.text("units")
+    }
+    shifts = [0.0]
+    for row, column in itertools.product(*((a.count // 4, 3 * a.count // 4) for a in field.grid)):
+        at = {a.dimension: a.stored_cells(slice(k, k + 1)) for a, k in ((y, row), (x, column))}
+        lon, lat = (angles[k].values(at).item() if k in angles else np.nan for k in ("lon", "lat"))
+        if abs(lat) <= 90 and abs(lon) <= 360:
+            shifts.append(math.dist(_proj(crs)(lon, lat), (x.values[column], y.values[row])))
+    return max(shifts)

@@ -1,171 +1,159 @@
-"""Reading one variable of a file as a map on ascending (y, x), a window at a time."""
+"""Reading one variable of a file as maps on ascending (y, x), a window at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+import itertools
+import re
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, reading, warn
+from hesspetsc._engine.errors import InputError, warn
+from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.physics.constants import Physics
+from hesspetsc._glacier.reading import conventions
 from hesspetsc._glacier.reading.axes import find_axes
-from hesspetsc._glacier.reading.candidates import Candidate
-from hesspetsc._glacier.reading.decoding import decoded, text_attribute
-from hesspetsc._glacier.reading.resampling import Grid, resample
-from hesspetsc._glacier.reading.sources import Source
+from hesspetsc._glacier.reading.decoding import decoded, undeclared_fills
+from hesspetsc._glacier.reading.names import FORCING_ROLES
+from hesspetsc._glacier.reading.options import ReadingOptions
+from hesspetsc._glacier.reading.resampling import Grid, resample_with_coverage
 from hesspetsc._glacier.reading.units import parse_units
-from hesspetsc._glacier.subdomain import Subdomain, whole_of
+from hesspetsc._glacier.reading.variables import FileVariable
 
-# Each role's powers of Pa, m and yr, and an example of its units for messages.
-_LENGTH, _VELOCITY = ((0, 1, 0), "m"), ((0, 1, -1), "m/yr")
-_DIMENSIONS = {
-    **dict.fromkeys(("thickness", "bed", "surface", "base", "thickness_error"), _LENGTH),
-    "friction": ((1, -1, 1), "'Pa yr/m'"),
-    "rate_factor": ((-3, 0, -1), "'Pa-3 yr-1'"),
+# A field without units is in m, yr and Pa if most of its values lie in these ranges. With seconds
+# for years, a friction or a rate factor is off by a factor of 3e7.
+_EVIDENT_RANGES = {
+    **dict.fromkeys(("bed", "surface", "base"), (0, np.inf)),
+    "thickness": (10, np.inf),
+    "friction": (0, 1e6),
+    "rate_factor": (1e-20, 1e-13),
 }
+# No sea beside ice is so far above its freezing point, in K.
+_MOST_THERMAL_FORCING = 40.0
 
 
 class Field:
-    """A variable in a role, such as thickness. It has its own `grid` and its stated `units`."""
+    """A variable in a role. Its axes and units are checked at once, and its values read on demand.
+
+    It has its own `grid`, `count` records along `time_dimension`, and levels at ascending `depths`,
+    in m. Only a thermal forcing has more than one level.
+    """
 
     def __init__(
-        self,
-        role: str,
-        candidate: Candidate,
-        sources: list[Source],
-        units: Mapping[str, str],
-        time: int | None,
+        self, role: str, variable: FileVariable, options: ReadingOptions, physics: Physics
     ) -> None:
-        self.role, self.candidate = role, candidate
-        source = candidate.source
-        self.groups_in_file = [each for each in sources if each.path == source.path]
-        with reading(source.path):
-            self.grid = find_axes(source, candidate.name, self.groups_in_file, units)
-        self.units = units.get(role) or text_attribute(candidate.variable.attrs, "units")
-        self._selection = self._select_time(time)
-        self._warned: set[str] = set()
-        positive = text_attribute(candidate.variable.attrs, "positive").lower()
-        self._is_depth = role in ("bed", "base", "surface") and positive == "down"
+        self.role, self.variable = role, variable
+        self.grid = find_axes(variable, options.units or {})
+        self.units = (options.units or {}).get(role) or variable.text("units")
+        self.time_dimension: str | None = None
+        self.count, self.depths, self._order = 1, np.zeros(1), np.zeros(1, int)
+        self._index = self._other_dimensions()
+        if role in FORCING_ROLES:
+            conventions.require_right_forcing(variable, role, role in (options.variables or {}))
+        self.conversion = conventions.conversion(variable, role, self.units, physics)
+        self._has_warned_of_fill = False
 
-    def _warn_once(self, message: str) -> None:
-        """Warn the first time only, since a field is read in many strips."""
-        if message not in self._warned:
-            self._warned.add(message)
-            warn(message)
+    def __str__(self) -> str:
+        return f"{self.variable} [{self.units or 'no units'}]"
 
-    def _select_time(self, time: int | None) -> dict[str, int | slice]:
-        """Return the index to read along each dimension other than x and y."""
-        sizes, axes = self.candidate.variable.sizes, [axis.dimension for axis in self.grid]
-        selection: dict[str, int | slice] = {name: 0 for name in sizes if name not in axes}
-        for name in [name for name in selection if sizes[name] != 1]:
-            count = sizes[name]
-            if not self.candidate.is_time(name) or count == 0:
+    def _other_dimensions(self) -> dict[str, int | slice]:
+        """Find time and depth among the dimensions other than x and y, and index them all."""
+        variable, axes = self.variable, [axis.dimension for axis in self.grid]
+        sizes = {name: size for name, size in variable.stored.sizes.items() if name not in axes}
+        index: dict[str, int | slice] = dict.fromkeys(sizes, 0)
+        for name, size in sorted(sizes.items(), key=lambda each: -each[1]):
+            if size and variable.is_time(name) and self.time_dimension is None:
+                self.time_dimension, self.count = name, size
+            elif size > 1 and self.role == "thermal_forcing" and len(self.depths) == 1:
+                self.depths, self._order = np.unique(self._depths_along(name), return_index=True)
+                index[name] = slice(None)
+            elif size > 1 and self.role.startswith("smb") and name.lower().startswith("sector"):
+                warn(f"{variable} has {size} sectors: the first is taken, which in MAR is the ice.")
+            elif size != 1:
                 raise InputError(
-                    f"{self.candidate} has {count} values along {name}, and {self.role} must be "
-                    f"one map. Choose another field with --var {self.role}=NAME."
+                    f"{variable} has {size} values along {name}, where {self.role} needs one. "
+                    f"Write it with one, or choose another field with --var {self.role}=NAME."
                 )
-            if time is None or not -count <= time < count:
+        return index
+
+    def _depths_along(self, dimension: str) -> np.ndarray:
+        """Return each level's depth below sea level. Heights are told from depths by their sign."""
+        for axis in sorted(self.variable.siblings().values(), key=lambda e: e.name != dimension):
+            is_depth = axis.name == dimension or re.match(r"z\w?$|depth|lev", axis.name.lower())
+            if not is_depth or axis.stored.dims != (dimension,):
+                continue
+            if (units := parse_units(axis.text("units") or "1")) and units.has_powers(0, 1, 0):
+                values = axis.values() * units.factor
+                if ((values >= 0).all() or (values <= 0).all()) and len(set(values)) == len(values):
+                    return np.abs(values)
+        raise InputError(
+            f"{self.variable} has levels along {dimension}, whose depths are not known. Give the "
+            f"file a coordinate {dimension} with units of m, and distinct values of one sign."
+        )
+
+    def at_time(self, record: int | None) -> Field:
+        """Choose the record that `read` gives, which is needed only if there are several."""
+        if self.time_dimension is not None and self.count > 1:
+            if record is None or not -self.count <= record < self.count:
                 raise InputError(
-                    f"{self.candidate} has {count} times. Choose one with --time INDEX, from 0 "
-                    f"to {count - 1}, or -1 for the last."
+                    f"{self.variable} has {self.count} times. Choose one with --time INDEX, from 0 "
+                    f"to {self.count - 1}, or -1 for the last."
                 )
-            selection[name] = time
-        return selection
+            self._index[self.time_dimension] = record
+        return self
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        """Read a window of the field's own grid, in the file's units, with NaN for gaps."""
-        window = {
-            axis.dimension: slice(axis.count - part.stop, axis.count - part.start)
-            if axis.descending
-            else part
-            for axis, part in zip(self.grid, (rows, columns), strict=True)
-        }
-        variable = self.candidate.variable
-        parts: dict[str, int | slice] = {**self._selection, **window}
-        with reading(self.candidate.source.path):
-            key = tuple(parts[name] for name in variable.dims)
-            values = decoded(variable, key, self.role, self._warn_of_undeclared_fill)
-        if self._is_depth:
-            self._warn_once(f"{self.candidate} is positive down: it is negated to give a height.")
-            values = -values
-        kept = [name for name in variable.dims if isinstance(parts[name], slice)]
-        values = np.moveaxis(values, [kept.index(name) for name in window], (-2, -1))
+        """Read a window of the field's own grid, converted, with NaN for gaps."""
+        y, x = self.grid
+        cells = {y.dimension: y.stored_cells(rows), x.dimension: x.stored_cells(columns)}
+        window = self.variable.window(self._index | cells, *cells)
+        values = decoded(window)
+        fills = undeclared_fills(window, values, self.role)
+        if fills.any() and not self._has_warned_of_fill:
+            self._has_warned_of_fill = True
+            warn(
+                f"{self.variable} holds {window.values[fills][0]:g}, which it does not declare as "
+                "its _FillValue: taken as a gap. Declare it, or take another field with --var."
+            )
+        values = np.where(fills, np.nan, values) * self.conversion.factor
         return np.flip(values, tuple(index for index in (-2, -1) if self.grid[index].descending))
 
-    def read_onto(self, grid: Grid, physics: Physics) -> np.ndarray:
-        """Read the field resampled onto a grid, in m, yr and Pa, with NaN for gaps."""
-        return self.converted(resample(self.read, self.grid, grid), physics)
+    def read_forcing(self, grid: Grid) -> np.ndarray:
+        """Read a record of forcing onto a grid, as (level, y, x).
 
-    def _warn_of_undeclared_fill(self, fill: float) -> None:
-        if "fill" not in self._warned:
-            self._warned.add("fill")
-            warn(
-                f"{self.candidate} holds {fill:g}, which it does not declare as its _FillValue: "
-                "taken as a gap. Declare it, or take another field with --var."
-            )
-
-    def converted(
-        self, values: np.ndarray, physics: Physics, subdomain: Subdomain | None = None
-    ) -> np.ndarray:
-        """Convert values to m, yr and Pa.
-
-        Values without units are judged by their size. With a `subdomain`, that is collective.
+        A new cell is a gap only if all that it is made from is: forcing ends at a mask's edge.
         """
-        if self.role in ("mask", "weight", "fixed_mask"):
-            return values
-        powers, example = _DIMENSIONS.get(self.role, _VELOCITY)
-        remedy = f"--units {self.role}={example}"
-        if not self.units:
-            self._require_evident_units(values, remedy, subdomain)
-            return values
-        units = parse_units(self.units)
-        wanted: tuple[float, float, float] = powers
-        if units is not None and self.role == "friction":
-            wanted = (1, -units.time, units.time)
-            self._check_sliding_law(units.time, physics)
-        if self.role == "rate_factor":
-            if physics.rate_factor is not None:
-                return values
-            wanted = (-physics.glen_exponent, 0, -1)
-            remedy += " (the power of Pa is minus --glen-exponent)"
-        if units is None or not units.has_powers(*wanted):
+
+        @functools.lru_cache(maxsize=1)  # A file's chunks often span all levels.
+        def levels(*ends: int) -> np.ndarray:
+            values = self.read(slice(*ends[:2]), slice(*ends[2:]))
+            return values.reshape(-1, *values.shape[-2:])
+
+        def resampled(level: int) -> np.ndarray:
+            def read(rows: slice, columns: slice) -> np.ndarray:
+                return levels(rows.start, rows.stop, columns.start, columns.stop)[level]
+
+            return resample_with_coverage(read, self.grid, grid, least=1e-6)[0]
+
+        values = np.array([resampled(each) for each in self._order])
+        if self.role == "thermal_forcing" and (np.abs(values) > _MOST_THERMAL_FORCING).any():
             raise InputError(
-                f"{self.candidate} has units {self.units!r}, which do not fit {self.role}. Give "
-                f"the right ones, as in {remedy}, or another field with --var."
+                f"{self.variable} is beyond {_MOST_THERMAL_FORCING:g} K. Thermal forcing is the "
+                "temperature less the freezing point. Subtract that, or declare the _FillValue."
             )
-        return values * units.factor
+        # Levels under the sea bed take the value above, and those inside the ice the one below.
+        for stack in (values, values[::-1]):
+            for before, level in itertools.pairwise(stack):
+                np.copyto(level, before, where=np.isnan(level))
+        return values
 
-    def _require_evident_units(
-        self, values: np.ndarray, remedy: str, subdomain: Subdomain | None
-    ) -> None:
-        """Refuse values without units, unless their size shows them to be in m, yr and Pa.
-
-        With seconds for years, a friction or a rate factor is off by a factor of 3e7.
-        """
-        subdomain = subdomain or whole_of(values)
-        sizes = np.where(values != 0, np.abs(values), np.nan)
-        if (largest := subdomain.span(sizes)[1]) < 0:
+    def require_evident_units(self, case: Case, values: np.ndarray) -> None:
+        """Refuse values without units, unless their size shows what they are. Collective."""
+        count, sizes = subdomain_of(case).count, np.abs(values)
+        if self.units or self.role in conventions.DIMENSIONLESS or not count(sizes > 0):
             return
-        typical = subdomain.median(sizes) if self.role in ("friction", "rate_factor") else np.nan
-        is_evident = {
-            "thickness": largest > 10,
-            "bed": True,
-            "surface": True,
-            "base": True,
-            "friction": typical < 1e6,
-            "rate_factor": 1e-20 < typical < 1e-13,
-        }
-        if not is_evident.get(self.role, False):
-            raise InputError(f"{self.candidate} has no units. Give them, as in {remedy}.")
-        self._warn_once(f"{self.candidate} has no units: taken as if {remedy} were given.")
-
-    def _check_sliding_law(self, power: float, physics: Physics) -> None:
-        """Warn if the power of time in the friction's units is not that of the sliding law."""
-        linear = physics.sliding == "linear" or physics.friction_speed is not None
-        wanted = 1 if linear else 1 / physics.sliding_exponent * (physics.sliding == "weertman")
-        if abs(power - wanted) > 1e-2:
-            warn(
-                f"{self.candidate} has units {self.units!r}, which are not those of "
-                f"{'linear' if linear else physics.sliding} sliding; its values are used as "
-                "they are. Check --sliding. --friction-speed converts a linear friction."
-            )
+        low, high = _EVIDENT_RANGES.get(self.role, (0, 0))
+        option = conventions.units_option(self.role)
+        if 2 * count((low < sizes) & (sizes < high)) <= count(sizes > 0):
+            raise InputError(f"{self.variable} has no units. Give them, as in {option}.")
+        warn(f"{self.variable} has no units: taken as if {option} were given.")

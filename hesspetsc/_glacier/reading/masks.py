@@ -8,7 +8,7 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of, warn_of_cells
-from hesspetsc._glacier.reading.decoding import stored_numbers, text_attribute
+from hesspetsc._glacier.reading.decoding import stored_numbers
 from hesspetsc._glacier.reading.fields import Field
 
 # A mask without flag_meanings has codes from 0 to 4. Any other code is the category _UNSURE.
@@ -42,21 +42,18 @@ class Mask:
     """A mask field. If it is `labelled`, its meanings are known and it reads as `Cover` codes."""
 
     def __init__(self, field: Field) -> None:
-        self.field, self.label = field, str(field.candidate)
-        variable, key = field.candidate.variable, field.candidate.key
-        text = text_attribute(variable.attrs, "flag_meanings") or _KNOWN_BY_NAME.get(key, "")
+        self.field, variable, key = field, field.variable, field.variable.key
+        text = variable.text("flag_meanings") or _KNOWN_BY_NAME.get(key, "")
         self._meanings = text.lower().replace(",", " ").split()
-        self._values, self._bits = (
-            stored_numbers(variable, f"flag_{n}") for n in ("values", "masks")
-        )
+        self._values = stored_numbers(variable.stored, "flag_values")
+        self._bits = stored_numbers(variable.stored, "flag_masks")
         self._sign = None if self._meanings else _SIGN_OF_ICE.get(key)
         self.labelled = bool(self._meanings or self._sign)
         for name, numbers in (("flag_values", self._values), ("flag_masks", self._bits)):
             if len(numbers) not in (0, len(self._meanings)) and (text or name == "flag_masks"):
                 raise InputError(
-                    f"{self.label} has {len(numbers)} {name} and {len(self._meanings)} "
-                    "flag_meanings. Fix them, or give --var mask=none to find the ice by its "
-                    "thickness."
+                    f"{variable} has {len(numbers)} {name} and {len(self._meanings)} flag_meanings."
+                    " Fix them, or give --var mask=none to find the ice by its thickness."
                 )
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
@@ -99,13 +96,13 @@ def cover(mask: Mask, categories: np.ndarray, case: Case) -> np.ndarray:
     by_thickness = np.where(case.thickness > 0, Cover.ICE, Cover.ICE_FREE)
     if mask.labelled:
         return np.where(categories <= Cover.FLOATING, categories, by_thickness)
-    count = subdomain_of(case).count
+    count, label = subdomain_of(case).count, mask.field.variable
     has_codes = count(categories > 1) > 0
     if not has_codes and not count(categories == 0):
         warn_of_cells(
             case,
             thick & np.isnan(categories),
-            f"{mask.label} has only ones and gaps, and a gap in {{cell}} with a thickness",
+            f"{label} has only ones and gaps, and a gap in {{cell}} with a thickness",
             "They are kept as ice. If 0 is its nodata and means no ice, remove that attribute.",
         )
     if not has_codes and not count(np.isnan(categories) & ~thick):
@@ -113,12 +110,12 @@ def cover(mask: Mask, categories: np.ndarray, case: Case) -> np.ndarray:
     refuse_cells(
         case,
         thick & (categories <= 1) & ((categories == 0) | has_codes),
-        f"{mask.label} has no flag_meanings, and by BedMachine's codes it denies {{cell}} of ice",
+        f"{label} has no flag_meanings, and by BedMachine's codes it denies {{cell}} of ice",
         "Give --var mask=none to find the ice by its thickness, or add flag_meanings.",
     )
     if has_codes:
         warn(
-            f"{mask.label} has no flag_meanings: 2 is taken as grounded and 3 as floating, as in "
+            f"{label} has no flag_meanings: 2 is taken as grounded and 3 as floating, as in "
             "BedMachine and PISM. --var mask=none ignores it."
         )
     return np.select(

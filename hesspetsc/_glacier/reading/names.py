@@ -5,8 +5,8 @@ Each name has a rank of preference. The lowest rank is taken for a role, and a t
 
 from __future__ import annotations
 
-import functools
 import re
+from collections.abc import Set
 
 Ranks = dict[str, int]
 # The ranks of a velocity: observed, unqualified, and a model's surface, depth-mean and sliding.
@@ -15,6 +15,7 @@ OBSERVED, PLAIN, SURFACE, MEAN, SLIDING = range(5)
 STAND_IN = 9
 # OGGM keeps several products in one file, and their fields must not be mixed.
 PRODUCTS = ("itslive_", "millan_")
+_PISM_MASKS = "vel_bc_mask bc_mask bcflag"
 
 
 def _ranked(*ranks: str, stand_ins: str = "") -> Ranks:
@@ -71,26 +72,27 @@ _NAMES = {
     ),
     "speed": _ranked(
         "umod uo vel_obs velsurfobs_mag velo_sfc_obs pd_uxy_s",
-        """speed vv vel velocity_magnitude itslive_v millan_v
+        """speed v vv vel velocity_magnitude itslive_v millan_v
         land_ice_surface_velocity_magnitude""",
         "velsurf_mag uxy_srf uxy_s velnorm surfacespeed vh_s",
         "velbar_mag uxy_bar vh_m",
     ),
     **_components(
         "v{x}_error",
-        """v{x}_error v{x}_err err{x} u{x}_err u{x}_srf_err {u}_error {u}_err itslive_v{x}_err
+        """v{x}_error v{x}_err err{x} u{x}_err u{x}_srf_err itslive_v{x}_err
         v{x}_uncertainty""",
         # In MEaSUREs the scatter of the measurements, beside the error of their mean.
         """std{x} v{x}_std v{x}_stddev land_ice_surface_{east}ing_velocity_std
         land_ice_surface_{east}ing_stddev""",
     ),
     "speed_error": _ranked(
-        "speed_error speed_err uxy_err uxy_srf_err observedsurfacevelocityuncertainty",
+        """speed_error speed_err v_error v_err uxy_err uxy_srf_err
+        observedsurfacevelocityuncertainty""",
         "land_ice_surface_velocity_magnitude_std land_ice_surface_velocity_stddev",
     ),
     "weight": _ranked("weight umodc uc"),
     **_components("v{x}_fixed", "v{x}_fixed", "spcv{x}"),
-    "fixed_mask": {},
+    "fixed_mask": _ranked(_PISM_MASKS),
     "dhdt": _ranked(
         "dhdt dh_dt dhdt_obs dhdtobs",
         """sec dhdt_lag4 dh_dt_obs observedthicknesstendency dlithkdt hugonnet_dhdt thickening_rate
@@ -133,7 +135,12 @@ _STANDARD_VELOCITY = (
     land_ice_surface_{east}ward_velocity""",
     "land_ice_{x}_velocity land_ice_vertical_mean_{x}_velocity",
 )
-STANDARD_NAMES = {
+_STANDARD_SMB = """land_ice_surface_specific_mass_balance land_ice_lwe_surface_specific_mass_balance
+    land_ice_surface_specific_mass_balance_flux land_ice_surface_specific_mass_balance_rate
+    land_ice_lwe_surface_specific_mass_balance_rate"""
+_STANDARD_MELT = """land_ice_basal_melt_rate land_ice_lwe_basal_melt_rate
+    land_ice_basal_specific_mass_balance_flux"""
+_STANDARD_NAMES = {
     "thickness": _ranked("land_ice_thickness"),
     "bed": _ranked("bedrock_altitude"),
     "surface": _ranked("surface_altitude"),
@@ -141,68 +148,49 @@ STANDARD_NAMES = {
     "dhdt": {"tendency_of_land_ice_thickness": 1},
     **_components("v{x}", *_STANDARD_VELOCITY),
     # Forcing is known by these only where no variable has one of its usual names.
-    "smb": {
-        f"land_ice_{kind}": 4
-        for kind in (
-            "surface_specific_mass_balance",
-            "surface_specific_mass_balance_flux",
-            "surface_specific_mass_balance_rate",
-            "lwe_surface_specific_mass_balance",
-            "lwe_surface_specific_mass_balance_rate",
-        )
-    },
-    "melt": {
-        f"land_ice_{kind}": 4
-        for kind in ("basal_melt_rate", "lwe_basal_melt_rate", "basal_specific_mass_balance_flux")
-    },
+    "smb": dict.fromkeys(_STANDARD_SMB.split(), 4),
+    "melt": dict.fromkeys(_STANDARD_MELT.split(), 4),
 }
-STANDARD_NAMES |= {
-    f"{role}_error": {f"{name} standard_error": 0 for name in STANDARD_NAMES[role]}
+_STANDARD_NAMES |= {
+    f"{role}_error": {f"{name} standard_error": 0 for name in _STANDARD_NAMES[role]}
     for role in ("vx", "vy")
 }
 
-_PISM_MASKS = "vel_bc_mask bc_mask bcflag"
-# Names that have a role only beside others: (all of these, one of these, the roles).
-_CONTEXT_NAMES = (
-    ("z_bed", "", {"base": _ranked("z_base"), "bed": {"z_base": None}}),  # Yelmo, not BISICLES.
-    ("zs zl", "", {"thickness": {"h": 1}, "bed": {"zl": 1}, "base": {"zb": 0}}),  # SICOPOLIS.
-    ("glacier_mask", "", {"surface": _ranked(stand_ins="topo")}),  # OGGM.
-    (
-        "",
-        _PISM_MASKS,
-        {"fixed_mask": _ranked(_PISM_MASKS), **_components("v{x}_fixed", "", "{u}_bc {u}_ssa_bc")},
-    ),
-)
+# Beside all the names of a key, some names stand for others. RASTER is among every raster's.
+RASTER = ".tif"
+_IN_CONTEXT = {
+    "z_bed": {"z_base": "base"},  # Yelmo, not BISICLES.
+    "zs zl": {"h": "thick", "zl": "zbed", "zb": "base"},  # SICOPOLIS.
+    "glacier_mask": {"topo": "dem"},  # OGGM.
+    "u v": {"u": "vx", "v": "vy", "u_error": "errx", "v_error": "erry"},  # Else v is the speed.
+    "u v u_err": {"u_err": "errx", "v_err": "erry"},
+    RASTER: {"ex": "errx", "ey": "erry"},  # Greenland's MEaSUREs.
+    **{
+        mask: {"u_bc": "spcvx", "v_bc": "spcvy", "u_ssa_bc": "spcvx", "v_ssa_bc": "spcvy"}
+        for mask in _PISM_MASKS.split()
+    },
+}
 
 
-@functools.cache
-def names_in_context(present: frozenset[str], free_names: bool = False) -> dict[str, Ranks]:
-    """Return each role's ranked names, for a group in which these variables are `present`."""
-    changes: list[dict] = [
-        roles
-        for every, some, roles in _CONTEXT_NAMES
-        if set(every.split()) <= present and (not some or present & set(some.split()))
-    ]
-    if {"u", "v"} <= present:
-        changes.append({"vx": {"u": PLAIN}, "vy": {"v": PLAIN}})
-    else:  # `v` is the speed, as in ITS_LIVE.
-        errors = ("v_error", "v_err")
-        changes.append({"speed": {"v": PLAIN}, "vy_error": dict.fromkeys(errors)})
-        changes.append({"speed_error": dict.fromkeys(errors, 0)})
-    if free_names:  # Greenland's MEaSUREs.
-        changes.append(_components("v{x}_error", "e{x}"))
-    names: dict[str, dict] = {role: dict(ranks) for role, ranks in _NAMES.items()}
-    for change in changes:
-        for role, ranks in change.items():
-            names[role] |= ranks
-    return {
-        role: {name: rank for name, rank in ranks.items() if rank is not None}
-        for role, ranks in names.items()
+def roles_of(name: str, standard_name: str, present: Set[str]) -> Ranks:
+    """Return the roles that a variable can play, and its ranks, beside the `present` names."""
+    # Products copy a field's standard name onto its error, and onto its prescribed values.
+    copied = name.endswith(("_sd", "err", "error", "_std", "stddev", "uncertainty", "_bc"))
+    for context, meanings in _IN_CONTEXT.items():
+        if set(context.split()) <= present:
+            name = meanings.get(name, name)
+    own = {role: ranks[name] for role, ranks in _NAMES.items() if name in ranks}
+    if own and STAND_IN not in own.values():
+        return own
+    return own | {
+        role: ranks[standard_name]
+        for role, ranks in _STANDARD_NAMES.items()
+        if standard_name in ranks and (not copied or role.endswith("_error"))
     }
 
 
 # Beside a role's name, these words make another quantity of it.
-_OTHER_QUANTITY = re.compile(
+_OTHER_QUANTITY = (
     r"err|unc|std|sd$|sigma|rms|var(iance)?$|change|diff|anom|trend|rate$|dt$|slope|grad|aspect"
     r"|temp|mass$|balance|smb|melt|firn|snow|count|source|cover|hillshade|rough|date|basal|rock$"
     r"|water|ocean|sediment|till$|debris|shadow|cloud"
@@ -211,39 +199,18 @@ _OTHER_QUANTITY = re.compile(
 
 def name_within(text: str) -> str | None:
     """Find a known name among the words of a file or band name, as `vx` in `mosaic_vx_v1`."""
-    words = re.findall(r"[a-z0-9]+", text.lower())
-    known = {"u"}.union(*names_in_context(frozenset(), True).values())
-    spans = [
-        (start, stop)
-        for start in range(len(words))
-        for stop in range(start + 1, len(words) + 1)
-        if "_".join(words[start:stop]) in known
-    ]
-    outermost = [(a, b) for a, b in spans if sum(c <= a and b <= d for c, d in spans) == 1]
+    known = sorted({"u", "ex", "ey"}.union(*_NAMES.values()), key=len, reverse=True)
+    words = "_".join(re.findall(r"[a-z0-9]+", text.lower()))
+    found = re.findall(rf"(?<![^_])(?:{'|'.join(known)})(?![^_])", words)
     # Products say that they are of velocity, and then which part: `vel_mosaic_vx`, `surface_vx`.
-    of_flow = [span for span in outermost if not _is_generic(words, span)]
-    if len(chosen := of_flow or outermost) != 1:
+    if len(found := [each for each in found if each not in ("vel", "surface")] or found) != 1:
         return None
-    start, stop = chosen[0]
-    name, rest = "_".join(words[start:stop]), words[:start] + words[stop:]
-    of_geometry = any(name in _NAMES[role] for role in (*GEOMETRY, "mask"))
-    if any(
-        _OTHER_QUANTITY.match(word) or (of_geometry and word.startswith(("vel", "speed")))
-        for word in rest
-    ):
+    before, name, after = f"_{words}_".partition(f"_{found[0]}_")
+    name, others = name.strip("_"), _OTHER_QUANTITY
+    if any(name in _NAMES[role] for role in (*GEOMETRY, "mask")):
+        others += "|vel|speed"
+    # These may as well begin `vel_east`, or be a version's. Millan's are as in `V_RGI-11`.
+    is_cut = name in ("vel", "u", "v") and after and not after.startswith("rgi_")
+    if is_cut or any(re.match(others, word) for word in f"{before}_{after}".split("_")):
         return None
-    # `vel` or `v` alone may as well begin `vel_east`, or be a version's.
-    return (
-        None
-        if name in ("vel", "u", "v") and len(rest) and not _stands_alone(words, start)
-        else name
-    )
-
-
-def _is_generic(words: list[str], span: tuple[int, int]) -> bool:
-    return "_".join(words[slice(*span)]) in ("vel", "surface")
-
-
-def _stands_alone(words: list[str], place: int) -> bool:
-    """Return whether the word ends the name, or begins one of Millan's, as in `V_RGI-11`."""
-    return place == len(words) - 1 or words[place + 1] == "rgi"
+    return name

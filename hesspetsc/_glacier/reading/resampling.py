@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
+from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.reading.axes import Axis
 
 Grid = tuple[Axis, Axis]  # (y, x)
@@ -21,21 +22,20 @@ _STRIP_CELLS = 2**22
 _SAME_PLACE = 2e-3
 
 
+def whole_grid(case: Case) -> Grid:
+    """Return the grid of the whole case, of which this rank may hold a window."""
+    subdomain, (dx, dy) = subdomain_of(case), case.spacing
+    return Axis(subdomain.y[0], dy, len(subdomain.y)), Axis(subdomain.x[0], dx, len(subdomain.x))
+
+
 def target_grid(source: Grid, bounds: Sequence[float] | None, spacing: float | None) -> Grid:
     """Return the source's cells with centres within the bounds, or new cells that tile them."""
-    if bounds is not None and not (
-        len(bounds) == 4
-        and np.isfinite(bounds).all()
-        and bounds[0] < bounds[1]
-        and bounds[2] < bounds[3]
-    ):
+    ends = np.array((0, 1, 0, 1) if bounds is None else bounds)
+    if not (len(ends) == 4 and np.isfinite(ends).all() and (ends[::2] < ends[1::2]).all()):
         raise InputError("--bounds must be finite, in the order XMIN XMAX YMIN YMAX, in m.")
     y, x = source
     limits = (y.edges, x.edges) if bounds is None else (bounds[2:], bounds[:2])
-    rows, columns = (
-        _target_axis(axis, ends[0], ends[1], spacing)
-        for axis, ends in zip(source, limits, strict=True)
-    )
+    rows, columns = (_target_axis(a, spacing, *at) for a, at in zip(source, limits, strict=True))
     if min(rows.count, columns.count) < 3:
         raise InputError(
             f"--bounds and --spacing leave {max(columns.count, 0)} by {max(rows.count, 0)} cells, "
@@ -45,7 +45,7 @@ def target_grid(source: Grid, bounds: Sequence[float] | None, spacing: float | N
     return rows, columns
 
 
-def _target_axis(axis: Axis, low: float, high: float, spacing: float | None) -> Axis:
+def _target_axis(axis: Axis, spacing: float | None, low: float, high: float) -> Axis:
     low, high = max(low, axis.edges[0]), min(high, axis.edges[1])
     if spacing is None or math.isclose(spacing, axis.step, rel_tol=1e-5):
         start = math.ceil((low - axis.first) / axis.step - _SAME_PLACE)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import copy
+import re
+import warnings
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,16 +12,17 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, counted, warn
 
 if TYPE_CHECKING:
-    from hesspetsc._glacier.reading.forcing_fields import ForcingField
+    from hesspetsc._glacier.reading.fields import Field
     from hesspetsc._glacier.reading.resampling import Grid
 
 MONTHS = 12
 # Months differ in length, so records may miss each other, or a run's ends, by so many years.
 SLACK = 3 / 365
+_YEARS_OR_MONTHS = r"(?:(?:common|decimal|calendar)[ _])?(?:years?|yrs?|y|a|annum|(months?))"
 
 
 class Times(NamedTuple):
-    """Each record's time and, if the file has them, its `bounds` (record, 2).
+    """Each record's time and, if the file gives it a length, its `bounds` (record, 2).
 
     The records of a climatology recur every year, and their times are fractions of it.
     """
@@ -28,10 +30,6 @@ class Times(NamedTuple):
     stamps: np.ndarray
     bounds: np.ndarray | None = None
     is_climatology: bool = False
-
-    @property
-    def has_lengths(self) -> bool:
-        return self.bounds is not None and bool(np.ptp(self.bounds))
 
 
 class Series:
@@ -41,15 +39,21 @@ class Series:
     steady forcing, and spans one year for a climatology.
     """
 
-    def __init__(self, fields: list[ForcingField], times: list[Times]) -> None:
-        """Join one variable of each file. `times` has each one's, or is empty if it has no date."""
+    def __init__(self, fields: list[Field]) -> None:
+        """Join one variable of each file. Several are rivals, unless all have their own dates."""
+        times = [found for each in fields if (found := _times(each)) is not None]
         self.fields, first = fields, fields[0]
         self.role, self.depths, self.is_climatology = first.role, first.depths, False
         self.edges: np.ndarray | None = None
         self._records = [(k, index) for k, each in enumerate(fields) for index in range(each.count)]
+        if len(fields) > 1 and sum(not each.is_climatology for each in times) < len(fields):
+            raise InputError(
+                f"{self} could be {self.role}, and their dates make no series. Choose one with "
+                f"--var {self.role}=FILE:NAME."
+            )
         if any(not np.array_equal(each.depths, self.depths) for each in fields):
             raise InputError(f"The files of {self} differ in their depths. Give them the same.")
-        if len(self._records) > 1 or (times and times[0].has_lengths):
+        if len(self._records) > 1 or (times and times[0].bounds is not None):
             self._put_in_order(times)
         elif first.conversion.is_total:
             raise InputError(
@@ -59,28 +63,22 @@ class Series:
 
     def __str__(self) -> str:
         others = len(self.fields) - 1
-        return self.fields[0].label + f" and {counted(others, 'more file')}" * bool(others)
+        return str(self.fields[0].variable) + f" and {counted(others, 'more file')}" * bool(others)
 
     def __repr__(self) -> str:
         return f"<Series of {self.summary()}>"
 
-    def closed(self) -> Series:
-        """Return a copy that holds no open file, as a case keeps it."""
-        series = copy.copy(self)
-        series.fields = [each.closed() for each in self.fields]
-        return series
-
     def reopened(self, held: ExitStack) -> Series:
-        """Return a copy whose records can be read until `held` closes."""
-        series = copy.copy(self)
-        series.fields = [each.reopened(held) for each in self.fields]
-        return series
+        """Open the files of a case's series again, so that it can be read until `held` closes."""
+        for each in self.fields:
+            each.variable.file.reopen(held)
+        return self
 
     def _put_in_order(self, times: list[Times]) -> None:
         """Sort the records, and find their edges: their bounds, or else midway between them."""
         stamps = np.concatenate([each.stamps for each in times])
         stated = [each.bounds for each in times if each.bounds is not None]
-        bounds = np.concatenate(stated) if all(each.has_lengths for each in times) else None
+        bounds = np.concatenate(stated) if len(stated) == len(times) else None
         order = np.argsort(stamps if bounds is None else bounds[:, 0])
         self._records = [self._records[index] for index in order]
         self.is_climatology = times[0].is_climatology
@@ -168,7 +166,7 @@ class Series:
     def read(self, record: int, grid: Grid) -> np.ndarray:
         """Read a record onto a grid, as (level, y, x), in m/yr of ice or in K."""
         file, index = self._records[record]
-        return self.fields[file].read_record(index, grid) * self.rate_per_value(record)
+        return self.fields[file].at_time(index).read_forcing(grid) * self.rate_per_value(record)
 
     def rate_per_value(self, record: int) -> float:
         """Return the factor that spreads a total, such as a month's, over its record's length."""
@@ -179,3 +177,73 @@ class Series:
         if conversion.is_per_month and abs(length * MONTHS - 1) < 0.1:
             return 1 / (length * MONTHS)
         return 1 / length if conversion.is_total else 1.0
+
+
+def _times(field: Field) -> Times | None:
+    """Read the times of a field's records, or return None for a lone record that has no date."""
+    dimension, siblings = field.time_dimension or "", field.variable.siblings()
+    along = (dimension,) if dimension else ()  # A lone record's date may be a scalar.
+    names = [name for name, each in siblings.items() if each.stored.dims == along]
+    name = dimension if dimension in names else next(filter(field.variable.is_time, names), "")
+    axis = siblings.get(name)
+    units = (axis and axis.text("units")) or "year" * name.lower().startswith("year")
+    by_month = dimension.lower().startswith("month") and " since " not in units.lower()
+    if by_month and field.count == MONTHS:
+        months = axis.values() if axis else np.arange(MONTHS)
+        return _climatology(field, months - months.min())
+    try:
+        if not axis or not units or by_month:
+            raise ValueError("they have no coordinate with units")
+        calendar = axis.text("calendar") or "standard"
+        stamps = _calendar_years(axis.values().ravel(), units, calendar)
+        if axis.text("climatology"):
+            months = np.floor(stamps % 1 * MONTHS + 0.1)
+            return None if field.count == 1 else _climatology(field, months)
+        names = [axis.text("bounds"), f"{name}_bnds", f"{name}_bounds"]
+        if not (ends := next(filter(None, map(siblings.get, names)), None)):
+            return Times(stamps)
+        units = ends.text("units") if " since " in ends.text("units") else units
+        bounds = _calendar_years(ends.values({}, *along).ravel(), units, calendar)
+        return Times(stamps, np.sort(bounds.reshape(2, field.count).T) if np.ptp(bounds) else None)
+    except InputError:
+        raise
+    except (ValueError, OverflowError, TypeError) as error:
+        if field.count == 1:
+            return None
+        raise InputError(
+            f"{field.variable} has {field.count} records along {dimension}, whose times in "
+            f"{units!r} cannot be read: {str(error).rstrip('.')}. Give the file a CF time "
+            "coordinate, with units such as 'days since 2015-01-01'."
+        ) from None
+
+
+def _climatology(field: Field, months: np.ndarray) -> Times:
+    """Return the times of twelve equal months, numbered from 0."""
+    if sorted(months) != list(range(MONTHS)):
+        raise InputError(
+            f"{field.variable} is a climatology, but not of the 12 months. Average it, or date its "
+            "records."
+        )
+    return Times((months + 0.5) / MONTHS, np.stack([months, months + 1], axis=1) / MONTHS, True)
+
+
+def _calendar_years(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """Convert a time coordinate to calendar years with fractions, or raise cftime's error."""
+    import cftime
+
+    if not np.isfinite(values).all():
+        raise ValueError("some are missing")
+    # cftime counts in the calendar's own years or months only where all are of one length.
+    if counted := re.fullmatch(rf"{_YEARS_OR_MONTHS}(\s+since\s.*)?", units, re.IGNORECASE):
+        start = _calendar_years(np.zeros(1), f"days{counted[2]}", calendar) if counted[2] else 0.0
+        return start + values / (MONTHS if counted[1] else 1)
+    # CF lets a date end at its year or its month, and cftime does not.
+    if short := re.search(r"since\s+-?\d{1,6}(-\d+)?$", units, re.IGNORECASE):
+        units += "-1" if short[1] else "-1-1"
+    years = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cftime.CFWarning)  # Of a year 0, which models do count.
+        for date in cftime.num2date(values, units, calendar.lower(), has_year_zero=True):
+            first = date.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+            years.append(date.year + (date - first) / (first.replace(year=date.year + 1) - first))
+    return np.array(years)

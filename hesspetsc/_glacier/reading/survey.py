@@ -6,30 +6,28 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, counted
 from hesspetsc._glacier import observations
-from hesspetsc._glacier.case import FIELD_UNITS, FORCING, Case, series_of
+from hesspetsc._glacier.case import FORCING, Case, field_units, series_of
 from hesspetsc._glacier.geometry import Geometry, find_geometry
 from hesspetsc._glacier.loading import CaseRequest
-from hesspetsc._glacier.reading.candidates import Candidate
 from hesspetsc._glacier.reading.case_files import describe, read_case
-from hesspetsc._glacier.reading.decoding import text_attribute
-from hesspetsc._glacier.reading.file_set import FileSet, open_files
 from hesspetsc._glacier.reading.forcing import (
     given_series,
     mean_map,
-    read_series,
     split_reading,
     warn_of_implausible_forcing,
 )
 from hesspetsc._glacier.reading.names import FORCING_ROLES
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.reading.resampling import resample, target_grid
+from hesspetsc._glacier.reading.roles import FileSet
 from hesspetsc._glacier.reading.series import Series
+from hesspetsc._glacier.reading.unused import warn_of_unused
+from hesspetsc._glacier.reading.variables import FileVariable, local_paths
 
 # The most cells along a side of a field that is shown on its own grid.
 _PREVIEW_CELLS = 600
@@ -66,102 +64,79 @@ def survey(given: Case | CaseRequest, forcing: list[Path]) -> Survey:
     found, for_forcing = Survey(["Read:"]), ReadingOptions()
     if forcing and isinstance(given, CaseRequest):
         own, theirs = split_reading(given.sources, forcing, vars(given.options))
-        given, for_forcing = (
-            CaseRequest(given.sources, ReadingOptions(**own)),
-            ReadingOptions(**theirs),
-        )
-    found.case = given if isinstance(given, Case) else given.built_in_or_inverted()
-    if found.case is not None:
-        ice, name = found.case.thickness > 0, found.case.name
-        found.lines += [
-            describe(role, name, each, ice, found.case.physics)
-            for role, each in found.case.fields().items()
-        ]
-    elif isinstance(given, CaseRequest):
-        with open_files(given.paths(), given.options) as files:
+        given = CaseRequest(given.sources, ReadingOptions(**own))
+        for_forcing = ReadingOptions(**theirs)
+    case = found.case = given if isinstance(given, Case) else given.built_in_or_inverted()
+    with ExitStack() as held:
+        if case is not None:
+            found.lines += [describe(case, k, case.name, each) for k, each in case.fields().items()]
+        elif isinstance(given, CaseRequest):
+            _survey_files(found, FileSet(local_paths(given.sources), given.options, held))
+        if found.case is not None:
+            _summarise_case(found, found.case)
+            series: dict[str, Series] = {}
             with found.noting_refusal():
-                found.case = read_case(files, found.lines.append)
-            if found.case is None:
-                _preview_fields(found, files)
-            unused = files.assignment.unused
-            found.lines += [
-                "Not used:" + " nothing" * (not unused),
-                *map(_describe_variable, unused),
-            ]
-    if found.case is not None:
-        _summarise_case(found, found.case)
-        _survey_forcing(found, found.case, forcing, for_forcing)
+                series |= {k: each.reopened(held) for k, each in series_of(found.case).items()}
+            with found.noting_refusal():
+                if forcing:
+                    series |= given_series(found.case, forcing, for_forcing, FORCING_ROLES, held)
+            _survey_forcing(found, found.case, series)
     return found
 
 
-def _survey_forcing(found: Survey, case: Case, paths: list[Path], options: ReadingOptions) -> None:
-    """Add a line and a map for each forcing, of the case or of --forcing, as `project` reads it."""
+def _survey_files(found: Survey, files: FileSet) -> None:
+    """Read the case, or else each field by itself, so that one error does not hide the next."""
+    with found.noting_refusal():
+        found.case = read_case(files, found.lines.append)
+    if found.case is None:
+        warn_of_unused(files)
+        for role, variables in files.found.items():
+            found.lines += [f"  {role:<11} {_summary(each)}" for each in variables[:1]]
+            with found.noting_refusal():
+                found.lines[-1] = _preview(found, files, role)
+    found.lines += ["Not used:" + " nothing" * (not files.unused)]
+    found.lines += [f"  {_summary(each)}" for each in files.unused]
+
+
+def _summary(variable: FileVariable) -> str:
+    units, title = variable.text("units") or "no units", variable.text("long_name")
+    shape = " x ".join(map(str, variable.stored.shape))
+    return f"{variable} [{units}], {shape}" + f": {title[:80]}" * bool(title)
+
+
+def _preview(found: Survey, files: FileSet, role: str) -> str:
+    """Read a role on its own grid, coarsened if that is large, and return its line."""
+    if role in FORCING:
+        return f"  {role:<11} {Series(files.fields(role)).summary()}"
+    field = files.field(role)
+    y, x = grid = target_grid(field.grid, files.options.bounds, None)
+    if (coarsening := max(y.count, x.count) / _PREVIEW_CELLS) > 1:
+        spacing = min(coarsening * max(y.step, x.step), *(a.step * a.count / 3 for a in grid))
+        y, x = grid = target_grid(field.grid, files.options.bounds, spacing)
+    values = resample(field.read, field.grid, grid)
+    found.previews[role] = x.values, y.values, values, field_units(role, files.physics)
+    no_ice = np.zeros(values.shape)
+    alone = Case(x=x.values, y=y.values, thickness=no_ice, bed=no_ice, physics=files.physics)
+    field.require_evident_units(alone, values)
+    return describe(alone, role, str(field), None if role == "mask" else values)
+
+
+def _survey_forcing(found: Survey, case: Case, series: dict[str, Series]) -> None:
+    """Add a line for each series, and a map of each forcing, as `project` reads it."""
+    found.lines += ["Forcing, as its mean over all records:"] * bool(series)
     maps = {
-        role: (role, each)
-        for role, each in case.fields().items()
-        if role in FORCING and np.isfinite(each).any()
+        k: each for k, each in case.fields().items() if k in FORCING and np.isfinite(each).any()
     }
-    with ExitStack() as held:
-        series: dict[str, Series] = {}
+    for role, each in series.items():
+        first, last = each.span or (0.0, 1.0)
         with found.noting_refusal():
-            series |= {role: each.reopened(held) for role, each in series_of(case).items()}
-        with found.noting_refusal():
-            series |= given_series(case, paths, options, FORCING_ROLES, held) if paths else {}
-        found.lines += ["Forcing, as its mean over all records:"] * bool(series)
-        for role, each in series.items():
-            first, last = each.span or (0.0, 1.0)
-            with found.noting_refusal():
-                mean = mean_map(case, each, each.shares(first, last - first))[0]
-                like = role.removesuffix("_anomaly")
-                line = describe(like, each.summary(), mean, case.thickness > 0, case.physics)
-                found.lines.append(line.replace(f"{like:<11}", f"{role:<11}", 1))
-                maps[role] = like, mean
-    for role, (like, values) in maps.items():
+            maps[role] = mean_map(case, each, each.shares(first, last - first))[0]
+            found.lines.append(describe(case, role, each.summary(), maps[role]))
+    for role, values in maps.items():
         on_ice = np.where(case.thickness > 0, values, np.nan)
-        found.forcing[role] = case.x, case.y, on_ice, FIELD_UNITS[like]
-    means: dict[str, Any] = {role: maps[role][1] for role in FORCING if role in maps}
-    warn_of_implausible_forcing(replace(case, **means))
-
-
-def _describe_variable(candidate: Candidate) -> str:
-    variable = candidate.variable
-    units = text_attribute(variable.attrs, "units") or "no units"
-    title = text_attribute(variable.attrs, "long_name")
-    shape = " x ".join(map(str, variable.shape))
-    return f"  {candidate} [{units}], {shape}" + f": {title[:80]}" * bool(title)
-
-
-def _preview_fields(found: Survey, files: FileSet) -> None:
-    """Read each field on its own grid, so that one error does not hide the next."""
-    assignment = files.assignment
-    found.refusals = list(dict.fromkeys([*found.refusals, *map(str, assignment.refusals)]))
-    if assignment.refusals:
-        assignment.warn_of_unused()
-    for role, candidate in assignment.roles.items():
-        line = f"  {role:<11}{_describe_variable(candidate)[1:]}"
-        if role in FORCING:
-            with found.noting_refusal():
-                line = f"  {role:<11} {read_series(files, role).summary()}"
-            found.lines.append(line)
-            continue
-        with found.noting_refusal():
-            variable = files.field(role)
-            y, x = grid = target_grid(variable.grid, files.options.bounds, None)
-            if (thinning := max(y.count, x.count) / _PREVIEW_CELLS) > 1:
-                spacing = min(thinning * max(y.step, x.step), *(a.step * a.count / 3 for a in grid))
-                y, x = grid = target_grid(variable.grid, files.options.bounds, spacing)
-            values = resample(variable.read, variable.grid, grid)
-            found.previews[role] = x.values, y.values, values, variable.units or "no units"
-            values = variable.converted(values, files.physics)
-            if role in FIELD_UNITS and role != "mask":
-                line = describe(
-                    role,
-                    f"{candidate} [{variable.units or 'no units'}]",
-                    values,
-                    False,
-                    files.physics,
-                )
-        found.lines.append(line)
+        found.forcing[role] = case.x, case.y, on_ice, field_units(role, case.physics)
+    maps.pop("smb_anomaly", None)
+    warn_of_implausible_forcing(replace(case, **maps))  # type: ignore[arg-type]
 
 
 def _summarise_case(found: Survey, case: Case) -> None:

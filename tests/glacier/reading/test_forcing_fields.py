@@ -1,7 +1,7 @@
 """A forcing's units, sign, kind and times, as products give them."""
 
 import warnings
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +9,9 @@ import pytest
 import xarray
 
 from hesspetsc import InputError, InputWarning, load_case
-from hesspetsc._glacier.reading.file_set import open_files
-from hesspetsc._glacier.reading.forcing import read_series
 from hesspetsc._glacier.reading.options import ReadingOptions
+from hesspetsc._glacier.reading.roles import FileSet
+from hesspetsc._glacier.reading.series import Series
 from tests.support import lopsided, written
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -150,8 +150,8 @@ def records(times, units, path="a.nc", bounds=None, smb_units="m/yr", **attribut
 
 @contextmanager
 def opened(*paths):
-    with open_files(list(paths), ReadingOptions(), only_forcing=True) as files:
-        yield read_series(files, "smb")
+    with ExitStack() as held:
+        yield Series(FileSet(list(paths), ReadingOptions(), held, only_forcing=True).fields("smb"))
 
 
 @pytest.mark.parametrize(
