@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from hesspetsc._engine.spectra.angles import (
         principal_angles_by_rank as principal_angles_by_rank,
     )
+    from hesspetsc._engine.spectra.density import spectral_density as spectral_density
     from hesspetsc._engine.spectra.leading import eigenpairs as eigenpairs
     from hesspetsc._engine.spectra.residuals import eigen_residuals as eigen_residuals
     from hesspetsc._engine.spectra.residuals import (

@@ -37,6 +37,8 @@ CHOSEN = {
         "linalg/test_cholesky": _FACTOR,
         "storage/test_files": "in_step",
         "models/test_matrix_files": "not no_mpi",
+        "posterior/test_chain": "creeps or (refills and exact)",
+        "spectra/test_density": "one_rank or degenerate",
         "posterior/test_inference": f"{_SPECTRA} and closed_form",
         "priors/test_priors": _INVERSIONS,
         "priors/test_matern": "not False",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +16,7 @@ from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.optimise.bounds import touches_remembered_bounds
 from hesspetsc._engine.optimise.subspace import Step, Subspace
 from hesspetsc._engine.optimise.whitened import WhitenedHessian
+from hesspetsc._engine.priors.arguments import control_of
 from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import PETSc
@@ -49,18 +52,18 @@ class Expansion:
     def __init__(
         self, problem: Problem, prior: Prior, kind: str, scale: float, groups: int, products: int
     ) -> None:
-        self._problem, self._prior, self._comm = problem, prior, prior.whitened.comm
+        self.problem, self.prior, self._comm = problem, prior, prior.whitened.comm
         self._kind, self._scale, self._groups, self._products = kind, scale, groups, products
         self.control = problem.control.array_r.copy()
         self.curvature = WhitenedHessian(prior.whitened)
         self._expand_at(self.control, None)
 
     def _expand_at(self, control: np.ndarray, result: PETSc.Mat | None) -> None:
-        problem, prior = self._problem, self._prior.whitened
+        problem, prior = self.problem, self.prior.whitened
         problem.control.array[:], self.cost = control, None
         if hasattr(problem, "value"):
             with fail_together(self._comm):
-                self.cost = problem.value() + self._prior.cost(problem.control)
+                self.cost = problem.value() + self.prior.cost(problem.control)
         exact = shell.gradient(problem) if self._kind == "sosa" else None
         # The Hessian is made last, since any call of a caller's model may refill its matrices.
         self.hessian = shell.hessian(
@@ -77,17 +80,41 @@ class Expansion:
         self._gradient = (prior.colour_transposed(slope) + white)[0]
         self._prior_cost = self._comm.allreduce(float(np.vdot(white, white))) / 2
 
-    def _multiply(self, block: Block) -> Block:
+    def refill(self) -> None:
+        """Make the Hessian ours again, if the model may have refilled its matrices since."""
+        if not getattr(self.problem, "keeps_linearisations", False):
+            self._expand_at(self.control, self.hessian)
+
+    @contextmanager
+    def restoring(self) -> Iterator[None]:
+        """A context in which the model may run anywhere. It and the Hessian end as they began."""
+        problem, state = self.problem, getattr(self.problem, "state", None)
+        control = control_of(problem).array_r.copy()
+        solution = state.array_r.copy() if isinstance(state, PETSc.Vec) else None
+        try:
+            yield
+        finally:
+            problem.control.array[:] = control
+            if solution is not None and state:  # From another guess it could find another root.
+                state.array[:] = solution
+            try:
+                with suppress(NotConverged), fail_together(self._comm):
+                    problem.value()
+                self.refill()
+            finally:
+                problem.control.array[:] = control
+
+    def multiply(self, block: Block) -> Block:
         """Multiply by the whole cost's whitened Hessian."""
         return self.curvature.multiply_block(block) + block
 
     def _newton_step(self, gradient: np.ndarray, covariance: BlockMap, near: float) -> Step:
-        model = Subspace(self._comm, self._multiply, gradient, covariance)
+        model = Subspace(self._comm, self.multiply, gradient, covariance)
         return model.improve(_NO_RADIUS, _MOST_PRODUCTS, _ACCURACY * near)[0]
 
     def _after(self, step: Step, control: np.ndarray, cost: float | None) -> Minimum:
         """Return the end of a Newton step from this control and cost."""
-        change = self._prior.whitened.colour(step.change[np.newaxis])[0]
+        change = self.prior.whitened.colour(step.change[np.newaxis])[0]
         return Minimum(control + change, None if cost is None else cost - step.predicted_reduction)
 
     def minimum(self, covariance: BlockMap) -> Minimum:
@@ -99,7 +126,7 @@ class Expansion:
         near = min(_NEAR_REDUCTION, _NEAR_SHARE * max(self._prior_cost, abs(self.cost or 0.0)))
         step = self._newton_step(self._gradient, covariance, near)
         found = self._after(step, self.control, self.cost)
-        if not touches_remembered_bounds(self._problem.control, found.control):
+        if not touches_remembered_bounds(self.problem.control, found.control):
             if step.predicted_reduction <= near:
                 return found
             if confirmed := self._minimum_if_quadratic(found.control, covariance, near):
@@ -116,14 +143,14 @@ class Expansion:
         self, control: np.ndarray, covariance: BlockMap, near: float
     ) -> Minimum | None:
         """Return the minimum, if it is near this other control and the Hessian there is ours."""
-        prior = self._prior.whitened
+        prior = self.prior.whitened
         noise = prior.active * gaussian_noise(prior.rows, [_PROBE_STREAM])
         # The first probe shows the directions that the data inform, and the second the others.
         probes = np.vstack([noise, covariance(noise)])
-        images = self._multiply(probes)
+        images = self.multiply(probes)
         try:
             self._expand_at(control, self.hessian)
-            gradient, cost, changes = self._gradient, self.cost, self._multiply(probes) - images
+            gradient, cost, changes = self._gradient, self.cost, self.multiply(probes) - images
         except (NotConverged, InputError):
             return None
         finally:

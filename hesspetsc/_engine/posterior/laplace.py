@@ -169,9 +169,7 @@ def find_posterior(
             if not is_minimum and (exact is not None or failure is None):
                 minimum = expansion.minimum((exact or pairs).white_covariance)
         unless_found.pop_all()
-    posterior = Posterior(
-        minimum, whitened, mat, problem.cell_area, pairs, reported, exact, informed, log_determinant
-    )
+    posterior = Posterior(minimum, expansion, pairs, reported, exact, informed, log_determinant)
     if failure is not None:
         failure.partial = posterior
         raise failure

@@ -22,14 +22,14 @@ from hesspetsc._engine.linalg.matrices import norms
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.linalg.solver import reason_name
 from hesspetsc._engine.optimise.petsc_errors import SolverErrors
-from hesspetsc._engine.optimise.whitened import WhitenedHessian, shell_matrix
-from hesspetsc._engine.options import Default, check_options
+from hesspetsc._engine.optimise.whitened import shell_matrix
+from hesspetsc._engine.options import COUNT, WHOLE, Default, check_options
+from hesspetsc._engine.posterior.chain import WARM_UP, Chain
 from hesspetsc._engine.posterior.exact import ExactCovariance
-from hesspetsc._engine.posterior.expansion import Minimum
+from hesspetsc._engine.posterior.expansion import Expansion, Minimum
 from hesspetsc._engine.posterior.low_rank import LowRankCovariance
 from hesspetsc._engine.posterior.variances import pointwise_variances
 from hesspetsc._engine.priors.arguments import entries
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import PETSc, SLEPc
 from hesspetsc._engine.runtime.lifetime import Destroyable
@@ -53,29 +53,28 @@ class Posterior(Destroyable):
         informed_directions: The number of all eigenvalues above 1. None if truncated at `k`.
         deviation_error: None if the last `standard_deviations` were exact for this Gaussian. If
             they were estimates, the largest relative error that their check found.
+        acceptance: The share of its steps that the last `chain` accepted. None before any.
     """
 
     def __init__(
         self,
         minimum: Minimum,
-        prior: WhitenedPrior,
-        hessian: PETSc.Mat,
-        scale: float,
+        expansion: Expansion,
         pairs: LowRankCovariance,
         reported: int,
         exact: ExactCovariance | None,
         informed_directions: int | None,
         log_determinant: float | None,
     ) -> None:
-        self._minimum, self._prior, self._hessian, self._scale = minimum, prior, hessian, scale
+        self._minimum, self._expansion, self._prior = minimum, expansion, expansion.prior.whitened
+        self._scale = expansion.problem.cell_area
         self._pairs, self._exact, self._log_determinant = pairs, exact, log_determinant
         self._white_covariance = (exact or pairs).white_covariance
-        self._curvature = WhitenedHessian(prior)
-        self._curvature.move_to(hessian, scale, 1.0)
         self._basis: SLEPc.BV | None = None
         self.eigenvalues, self.informed_directions = pairs.values[:reported], informed_directions
         self.method = "low-rank" if exact is None else "exact"
         self.deviation_error: float | None = None
+        self.acceptance: float | None = None
 
     def require_minimum(self) -> None:
         """Raise InputError unless the Hessian is that of the MAP estimate. Not collective."""
@@ -162,8 +161,8 @@ class Posterior(Destroyable):
 
         Args:
             count: The number of samples.
-            seed: The same seed gives the same samples on any number of ranks, unless the
-                unknowns are numbered by rank, as a FormProblem's are.
+            seed: The same seed gives the same samples on any number of ranks, wherever the
+                prior's `sample` does.
 
         Returns:
             An iterator of new vectors. Advancing it is collective.
@@ -174,10 +173,19 @@ class Posterior(Destroyable):
         """
         with self._in_use():
             check_options({"samples": count, "seed": seed})
-        return self._samples(range(_FIRST_SAMPLE_STREAM, _FIRST_SAMPLE_STREAM + count), seed)
+        return (
+            self._vec(self._minimum.control + each)
+            for _, departures in self._draws(count, seed)
+            for each in departures
+        )
 
-    def _samples(self, streams: range, seed: int) -> Iterator[PETSc.Vec]:
-        """Yield a sample for each stream of noise, computing a block at a time."""
+    def _vec(self, control: np.ndarray) -> PETSc.Vec:
+        self._prior.require_alive()
+        return self._prior.vec(control)
+
+    def _draws(self, count: int, seed: int) -> Iterator[tuple[Block, Block]]:
+        """Yield blocks of white noise, each with the departures from the mean that it gives."""
+        streams = range(_FIRST_SAMPLE_STREAM, _FIRST_SAMPLE_STREAM + count)
         prior, width = self._prior, self._prior.block_width
         if self._exact is not None:
             width = min(block_width(prior.comm, _KKT_LENGTH * prior.size), _MOST_SAMPLES)
@@ -195,9 +203,41 @@ class Posterior(Destroyable):
                     samples = noise @ matrix
                 else:
                     samples = self._exact.samples(noise)
-            for sample in samples:
-                self._prior.require_alive()
-                yield self._prior.vec(sample + self._minimum.control)
+            yield noise[:, prior.rows] if by_matrix else noise, samples
+
+    def chain(self, steps: int, seed: int = Default.SEED) -> Iterator[PETSc.Vec]:
+        """Run a Markov chain on the true posterior, by generalised pCN from this Gaussian.
+
+        Each step runs the model once, as do 200 earlier ones that tune the step's length. A failed
+        solve, or a step beyond the inversion's bounds, is a rejection. Steps are taken in batches,
+        so whenever you get a state or an error, the problem is as you left it.
+
+        Args:
+            steps: The number of states.
+            seed: As for `samples`.
+
+        Returns:
+            An iterator of new vectors. Advancing it is collective, and updates `acceptance`.
+
+        Raises:
+            InputError: `steps` or `seed` is invalid, or the problem has no `value`.
+            NotConverged: After the last state, if the chain did not move.
+        """
+        with self._in_use():
+            COUNT("steps", steps)
+            WHOLE("seed", seed)
+            chain = Chain(self._expansion, self._minimum.control, seed)
+
+        def states(draws: Iterator[tuple[Block, Block]]) -> Iterator[PETSc.Vec]:
+            while chain.steps < steps:
+                with self._in_use():
+                    visited = chain.advance(draws)
+                for control, acceptance in visited:
+                    self.acceptance = acceptance
+                    yield self._vec(control)
+            chain.require_movement()
+
+        return states(self._draws(WARM_UP + steps, seed))
 
     def standard_deviations(self, probes: int = Default.PROBES) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Compute pointwise standard deviations, by selected inversion.
@@ -308,7 +348,7 @@ class Posterior(Destroyable):
             rhs, solution = prior.vec(white), prior.vec(0 * white)
             ksp = PETSc.KSP().create(rhs.getComm())
             errors = SolverErrors(prefix, ("ksp_", "pc_"))
-            mat = shell_matrix(prior, errors.watched(self._curvature.multiply_block))
+            mat = shell_matrix(prior, errors.watched(self._expansion.multiply))
             for each in (rhs, solution, mat, ksp):
                 held.callback(each.destroy)
             ksp.setOptionsPrefix(prefix)
@@ -332,7 +372,7 @@ class Posterior(Destroyable):
 
     def _checked_variance(self, ksp: PETSc.KSP, white: Block, solution: Block) -> float:
         """Return the variance from a solve, or raise NotConverged if its residual is too large."""
-        both = np.vstack([white, white - self._curvature.multiply_block(solution)])
+        both = np.vstack([white, white - self._expansion.multiply(solution)])
         size, left = summed(self._prior.comm, (both * self._white_covariance(both)).sum(axis=1))
         variance = summed(self._prior.comm, both @ solution[0]).sum()
         if ksp.getConvergedReason() < 0:
@@ -353,4 +393,4 @@ class Posterior(Destroyable):
         self._basis = None
         if self._exact is not None:
             self._exact.destroy()
-        self._hessian.destroy()
+        self._expansion.hessian.destroy()

@@ -57,6 +57,19 @@ def test_dense_inversion_and_posterior(name):
     close(gathered(deviations.x.petsc_vec), np.sqrt(covariance.diagonal()))
 
 
+def test_dense_chain_leaves_the_functions_and_their_ghosts():
+    model = models.nonlinear(WORLD)
+    problem = model.problem()
+    prior = hesspetsc.matern_prior(problem, std=0.5, length=0.8)
+    hesspetsc.invert(problem, prior)
+    posterior = hesspetsc.laplace(problem, prior, 3)
+    control, state = model.q.x.array.copy(), model.u.x.array.copy()
+    assert len(list(posterior.chain(30))) == 30
+    assert posterior.acceptance > 0.3
+    np.testing.assert_array_equal(model.q.x.array, control)
+    close(model.u.x.array, state, 1e-10)
+
+
 def test_dense_sosa_is_the_hessian_of_the_frozen_model():
     model = models.nonlinear(WORLD)
     model.q.interpolate(lambda x: x[0] * x[1])

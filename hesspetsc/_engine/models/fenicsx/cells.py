@@ -45,7 +45,7 @@ class CellMaps:
         """Return x, (cell, 3), and dx/dX, (cell, 3, X), at one place, or at one in each cell."""
         table = self._element.tabulate(1, np.atleast_2d(places))[..., 0]
         values = table.transpose(1, 0, 2) @ self._nodes[cells]
-        return values[:, 0], values[:, 1:].mT
+        return values[:, 0], values[:, 1:].swapaxes(1, 2)
 
     def jacobians(
         self, cells: np.ndarray, places: np.ndarray
@@ -56,7 +56,7 @@ class CellMaps:
         determinants = (
             np.linalg.det(jacobians)
             if is_square
-            else np.linalg.det(jacobians.mT @ jacobians) ** 0.5
+            else np.linalg.det(jacobians.swapaxes(1, 2) @ jacobians) ** 0.5
         )
         return np.ascontiguousarray(jacobians), determinants, np.linalg.pinv(jacobians)
 
@@ -96,10 +96,10 @@ class CellMaps:
         for _ in range(_NEWTON_STEPS):
             positions, jacobians = self._mapped(cells[moving], places[moving])
             # The normal equations serve a surface too. The shift is for a degenerate corner.
-            metrics = jacobians.mT @ jacobians
+            metrics = jacobians.swapaxes(1, 2) @ jacobians
             metrics += 1e-15 * metrics.max(axis=(1, 2), keepdims=True) * np.eye(len(self.centre))
             misses = (targets[moving] - positions)[..., np.newaxis]
-            steps = np.linalg.solve(metrics, jacobians.mT @ misses)[..., 0]
+            steps = np.linalg.solve(metrics, jacobians.swapaxes(1, 2) @ misses)[..., 0]
             offsets = places[moving] + steps - self.centre
             excess = (offsets @ self.normals.T).max(axis=1, keepdims=True, initial=1.0)
             before, places[moving] = places[moving], self.centre + offsets / excess

@@ -65,7 +65,7 @@ def _fluxes(mesh: Mesh, maps: CellMaps, dofs: np.ndarray, robin: float) -> list[
         by_sides = count * normals * np.linalg.solve(normals, slopes[corner])
         _, determinants, inverses = maps.jacobians(cells, (place + maps.centre) / 2)
         volumes = np.abs(determinants)[:, np.newaxis] * basix.cell.volume(maps.shape) / count
-        gradients = inverses.mT @ by_sides
+        gradients = inverses.swapaxes(1, 2) @ by_sides
         areas = volumes * np.linalg.norm(gradients, axis=1)
         contacts.append(
             Contacts(
@@ -73,7 +73,7 @@ def _fluxes(mesh: Mesh, maps: CellMaps, dofs: np.ndarray, robin: float) -> list[
                 names=facets[:, sides],
                 dofs=dofs,
                 traces=np.ones((len(cells), len(sides), 1)),
-                weights=volumes[..., np.newaxis] * gradients.mT @ gradients,
+                weights=volumes[..., np.newaxis] * gradients.swapaxes(1, 2) @ gradients,
                 leaks=robin * areas * is_exterior[:, sides],
             )
         )

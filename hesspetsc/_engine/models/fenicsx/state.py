@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -12,7 +11,7 @@ from dolfinx import fem
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.linalg.matrices import is_finite
 from hesspetsc._engine.linalg.solver import LinearSolver
-from hesspetsc._engine.models.fenicsx.assembly import MatrixForm, Unknowns, VectorForm
+from hesspetsc._engine.models.fenicsx.assembly import MatrixForm, Unknowns, VectorForm, parts_of
 from hesspetsc._engine.models.fenicsx.forms import Inputs, derivative, substituted
 from hesspetsc._engine.models.forward.driver import ForwardSolver
 from hesspetsc._engine.models.forward.equations import ForwardEquations
@@ -82,15 +81,6 @@ class Jacobian:
             self._held.pop().destroy()
 
 
-def _scalar_fields(space: fem.FunctionSpace, count: int) -> Iterator[np.ndarray]:
-    """Yield the owned entries of each scalar part of a space, of which `count` are owned in all."""
-    for index in range(space.num_sub_spaces):
-        yield from _scalar_fields(space.sub(index), count)
-    if not space.num_sub_spaces:
-        entries = np.unique(space.dofmap.list)
-        yield entries[entries < count]
-
-
 class FormState:
     """Keeps the Function `state` at the solution of G(u, q) = 0. All methods are collective."""
 
@@ -106,7 +96,8 @@ class FormState:
         self._residual = VectorForm(residual, unknowns)
         form = MatrixForm("The residual's Jacobian", by_state, unknowns, unknowns, is_jacobian=True)
         self.jacobian = Jacobian(form, unknowns, options_prefix)
-        self._fields = tuple(_scalar_fields(unknowns.space, unknowns.count))
+        fields = (np.unique(part.dofmap.list) for part in parts_of(unknowns.space))
+        self._fields = tuple(entries[entries < unknowns.count] for entries in fields)
         self._boundary_change = fem.Function(unknowns.space)
         test = by_state.arguments()[0]
         self._lifting = VectorForm(substituted(by_state, test, self._boundary_change), unknowns)
