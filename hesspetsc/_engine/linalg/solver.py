@@ -15,6 +15,7 @@ from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.linalg import low_memory
 from hesspetsc._engine.linalg.blocks import (
     Block,
+    BlockMap,
     block_multiplier,
     map_columns,
     mat_solve,
@@ -55,6 +56,14 @@ def reason_name(solver: PETSc.Object) -> str:
     names = {value: name for name, value in vars(reasons).items() if name.isupper()}
     code = solver.getConvergedReason()
     return names.get(code, str(code))
+
+
+@timed("HessCheck")
+def is_singular_to_rounding(mat: PETSc.Mat, solve: BlockMap) -> bool:
+    """Return whether refining a direct solve changes much, since a pivot is mere rounding."""
+    comm, wanted = mpi_comm(mat), probes(mat, 1)
+    found = solve(wanted)
+    return not norms(comm, solve(wanted - multiply_once(mat, found))) <= 1e-3 * norms(comm, found)
 
 
 class LinearSolver:
@@ -151,7 +160,9 @@ class LinearSolver:
         self._own_factor = own_factor(self._ksp) if self.is_direct else None
         if self.is_direct and not self._passes_trial(transpose=False):
             raise self._failure(f"{what}, or is not an exact solver: its trial solve was wrong")
-        if self.is_direct and self._is_singular_to_rounding():
+        knows_null_space = self._borrowed and self._mat.getNullSpace().handle
+        is_checked = self.is_direct and not knows_null_space
+        if is_checked and is_singular_to_rounding(self._mat, self._unchecked):
             raise self._failure("met a matrix that is singular to rounding")
         pc = self._ksp.getPC()
         has_factor = self.is_direct and pc.getType() in ("cholesky", "lu")
@@ -177,16 +188,6 @@ class LinearSolver:
             return False
         self._proven_lanes.add(1)
         return True
-
-    @timed("HessCheck")
-    def _is_singular_to_rounding(self) -> bool:
-        """Return whether iterative refinement changes much, since a pivot is mere rounding."""
-        if self._borrowed and self._mat.getNullSpace().handle:  # The caller knows its null space.
-            return False
-        comm, wanted = mpi_comm(self._mat), probes(self._mat, 1)
-        found = self._unchecked(wanted)
-        change = self._unchecked(wanted - self._multiply[False](found))
-        return not norms(comm, change) <= 1e-3 * norms(comm, found)
 
     def match_tolerance(self, outer: float) -> None:
         """Make iterative solves accurate enough for an outer iteration with this tolerance."""

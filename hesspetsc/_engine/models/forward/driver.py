@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from hesspetsc._engine.errors import NotConverged
@@ -11,13 +13,15 @@ from hesspetsc._engine.linalg.cholesky.preconditioner import LatestFactor
 from hesspetsc._engine.linalg.factorisation import make_own_factor
 from hesspetsc._engine.linalg.matrices import norms
 from hesspetsc._engine.models.forward.bfgs import solve_by_bfgs
-from hesspetsc._engine.models.forward.corrections import Corrections, Solve
+from hesspetsc._engine.models.forward.corrections import WORST_ROUNDING, Corrections, Solve
 from hesspetsc._engine.models.forward.equations import ForwardEquations
 from hesspetsc._engine.models.forward.newton import Newton
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 from hesspetsc._engine.runtime.options import given_options
 
 _MOST_REFINEMENTS = 6
+# A field counts as of one sign if it undershoots zero by less than this share of its size.
+_UNDERSHOOT = 0.05
 
 
 class ForwardSolver:
@@ -45,7 +49,36 @@ class ForwardSolver:
                     return self._solve_from(equations, guess)
             except NotConverged:
                 self.latest.factor = None
-        return self._solve_from(equations, start)
+        return self._keeping_signs(equations, start, self._solve_from(equations, start))
+
+    def _keeping_signs(
+        self, equations: ForwardEquations, start: np.ndarray, root: np.ndarray
+    ) -> np.ndarray:
+        """Return this root, or another that better keeps the sign of each field that had one.
+
+        Newton's method can jump a pole, as that of c / (K + c), to a negative concentration.
+        """
+
+        def extents(state: np.ndarray) -> np.ndarray:
+            """Return how far each field goes above zero, and below."""
+            parts = (state[field] for field in equations.fields)
+            own = [(part.max(initial=0.0), -part.min(initial=0.0)) for part in parts]
+            return np.max(self._comm.allgather(own), axis=0)
+
+        before, after = extents(start), extents(root)
+        sizes = before.max(axis=1, keepdims=True)
+        crossed = (before < _UNDERSHOOT * sizes) & (after > 2 * before + WORST_ROUNDING * sizes)
+        if not crossed.any():
+            return root
+        guess = root.copy()
+        for index, is_below in np.argwhere(crossed):
+            field, limit = equations.fields[index], np.maximum if is_below else np.minimum
+            guess[field] = np.where(root[field] == start[field], root[field], limit(root[field], 0))
+        with suppress(NotConverged):
+            other = self._solve_from(equations, guess)
+            if (extents(other)[crossed] < after[crossed] / 2).all():
+                return other
+        return root
 
     def _is_tuned(self) -> bool:
         """Return whether PETSc options concern the forward solve, which SNES then does alone."""

@@ -9,8 +9,9 @@ import numpy as np
 
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.linalg import low_memory
+from hesspetsc._engine.linalg.blocks import Block
 from hesspetsc._engine.linalg.factorisation import own_factor, package_options, set_solver_defaults
-from hesspetsc._engine.linalg.solver import reason_name
+from hesspetsc._engine.linalg.solver import is_singular_to_rounding, reason_name
 from hesspetsc._engine.models.forward.corrections import STEP_TOLERANCE, WORST_ROUNDING, Corrections
 from hesspetsc._engine.models.forward.equations import ForwardEquations
 from hesspetsc._engine.models.forward.line_search import LineSearch
@@ -30,6 +31,10 @@ _ZERO = 1e-300  # SNES needs a residual strictly below its tolerance.
 _REUSE_BELOW = 4e-3
 _STALLED_ABOVE = 1e-3
 _ROUNDING = 1e-13
+_SINGULAR = (
+    "The forward solve met a singular Jacobian. Pin any constant that the equations leave free, as "
+    "an enclosed flow's pressure is, or else start from another state."
+)
 
 
 class Newton(Destroyable):
@@ -63,6 +68,8 @@ class Newton(Destroyable):
             snes.solve(None, self._state)
             if snes.getConvergedReason() < 0 or self._has_stalled():
                 raise self._failure(f"stopped with {reason_name(snes)}")
+            if reason_name(snes) != "CONVERGED_FNORM_ABS" and self._is_singular():
+                raise NotConverged(_SINGULAR)
             # Some types of SNES, such as ksponly, run no test.
             if has_own_test and self._last_correction is None and not self._is_solved():
                 raise self._failure("is left unsolved by this type of SNES")
@@ -70,8 +77,23 @@ class Newton(Destroyable):
             self._state.array[:] -= self._last_correction
         return snes.getIterationNumber()
 
+    def _is_singular(self) -> bool:
+        """Return whether a pivot of K is mere rounding, whose huge corrections pass any test."""
+        ksp = self._snes.getKSP()
+        if self._made_at < 0 or ksp.getType() != "preonly" or not self._matrix.isAssembled():
+            return False
+        if ksp.getConvergedReason() < 0:
+            return True
+
+        def solve(block: Block) -> Block:
+            return self._solve_linearised(block[0])[np.newaxis]
+
+        return is_singular_to_rounding(self._matrix, solve)
+
     def _failure(self, what: str) -> NotConverged:
         snes, prefix = self._snes, self._prefix
+        if self._is_singular():
+            return NotConverged(_SINGULAR)
         return NotConverged(
             f"The forward solve {what} after {snes.getIterationNumber()} Newton steps, at a "
             f"residual of {snes.getFunctionNorm():.1e}. Watch it with -{prefix}snes_monitor, raise "
