@@ -34,7 +34,7 @@ from hesspetsc._engine.spectra.residuals import vectors_of
 from hesspetsc._engine.spectra.search import Search, Watcher, are_eigenpairs
 from hesspetsc._engine.spectra.solver_options import require_block_options, solver_options
 from hesspetsc._engine.spectra.spectrum import Spectrum
-from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum, read_spectrum
+from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum, layout_of, read_spectrum
 from hesspetsc._engine.storage.safe_files import locked
 from hesspetsc._engine.storage.saving import SaveClock
 from hesspetsc._engine.storage.vector_layout import VectorLayout
@@ -114,11 +114,12 @@ def _open_checkpoint(
         held.enter_context(locked(path, patience=2.0, option="checkpoint"))
         return read_spectrum(path, "checkpoint") if path.exists() else None
 
+    numbering = layout_of(pencil.mat).numbering
     return Checkpoint(
         path=path,
         kind="checkpoint",
         stored=on_root(pencil.comm, claim),
-        layout=VectorLayout(pencil.comm, {"row": pencil.size}, pencil.rows),
+        layout=VectorLayout(pencil.comm, {"row": pencil.size}, pencil.rows, numbering),
         clock=SaveClock(save_every),
         attributes={"solver": solver},
     )

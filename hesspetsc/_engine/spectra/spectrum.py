@@ -12,6 +12,7 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.linalg.blocks import InnerProduct, basis_block, block_multiplier, new_basis
+from hesspetsc._engine.linalg.noise import RowOrder
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, SLEPc, checked_comm, mpi_comm
 from hesspetsc._engine.runtime.lifetime import Destroyable
@@ -122,7 +123,7 @@ def load_spectrum(
     products, basis = stored.attributes.get("hvp_count", 0), None
     if len(values):
         like = PETSc.Vec().createMPI((len(layout.places), layout.size), comm=comm)
-        basis = new_basis(like, len(values))
+        basis = RowOrder(layout.places, layout.numbering).attach(new_basis(like, len(values)))
         like.destroy()
         basis_block(basis)[...] = spectrum_files.stored_vectors(stored, layout, len(values))
     kept = {name: stored.attributes.get(name) for name in ("converged", "leading", "certified")}

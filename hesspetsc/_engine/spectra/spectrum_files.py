@@ -13,7 +13,7 @@ import scipy.sparse
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.hessian.sparse_terms import NoFactor, entries_of, values_at
 from hesspetsc._engine.linalg.blocks import Block
-from hesspetsc._engine.linalg.noise import natural_rows
+from hesspetsc._engine.linalg.noise import RowOrder, attached_order, natural_rows
 from hesspetsc._engine.runtime.collective import on_every_rank
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, grid_of, mpi_comm
 from hesspetsc._engine.storage.files import (
@@ -64,7 +64,8 @@ def layout_of(owner: PETSc.Vec | PETSc.Mat) -> VectorLayout:
     if grid is not None and np.prod(grid.getSizes()) * grid.getDof() == size:
         axes = dict(reversed(list(zip("xyz", grid.getSizes(), strict=False))))
         axes |= {"component": grid.getDof()} if grid.getDof() > 1 else {}
-    return VectorLayout(mpi_comm(owner), axes, natural_rows(owner))
+    order = attached_order(owner) or RowOrder(natural_rows(owner))
+    return VectorLayout(mpi_comm(owner), axes, order.rows, order.numbering)
 
 
 def mass_variables(mass: PETSc.Mat | None, layout: VectorLayout) -> dict[str, Variable]:
@@ -94,7 +95,8 @@ def write_spectrum(
     for name, values in by_mode.items():
         variables[name] = Variable(("mode",), values, units if name == "eigenvalues" else "1")
     variables["eigenvectors"] = Variable(("mode", *vectors.layout.dimensions), vectors, "1")
-    content = Group(beside.attributes, {**variables, **beside.variables})
+    attributes = {**beside.attributes, "numbering": vectors.layout.numbering or None}
+    content = Group(attributes, {**variables, **beside.variables})
     write_result(vectors.layout.comm, path, kind, content)
 
 
@@ -118,7 +120,8 @@ def even_layout(comm: MPI.Comm, stored: StoredSpectrum) -> VectorLayout:
     if "control" in stored.axes:
         places = np.moveaxis(places, 0, -1)
     own = np.array_split(places.ravel(), comm.size)[comm.rank]
-    return VectorLayout(comm, dict(zip(stored.axes, stored.shape, strict=True)), own)
+    axes = dict(zip(stored.axes, stored.shape, strict=True))
+    return VectorLayout(comm, axes, own, stored.attributes.get("numbering", ""))
 
 
 def stored_vectors(stored: StoredSpectrum, layout: VectorLayout, count: int) -> Block:
@@ -151,6 +154,11 @@ def require_comparable(a: StoredSpectrum, b: StoredSpectrum) -> None:
     for stored in (a, b):
         if not len(stored.eigenvalues):
             raise InputError(f"{stored.path} holds no eigenpairs. Continue it with `resume`.")
+    if a.attributes.get("numbering") != b.attributes.get("numbering"):
+        raise InputError(
+            f"{a.path} and {b.path} number their unknowns differently, since those of their "
+            "elements depend on the ranks. Compute both on the same mesh and number of ranks."
+        )
     fits = np.prod(a.shape) == np.prod(b.shape)
     if "row" not in a.axes | b.axes:
         fits = a.shape == b.shape and all(

@@ -29,10 +29,13 @@ class VectorLayout:
     """The map from this rank's entries of a distributed vector to a stored array.
 
     `axes` has the lengths of the array's dimensions, and `places` the flat index of each entry.
+    `numbering` is as for RowOrder.
     """
 
-    def __init__(self, comm: MPI.Comm, axes: dict[str, int], places: np.ndarray) -> None:
-        self.comm, self.places = comm, places
+    def __init__(
+        self, comm: MPI.Comm, axes: dict[str, int], places: np.ndarray, numbering: str = ""
+    ) -> None:
+        self.comm, self.places, self.numbering = comm, places, numbering
         self.dimensions, self.shape = tuple(axes), tuple(axes.values())
         self.size = int(np.prod(self.shape))
 

@@ -118,6 +118,22 @@ def test_dense_fluxes_of_another_numbering_are_refused(tmp_path):
         problem.to_function(other.attach(distributed_basis(np.c_[gathered(problem.control)])))
 
 
+def test_dense_stored_spectra_are_read_in_their_own_order(tmp_path):
+    folder = WORLD.bcast(tmp_path)
+    for family in ("P", "RT"):
+        problem = projection(WORLD, (family, 1))[0]
+        found = hesspetsc.eigenpairs(hesspetsc.hessian(problem), 1)
+        found.save(folder / f"{family}.h5")
+        both = found, hesspetsc.load_spectrum(folder / f"{family}.h5")
+        (wanted,), (loaded,) = (problem.to_function(each.eigenvectors) for each in both)
+        np.testing.assert_array_equal(loaded.x.array, wanted.x.array)
+    if WORLD.rank == 0:
+        serial = projection(MPI.COMM_SELF, ("RT", 1))[0]
+        hesspetsc.eigenpairs(hesspetsc.hessian(serial), 1, checkpoint=folder / "serial.h5")
+    with pytest.raises(hesspetsc.InputError, match="number their unknowns differently"):
+        hesspetsc.jobs.angles(folder / "RT.h5", folder / "serial.h5", output=folder / "angles.h5")
+
+
 def test_dense_orders_of_other_elements():
     domain = scattered(WORLD)
     for element in (
