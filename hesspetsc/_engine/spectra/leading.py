@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
+import numpy as np
+
 from hesspetsc._engine.errors import (
     InputError,
     NotConverged,
@@ -18,7 +20,7 @@ from hesspetsc._engine.errors import (
 from hesspetsc._engine.linalg.blocks import python_context
 from hesspetsc._engine.options import CHOICES, MODES, Default, check_options
 from hesspetsc._engine.runtime.collective import fail_together, on_root
-from hesspetsc._engine.runtime.libraries import PETSc
+from hesspetsc._engine.runtime.libraries import PETSc, grid_of
 from hesspetsc._engine.runtime.lifetime import collect_dropped_objects
 from hesspetsc._engine.runtime.options import refused_options
 from hesspetsc._engine.runtime.profiling import logged
@@ -114,14 +116,18 @@ def _open_checkpoint(
         held.enter_context(locked(path, patience=2.0, option="checkpoint"))
         return read_spectrum(path, "checkpoint") if path.exists() else None
 
+    stored, rows = on_root(pencil.comm, claim), pencil.rows
+    order = "natural" if stored is None else stored.attributes.get("row_order")
+    if order is None and grid_of(pencil.mat) is None:  # Version 1.0 kept a mesh in PETSc's order.
+        rows = np.arange(*pencil.mat.getOwnershipRange())
     numbering = layout_of(pencil.mat).numbering
     return Checkpoint(
         path=path,
         kind="checkpoint",
-        stored=on_root(pencil.comm, claim),
-        layout=VectorLayout(pencil.comm, {"row": pencil.size}, pencil.rows, numbering),
+        stored=stored,
+        layout=VectorLayout(pencil.comm, {"row": pencil.size}, rows, numbering),
         clock=SaveClock(save_every),
-        attributes={"solver": solver},
+        attributes={"solver": solver, "row_order": order},
     )
 
 

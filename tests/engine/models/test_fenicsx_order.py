@@ -1,5 +1,6 @@
 """The control's natural order, against a serial copy. Tests named "dense" also run on 3 ranks."""
 
+import h5py
 import numpy as np
 import pytest
 import scipy.spatial
@@ -144,3 +145,19 @@ def test_dense_orders_of_other_elements():
         order = natural_order(fem.functionspace(domain, element))
         in_natural_order(WORLD, order.rows, order.rows)
         assert not order.numbering
+
+
+def test_dense_checkpoint_in_petscs_order_still_resumes(tmp_path):
+    """Version 1.0 wrote them so, with no `row_order`."""
+    path, problem = WORLD.bcast(tmp_path) / "pairs.h5", projection(WORLD, ("P", 1))[0]
+    mat = hesspetsc.hessian(problem)
+    found = hesspetsc.eigenpairs(mat, 2, checkpoint=path)
+    vectors = gathered(found.eigenvectors).T
+    if WORLD.rank == 0:
+        with h5py.File(path, "r+") as file:
+            file["eigenvectors"][...] = vectors
+            del file.attrs["row_order"]
+    WORLD.barrier()
+    for count in (3, 4):
+        more = hesspetsc.eigenpairs(mat, count, checkpoint=path)
+        np.testing.assert_allclose(more.eigenvalues[:2], found.eigenvalues)
