@@ -79,6 +79,7 @@ def decoded(window: Variable) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)  # Of no fill value, or several.
         values = xr.decode_cf(xr.Dataset({"v": (window.dims, stored, attributes)}))["v"].values
+    tests: Any
     for name, tests in (
         ("valid_range", [np.less, np.greater]),
         ("valid_min", [np.less]),
