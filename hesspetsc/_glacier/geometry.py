@@ -198,15 +198,9 @@ def _find_friction(case: Case, sliding: np.ndarray) -> np.ndarray:
         return np.zeros(case.shape)
     refuse_cells(
         case,
-        sliding & ~np.isfinite(case.friction),
-        "friction has {missing value} under grounded ice",
+        sliding & ~((case.friction >= 0) & np.isfinite(case.friction)),
+        "friction is missing or negative in {cell} of grounded ice",
         "Fill them, or replace the field with a uniform --friction.",
-    )
-    refuse_cells(
-        case,
-        sliding & (case.friction < 0),
-        "friction is negative in {cell}",
-        "Make it 0 or more.",
     )
     return np.where(sliding, case.friction, 0.0)
 
@@ -269,15 +263,13 @@ def _warn_of_contradictions(case: Case, ice: np.ndarray, surface: np.ndarray) ->
             "They are taken as ice-free.",
         )
     if case.surface is not None:
-        below_bed, remedy = case.surface < case.bed, "--var surface=none derives it instead."
-        warn_of_cells(case, ice & below_bed, "surface lies below bed in {cell} of ice", remedy)
-        mismatch = np.where(ice & ~below_bed, np.nan_to_num(np.abs(case.surface - surface)), 0.0)
+        mismatch = np.where(ice, np.nan_to_num(np.abs(case.surface - surface)), 0.0)
         warn_of_cells(
             case,
-            mismatch > margin,
+            (mismatch > margin) | (ice & (case.surface < case.bed)),
             f"surface is up to {subdomain.span(mismatch)[1]:,.0f} m from what bed, thickness and "
             "flotation give, in {cell} of ice",
-            remedy,
+            "--var surface=none derives it instead.",
         )
     if case.speed is not None and case.vx is not None and case.vy is not None:
         length = np.hypot(case.vx, case.vy)

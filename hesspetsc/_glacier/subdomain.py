@@ -121,36 +121,19 @@ class Subdomain(Decomposition):
     def joined_counts(self, cells: np.ndarray, marked: np.ndarray) -> np.ndarray:
         """Count the `marked` cells in each cell's face-connected region of `cells`.
 
-        Each rank labels its own regions, and those that meet in the halos are then merged.
+        Rank 0 labels the regions, from two bytes for each cell of the whole grid.
         """
         if self.count(cells) == self.cells:
             return np.full(cells.shape, self.count(marked))
-        # Slow to import, and the built-in Twisty Stream does without them.
-        from scipy import ndimage, sparse
-        from scipy.sparse.csgraph import connected_components
+        from scipy import ndimage  # Slow to import, and the built-in Twisty Stream does without it.
 
-        labels, count = ndimage.label(cells)
-        counts = np.bincount(labels[self.inner][(cells & marked)[self.inner]], minlength=count + 1)
-        if self.comm is not None:
-            # The seam is this rank's halo, and its cells that lie in another rank's halo.
-            interior = np.zeros(cells.shape, bool)
-            interior[self.inner][MARGIN:-MARGIN, MARGIN:-MARGIN] = True
-            seam = cells & ~interior
-            used, places = np.unique(labels[seam], return_inverse=True)
-            parts = self.gather((self.numbers()[seam], places, counts[used]))
-            starts = np.cumsum([0, *(len(each) for _, _, each in parts)])
-            regions = np.concatenate(
-                [each[1] + start for each, start in zip(parts, starts, strict=False)]
-            )
-            _, seen = np.unique(np.concatenate([each[0] for each in parts]), return_inverse=True)
-            size = starts[-1] + len(seen) + 1
-            links = sparse.coo_matrix(
-                (np.ones(len(regions)), (regions, starts[-1] + seen)), (size, size)
-            )
-            joined = connected_components(links, directed=False)[1][: starts[-1]]
-            totals = np.bincount(joined, np.concatenate([each[2] for each in parts]), size)
-            counts[used] = totals[joined[starts[self.comm.rank] :][: len(used)]]
-        return counts[labels]
+        windows, parts = self.gather(self.window), []
+        cells, marked = self.collect(cells), self.collect(cells & marked)
+        if cells is not None:
+            labels, count = ndimage.label(cells)
+            counts = np.bincount(labels[marked], minlength=count + 1).astype(labels.dtype)
+            parts = [counts[labels[window]] for window in windows]
+        return parts[0] if self.comm is None else self.comm.scatter(parts)
 
 
 def within(part: Window, whole: Window) -> Window:

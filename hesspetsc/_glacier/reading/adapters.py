@@ -81,17 +81,19 @@ def geotiff(path: Path, stream: BinaryIO, stack: ExitStack) -> xr.Dataset:
                 f"{path.name}{suffix} is not read. If it holds gaps, a scale or the projection, "
                 "move them into the GeoTIFF with gdal_translate."
             )
+    bands = [_band(raster, band) for band in raster.indexes]
     labels = [
-        text or raster.tags(band).get("NETCDF_VARNAME") or raster.tags(band).get("long_name")
-        for band, text in zip(raster.indexes, raster.descriptions, strict=True)
+        text or each.attrs.get("NETCDF_VARNAME") or each.attrs.get("long_name")
+        for text, each in zip(raster.descriptions, bands, strict=True)
     ]
-    bands: dict[str, xr.Variable] = {}
-    for band, label in zip(raster.indexes, labels, strict=True):
-        if not label or labels.count(label) > 1 or label in (*axes, *bands):
-            label = path.stem if raster.count == 1 and path.stem not in axes else f"band_{band}"
-        bands[label] = _band(raster, band)
+    if raster.count == 1:
+        labels = [labels[0] or path.stem]
+    labels = [
+        label if label and [*labels, *axes].count(label) == 1 else f"band_{band}"
+        for band, label in enumerate(labels, 1)
+    ]
     attributes = {"crs_wkt": raster.crs.to_wkt(version="WKT2_2019")} if raster.crs else {}
-    return xr.Dataset(bands, axes, attributes)
+    return xr.Dataset(dict(zip(labels, bands, strict=True)), axes, attributes)
 
 
 def _open_raster(stream: BinaryIO, stack: ExitStack) -> Any:
@@ -154,7 +156,6 @@ def _band(raster: Any, band: int) -> xr.Variable:
         tags["_FillValue"] = raster.nodatavals[index]
     if (raster.scales[index], raster.offsets[index]) != (1, 0):
         tags |= {"scale_factor": raster.scales[index], "add_offset": raster.offsets[index]}
-    stored = np.dtype(raster.dtypes[index])
     masked = MaskFlags.per_dataset in raster.mask_flag_enums[index]
 
     def read(window: tuple[slice, ...]) -> np.ndarray:
@@ -162,8 +163,8 @@ def _band(raster: Any, band: int) -> xr.Variable:
         values = raster.read(band, window=tuple(ends), masked=masked)
         return values.astype(float).filled(np.nan) if masked else values
 
-    array = _LazyArray(raster.shape, np.dtype(float) if masked else stored, read)
-    return xr.Variable(("y", "x"), indexing.LazilyIndexedArray(array), tags, {"dtype": stored})
+    array = _LazyArray(raster.shape, np.dtype(float if masked else raster.dtypes[index]), read)
+    return xr.Variable(("y", "x"), indexing.LazilyIndexedArray(array), tags)
 
 
 def matlab(path: Path, stream: BinaryIO, stack: ExitStack) -> dict[str, xr.Dataset]:
@@ -178,14 +179,9 @@ def matlab(path: Path, stream: BinaryIO, stack: ExitStack) -> dict[str, xr.Datas
     remedy = "Save it with -v7.3, which is read by the window, at any size."
     require_unpackable(path, _unpacked_size(stream), remedy)
     stream.seek(0)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", UserWarning)  # A name that is there twice.
-            return dict(_structs("", loadmat(stream, mat_dtype=True, simplify_cells=True)))
-    except MemoryError:
-        raise InputError(
-            f"{path} must be unpacked whole, and does not fit in memory. {remedy}"
-        ) from None
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)  # A name that is there twice.
+        return dict(_structs("", loadmat(stream, mat_dtype=True, simplify_cells=True)))
 
 
 def _unpacked_size(stream: BinaryIO) -> int:

@@ -113,7 +113,7 @@ def _with_flow_fields(
         if is_averaged and role.endswith("_error"):  # Average the variances.
             values[role] = np.sqrt(resample(lambda *at, read=read: read(*at) ** 2, own, grid))
         elif is_averaged and role == weighed:  # A mean of fewer observations weighs less.
-            values[role], share = resampling.resample_with_coverage(read, own, grid)
+            (values[role],), (share,) = resampling.resample_with_coverage(read, own, grid)
             if subdomain.count(ice & (known := np.isfinite(values[role])) & (share < 1 - 1e-9)):
                 values["weight"] = np.where(known, share, 1.0)
         else:

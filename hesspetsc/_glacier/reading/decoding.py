@@ -86,10 +86,12 @@ def decoded(window: Variable) -> np.ndarray:
         ("valid_max", [np.greater]),
         ("missing_value", [np.equal]),
     ):
+        limits, judged = number_attribute(window.attrs, name), values
         # CF wants these in the stored type. Floats beside packed integers are unpacked numbers.
-        is_unpacked = number_attribute(window.attrs, name).dtype.kind == "f" != window.dtype.kind
-        for is_gap, limit in zip(tests, np.sort(stored_numbers(window, name)), strict=False):
-            values = np.where(is_gap(values if is_unpacked else stored, limit), np.nan, values)
+        if limits.dtype.kind != "f" or window.dtype.kind == "f":
+            limits, judged = _as_stored(window, limits), stored
+        for is_gap, limit in zip(tests, np.sort(limits), strict=False):
+            values = np.where(is_gap(judged, limit), np.nan, values)
     return values
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import re
 
@@ -123,19 +122,9 @@ class Field:
 
         A new cell is a gap only if all that it is made from is: forcing ends at a mask's edge.
         """
-
-        @functools.lru_cache(maxsize=1)  # A file's chunks often span all levels.
-        def levels(*ends: int) -> np.ndarray:
-            values = self.read(slice(*ends[:2]), slice(*ends[2:]))
-            return values.reshape(-1, *values.shape[-2:])
-
-        def resampled(level: int) -> np.ndarray:
-            def read(rows: slice, columns: slice) -> np.ndarray:
-                return levels(rows.start, rows.stop, columns.start, columns.stop)[level]
-
-            return resample_with_coverage(read, self.grid, grid, least=1e-6)[0]
-
-        values = np.array([resampled(each) for each in self._order])
+        count = len(self.depths)
+        values, _ = resample_with_coverage(self.read, self.grid, grid, least=1e-6, levels=count)
+        values = values[self._order]
         if self.role == "thermal_forcing" and (np.abs(values) > _MOST_THERMAL_FORCING).any():
             raise InputError(
                 f"{self.variable} is beyond {_MOST_THERMAL_FORCING:g} K. Thermal forcing is the "

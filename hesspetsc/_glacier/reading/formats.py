@@ -11,7 +11,7 @@ import errno
 import gzip
 import json
 import os
-import struct
+import re
 import tempfile
 import warnings
 from contextlib import ExitStack
@@ -33,12 +33,7 @@ _UNDECODED = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "concat_characters"),
     False,
 ) | {"cache": False, "create_default_indexes": False}
-# HDF5's signature may follow a user's block of any power of two from 512 bytes.
-_HDF5_OFFSETS = (0, *(2**power for power in range(9, 31)))
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
-_GZIP_BLOCK = 2**20
-# Only constant bytes pack this well, and no real file starts with so many of them.
-_CONSTANT_RATIO, _CONSTANT_SHARE = 500, 1 / 8
 
 
 def open_groups(path: Path, stack: ExitStack) -> tuple[dict[str, xr.Dataset], bool]:
@@ -48,23 +43,18 @@ def open_groups(path: Path, stack: ExitStack) -> tuple[dict[str, xr.Dataset], bo
     stream: BinaryIO = stack.enter_context(path.open("rb"))
     if head(stream, 2) == b"\x1f\x8b":
         stream = _gunzipped(path, stream, stack)
-    start = head(stream, 1024)
+    start = head(stream, 8)
     if start.startswith(b"CDF"):
         return {"": _netcdf_3(stream, stack)}, False
     if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
         return {"": adapters.geotiff(path, stream, stack)}, True
     if start.startswith(b"MATLAB"):  # Before HDF5, which version 7.3 is too.
         return adapters.matlab(path, stream, stack), False
-    if any(head(stream, 8, offset) == b"\x89HDF\r\n\x1a\n" for offset in _HDF5_OFFSETS):
+    if h5py.is_hdf5(descriptor_path(stream)):
         return _hdf5(path, stream, stack), False
-    if b"<VRTDataset" in start:
-        raise InputError(
-            f"{path} is a virtual raster, and a file may not lead to another. Make a GeoTIFF of "
-            "it with gdal_translate."
-        )
     raise InputError(
         f"{path} is neither NetCDF nor HDF5, GeoTIFF, Zarr or MATLAB (5 or later). Unpack an "
-        "archive, and convert another raster with gdal_translate."
+        "archive, and make a GeoTIFF of a virtual raster or any other with gdal_translate."
     )
 
 
@@ -123,21 +113,11 @@ def _gunzipped(path: Path, stream: BinaryIO, stack: ExitStack) -> BinaryIO:
     require_whole()
     stream.seek(0)
     remedy = "Unpack it with gunzip: a plain file is read by the window, at any size."
-    packed_size = os.fstat(stream.fileno()).st_size
     plain = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    zeros, size = bytes(_GZIP_BLOCK), 0
     try:
         with gzip.GzipFile(fileobj=stream) as source:
-            while block := source.read(_GZIP_BLOCK):
-                size += len(block)
-                ratio = size / stream.tell()
-                constant = ratio > _CONSTANT_RATIO and size > _CONSTANT_SHARE * adapters.MOST_BYTES
-                adapters.require_unpackable(path, ratio * packed_size if constant else size, remedy)
-                if block == zeros:  # A sparse file's hole takes no disk space.
-                    plain.seek(size)
-                else:
-                    plain.write(block)
-        plain.truncate(size)
+            while plain.write(source.read(2**20)):
+                adapters.require_unpackable(path, plain.tell(), remedy)
         plain.flush()
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -153,15 +133,6 @@ def _zarr(path: Path) -> dict[str, xr.Dataset]:
     if not any(os.path.lexists(path / name) for name in _ZARR_METADATA):
         raise InputError(f"{path} is a directory, and no Zarr store. Name the files in it.")
     arrays = _zarr_arrays(path)
-    for folder, metadata in arrays.items():
-        if folder == Path():
-            raise InputError(f"{path} is one Zarr array, with no axes. Give the folder above it.")
-        names = metadata.get("dimension_names") or metadata["attributes"].get("_ARRAY_DIMENSIONS")
-        if metadata["shape"] and not names:
-            raise InputError(
-                f"{folder} in {path} does not name its dimensions. Write the store with xarray, "
-                "or add dimension_names (format 3) or the attribute _ARRAY_DIMENSIONS (format 2)."
-            )
     how = {"mode": "r", "consolidated": False, "use_zarr_fill_value_as_mask": True}
     store, groups = _store_of_whole_chunks(path, arrays), {}
     for folder in sorted({Path(), *(each.parent for each in arrays)}):
@@ -190,7 +161,7 @@ def _zarr_fill_value(metadata: dict[str, Any]) -> Any:
 
 
 def _zarr_arrays(store: Path) -> dict[Path, dict[str, Any]]:
-    """Return the metadata of each array of a store, refusing links and pickles."""
+    """Return the metadata of each array of a store, refusing links, pickles and unnamed axes."""
     arrays = {}
     for entry in store.rglob("*"):
         if entry.is_symlink() or not (entry.is_file() or entry.is_dir()):
@@ -199,7 +170,7 @@ def _zarr_arrays(store: Path) -> dict[Path, dict[str, Any]]:
                 f"{store} with cp -rL."
             )
         metadata = json.loads(entry.read_bytes()) if entry.name in _ZARR_METADATA else {}
-        if _names_pickle(metadata):
+        if re.search(r'(?i)"[^" ]*pickle[^" ]*"', json.dumps(metadata)):
             raise InputError(
                 f"{entry.parent} names a pickle codec, and decoding that would run code from the "
                 "file. Write the store again without it."
@@ -208,38 +179,33 @@ def _zarr_arrays(store: Path) -> dict[Path, dict[str, Any]]:
             beside = entry.with_name(".zattrs")
             own = json.loads(beside.read_bytes()) if beside.is_file() else {}
             arrays[entry.parent.relative_to(store)] = {"attributes": own} | metadata
+    if Path() in arrays:
+        raise InputError(f"{store} is one Zarr array, with no axes. Give the folder above it.")
+    for folder, metadata in arrays.items():
+        names = metadata.get("dimension_names") or metadata["attributes"].get("_ARRAY_DIMENSIONS")
+        if metadata["shape"] and not names:
+            raise InputError(
+                f"{folder} in {store} does not name its dimensions. Write the store with xarray, "
+                "or add dimension_names (format 3) or the attribute _ARRAY_DIMENSIONS (format 2)."
+            )
     return arrays
-
-
-def _names_pickle(item: Any) -> bool:
-    """Return whether metadata name a pickle codec: as a filter, a compressor, or in a shard."""
-    if isinstance(item, dict):
-        return any(
-            _names_pickle(value)
-            for key, value in item.items()
-            if key not in ("attributes", "dimension_names") and not key.endswith(".zattrs")
-        )
-    if isinstance(item, list):
-        return any(map(_names_pickle, item))
-    return isinstance(item, str) and "pickle" in item.lower()
 
 
 def _store_of_whole_chunks(path: Path, arrays: dict[Path, dict[str, Any]]) -> Any:
     """Return a store that raises on a truncated Blosc chunk: numcodecs 0.16 reads past its end."""
     from zarr.storage import LocalStore
 
-    def is_blosc(metadata: dict[str, Any]) -> bool:
-        codec = metadata.get("compressor") or metadata.get("codecs", [{}])[-1]
-        return codec.get("id", codec.get("name", "")).endswith("blosc")
-
-    blosc = {folder for folder, metadata in arrays.items() if is_blosc(metadata)}
+    last = {k: each.get("compressor") or each.get("codecs", [{}])[-1] for k, each in arrays.items()}
+    blosc = {
+        k for k, each in last.items() if each.get("id", each.get("name", "")).endswith("blosc")
+    }
 
     class WholeChunks(LocalStore):
         async def get(self, key: str, *args: Any, **kwargs: Any) -> Any:
             chunk = await super().get(key, *args, **kwargs)
             if chunk is not None and key[-1].isdigit() and blosc.intersection(Path(key).parents):
-                header = chunk[:16].to_bytes()
-                if len(header) < 16 or struct.unpack("<I", header[12:])[0] > len(chunk):
+                stated_size = int.from_bytes(chunk[12:16].to_bytes(), "little")
+                if len(chunk) < max(stated_size, 16):
                     raise ValueError(f"the chunk {key} is cut short")
             return chunk
 

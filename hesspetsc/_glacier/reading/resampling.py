@@ -98,12 +98,6 @@ def _weights(source: Axis, target: Axis) -> Any:
     return weights
 
 
-def _source_range(weights: Any) -> range:
-    """Return the range of source cells that have a weight."""
-    used = np.flatnonzero(np.diff(weights.indptr))
-    return range(used[0], used[-1] + 1) if len(used) else range(0)
-
-
 def resample(read: Reader, source: Grid, target: Grid, categories: int = 0) -> np.ndarray:
     """Resample a field onto the target, with NaN wherever over half of a cell has no value.
 
@@ -112,31 +106,36 @@ def resample(read: Reader, source: Grid, target: Grid, categories: int = 0) -> n
     rows, columns = map(_matching_cells, source, target)
     if rows is not None and columns is not None:
         return read(rows, columns)
-    return resample_with_coverage(read, source, target, categories)[0]
+    return resample_with_coverage(read, source, target, categories)[0][0]
 
 
 def resample_with_coverage(
-    read: Reader, source: Grid, target: Grid, categories: int = 0, least: float = 0.5
+    read: Reader,
+    source: Grid,
+    target: Grid,
+    categories: int = 0,
+    least: float = 0.5,
+    levels: int = 1,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Resample a field, and also return the share of each new cell's source cells with a value.
+    """Resample a field, and find the share of each new cell's source cells that have a value.
 
-    A new cell is NaN where the values cover under `least` of it.
+    Both are (level, y, x). A new cell is NaN where the values cover under `least` of it.
     """
     down, across = map(_weights, source, target)
     # The share of each new cell that lies within the source grid.
     inside = np.outer(down @ np.ones(source[0].count), across @ np.ones(source[1].count))
-    used_rows, used_columns = _source_range(down), _source_range(across)
-    columns = slice(used_columns.start, used_columns.stop)
-    across = across[:, columns].tocsr()
-    sums = np.zeros((1 + (categories or 1), target[0].count, target[1].count))
-    height = max(_STRIP_CELLS // max(len(used_columns), 1), 1)
-    for start in used_rows[::height] if used_columns else ():
-        rows = slice(start, min(start + height, used_rows.stop))
-        strip = read(rows, columns)
-        known = np.isfinite(strip)
-        layers = [strip == code for code in range(categories)] or [np.where(known, strip, 0.0)]
-        for total, layer in zip(sums, [known, *layers], strict=True):
-            total += (across @ (down[:, rows] @ layer.astype(float, copy=False)).T).T
+    rows, columns = (np.flatnonzero(np.diff(each.indptr)) for each in (down, across))
+    span = slice(columns[0], columns[-1] + 1) if len(columns) else slice(0, 0)
+    across = across[:, span].tocsr()
+    sums = np.zeros((1 + (categories or 1), levels, target[0].count, target[1].count))
+    height = max(_STRIP_CELLS // max(across.shape[1], 1), 1)
+    for start in range(rows[0], rows[-1] + 1, height) if len(rows) and len(columns) else ():
+        strip = slice(start, min(start + height, rows[-1] + 1))
+        for level, values in enumerate(read(strip, span).reshape(levels, -1, across.shape[1])):
+            known = np.isfinite(values)
+            layers = [values == code for code in range(categories)] or [np.where(known, values, 0)]
+            for total, layer in zip(sums[:, level], [known, *layers], strict=True):
+                total += (across @ (down[:, strip] @ layer.astype(float, copy=False)).T).T
     covered = sums[0] >= least - 1e-9
     if categories:  # Rounding, which differs from window to window, must not settle a tie.
         values = sums[1:].round(9).argmax(axis=0)

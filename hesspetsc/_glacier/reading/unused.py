@@ -29,7 +29,8 @@ def warn_of_unused(files: FileSet) -> None:
     choices = []
     for role in filter(files.first, files.found):
         if passed_over := [each for each in left if role in files.ranks[each]]:
-            choices.append(f"{files.first(role)} as {role}, not {listing(passed_over)}")
+            others = " or ".join(map(str, passed_over))
+            choices.append(f"{files.first(role)} as {role}, not {others}")
             left = [each for each in left if each not in passed_over]
     if choices:
         warn(f"Took {'; '.join(choices)}. --var ROLE=NAME takes another.")

@@ -11,6 +11,7 @@ import xarray
 from hesspetsc import IceProblem, InputError, InputWarning, jobs, load_case
 from hesspetsc._glacier.geometry import find_geometry
 from hesspetsc._glacier.observations import likelihood_weights
+from tests.glacier.reading import case_formats as formats
 from tests.glacier.reading.test_case_layouts import (
     AFLOAT,
     BASE,
@@ -345,3 +346,17 @@ def test_a_basal_mass_balance_is_melt_with_the_other_sign():
     np.testing.assert_allclose(loaded("acabf", 0.917).smb, 1)
     with pytest.warns(InputWarning, match="melt at the surface"):
         assert loaded("melt", 1.0, standard_name="surface_snow_melt_flux").melt is None
+
+
+def test_a_raster_is_described_by_its_files_name():
+    smb = formats.bands(dataset({}, {"a": VX}), "surface_mass_balance", described=False)
+    assert "--var smb=surface_mass_balance" in doubts(written(lopsided()), *smb)
+
+
+def test_inspect_finds_a_tie_and_a_missing_name_beside_each_other():
+    path = written(lopsided().assign(thk=lopsided().thickness))
+    with pytest.warns(InputWarning) as caught:
+        jobs.inspect(path, reading={"variables": {"friction": "c"}}, plots=False)
+    said = "\n".join(str(each.message) for each in caught)
+    assert "2 fields could be thickness" in said
+    assert "there is no c among" in said

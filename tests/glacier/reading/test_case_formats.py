@@ -1,6 +1,5 @@
 """Each format and each of CF's encodings gives the same case, and a file is only data."""
 
-import gzip
 import json
 import os
 import struct
@@ -338,10 +337,8 @@ def test_what_is_unpacked_whole_has_a_limit(monkeypatch):
     header = b"MATLAB 5.0 MAT-file".ljust(124) + b"\x00\x01IM"
     Path("big.mat").write_bytes(header + struct.pack("<II", 15, len(packed)) + packed)
     refused(cli("solve", "big.mat"), "limit of 4 GB", "-v7.3")
-    Path("big.nc.gz").write_bytes(gzip.compress(b"CDF\x01" + bytes(2**24)) * 300)
-    refused(cli("solve", "big.nc.gz"), "limit of 4 GB", "gunzip")
     monkeypatch.setattr(adapters, "MOST_BYTES", 5000)
-    refused(cli("solve", *formats.gzipped(GLACIER, "case")), "limit")
+    refused(cli("solve", *formats.gzipped(GLACIER, "case")), "limit", "gunzip")
 
 
 POLAR = "+proj=stere +lat_0=-90 +lat_ts=-71 +lon_0=0 +datum=WGS84"
@@ -383,6 +380,20 @@ def test_a_projection_wherever_it_is_kept(form):
     succeeded(cli("solve", path, same, "--output", "out.nc"))
     assert_placed_by_gdal("out.nc", 3031, (99.3e3, -1502.2e3, 127.3e3, -1469.2e3))
     refused(cli("solve", path, other), "two projections", "--ignore-projection")
+
+
+def test_a_file_with_no_projection_is_judged_by_its_longitudes():
+    def velocity(code):
+        angles = pyproj.Proj(code)(*np.meshgrid(GLACIER.x, GLACIER.y), inverse=True)
+        flow = GLACIER[["vx", "vy"]].assign(
+            lon=(("y", "x"), angles[0]), lat=(("y", "x"), angles[1])
+        )
+        return written(flow.isel(y=slice(None, None, -1)), "flow.nc")
+
+    geometry = written(GLACIER.drop_vars(["vx", "vy"]).assign_attrs(proj=POLAR))
+    assert_is_the_glacier(load_case(geometry, velocity(3031)))
+    with pytest.raises(InputError, match="by its longitudes"):
+        load_case(geometry, velocity(3976))
 
 
 def test_a_projection_may_not_name_a_file():
