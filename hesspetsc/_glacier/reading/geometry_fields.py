@@ -95,7 +95,12 @@ class GeometryFields:
         if np.allclose([a.step for a in self._source], [a.step for a in self._grid]):
             thickness = resample(self._thickness, self._source, self._grid)
             return thickness, np.zeros(thickness.shape)
-        rest = resample(lambda *at: np.minimum(self._thickness(*at), 0.0), self._source, self._grid)
+
+        def without_ice(rows: slice, columns: slice) -> np.ndarray:
+            values = self._thickness(rows, columns)
+            return np.where(np.isfinite(values), np.minimum(values, 0.0), np.nan)
+
+        rest = resample(without_ice, self._source, self._grid)
         ice, bare = self._mean_over_ice("thickness"), self._ice_free_share(self._grid)
         return np.where(np.isnan(ice), rest, ice), np.where((ice > 0) & (bare > 1e-9), bare, 0.0)
 
