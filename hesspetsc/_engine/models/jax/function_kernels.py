@@ -10,14 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.linalg.blocks import Block
+from hesspetsc._engine.linalg.blocks import Block, BlockMap
 from hesspetsc._engine.linalg.compiled import LANES
 from hesspetsc._engine.models.jax.kernels import float64_on_cpu
 
+_CACHE_BYTES = 2**22
 _MAKE_DOUBLE = (
     "Derivatives are in double precision, so drop any cast to float32, and make the arrays that it "
     "closes over with NumPy, or inside it."
 )
+
+
+def _copied(array: Any) -> jax.Array:
+    return jax.device_put(array if isinstance(array, jax.Array) else array.copy())
 
 
 def _trace(function: Callable[..., Any], arguments: Any, squared: bool) -> Any:
@@ -48,10 +53,12 @@ class FunctionKernels:
     def __init__(
         self, function: Callable[..., Any], size: int, records: Any, count: int, squared: bool
     ) -> None:
-        record = jax.tree.map(lambda rows: rows[0], records)
+        record = jax.tree.map(
+            lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), records
+        )
         traced = _trace(function, (np.zeros(size), record), squared)
-        # What the function closes over is copied, so that later changes to it alter no Hessian.
-        self._data = [jnp.array(each) for each in traced.consts], jax.tree.leaves(records)
+        # Later changes to the records, or to what the function closes over, must alter no Hessian.
+        self._data = jax.tree.map(_copied, (traced.consts, jax.tree.leaves(records)))
 
         def outputs(point: jax.Array, data: Any) -> jax.Array:
             def of_record(record: list[jax.Array]) -> jax.Array:
@@ -64,7 +71,7 @@ class FunctionKernels:
             terms = (outputs(point, data) ** (2 if squared else 1)).sum(axis=1)
             return terms.sum(), terms
 
-        gradient = jax.grad(total, has_aux=True)
+        gradient = jax.jit(jax.grad(total, has_aux=True))
 
         def linearise(kind: str, point: jax.Array, data: Any) -> Any:
             def slope(moved: jax.Array) -> jax.Array:
@@ -77,10 +84,11 @@ class FunctionKernels:
             # The Hessian is symmetric, so reverse mode serves, and `custom_vjp` allows no other.
             return jax.vjp(slope, point)[1]
 
-        self._total, self._gradient = jax.jit(total), jax.jit(gradient)
+        self._total, self._gradient = jax.jit(total), gradient
         self._linearise = jax.jit(linearise, static_argnums=0)
         self._one = jax.jit(lambda linear, vector: linear(vector)[0])
-        self._several = jax.jit(jax.vmap(self._one, (None, 0)))
+        self._batch = jax.jit(jax.vmap(self._one, (None, 0)))
+        self._sizes: dict[str, Any] = {}
 
     def terms(self, point: np.ndarray) -> np.ndarray:
         """Return each record's term of the sum."""
@@ -92,17 +100,32 @@ class FunctionKernels:
         with float64_on_cpu():
             return tuple(map(np.array, self._gradient(point, self._data)))
 
-    def linearise(self, kind: str, point: np.ndarray) -> Any:
-        """Return the intermediate values that all products with the Hessian at a point share."""
+    def hessian(self, kind: str, point: np.ndarray) -> BlockMap:
+        """Return the product with whole vectors. All products share one linearisation."""
         with float64_on_cpu():
-            return self._linearise(kind, point, self._data)
+            linear = self._linearise(kind, point, self._data)
 
-    def multiply(self, linear: Any, block: Block) -> Block:
-        """Multiply whole vectors by that Hessian. Two widths of batch spare further compiling."""
-        images, batched = np.empty(block.shape), len(block) // LANES * LANES
-        with float64_on_cpu():
-            for start in range(0, batched, LANES):
-                images[start : start + LANES] = self._several(linear, block[start : start + LANES])
-            for index in range(batched, len(block)):
-                images[index] = self._one(linear, block[index])
-        return images
+        def multiply(block: Block) -> Block:
+            images, done = np.empty(block.shape), 0
+            with float64_on_cpu():
+                # Each width would be compiled anew, so there are only two.
+                if len(block) >= LANES and self._gains_by_batches(kind, linear, point):
+                    for done in range(LANES, len(block) + 1, LANES):
+                        images[done - LANES : done] = self._batch(
+                            linear, block[done - LANES : done]
+                        )
+                for index in range(done, len(block)):
+                    images[index] = self._one(linear, block[index])
+            return images
+
+        return multiply
+
+    def _gains_by_batches(self, kind: str, linear: Any, vector: np.ndarray) -> bool:
+        """Return whether a batch's work arrays fit in cache, or are less than what it shares.
+
+        A batch reads the shared values once, but is twice as slow if its own arrays dominate.
+        """
+        if kind not in self._sizes:
+            self._sizes[kind] = self._one.lower(linear, vector).compile().memory_analysis()
+        sizes = self._sizes[kind]
+        return LANES * sizes.temp_size_in_bytes <= max(sizes.argument_size_in_bytes, _CACHE_BYTES)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.hessian.linearisation import Curvature, Linearisation, SymmetricMap
@@ -29,12 +29,17 @@ def _shapes(name: str, tree: Any) -> dict[str, tuple[int, ...]]:
     return {name + jax.tree_util.keystr(path): np.shape(leaf) for path, leaf in leaves}
 
 
-def _in_double(leaf: Any) -> jax.Array:
-    """Copy an array for JAX, with floating-point values in double precision."""
+def _in_double(leaf: Any) -> Any:
+    """Return an array with any floating-point values in double precision, and NaN where masked."""
     array = leaf if isinstance(leaf, jax.Array) else np.asanyarray(leaf)
-    if jnp.issubdtype(array.dtype, jnp.inexact):
-        array = array.astype(complex if np.iscomplexobj(array) else float)
-    return jnp.array(array)
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        return array
+    return np.ma.filled(np.asanyarray(array, complex if np.iscomplexobj(array) else float), np.nan)
+
+
+def _flattened(tree: Any) -> np.ndarray:
+    """Return what `ravel_pytree` does, in double precision, and with nothing to compile."""
+    return np.concatenate([np.ravel(_in_double(leaf)) for leaf in jax.tree.leaves(tree)])
 
 
 def _require_control(control: Any) -> None:
@@ -104,7 +109,8 @@ class FunctionProblem(Destroyable):
         self.hessian_kinds = ("ad", "gauss-newton") if squared else ("ad",)
         with fail_together(comm), float64_on_cpu():
             _require_control(control)
-            flat, unravel = ravel_pytree(jax.tree.map(_in_double, control))
+            self._shapes, self._tree = _shapes("control", control), jax.tree.structure(control)
+            self._first_point = flat = _flattened(control)
             count = 1 if data is None else _count_records(data)
             if len(sizes := set(comm.allgather((flat.size, count)))) > 1:
                 raise InputError(
@@ -117,18 +123,24 @@ class FunctionProblem(Destroyable):
             share = jax.tree.map(lambda rows: _in_double(rows[first:end]), data)
 
             def of_flat(point: jax.Array, record: Any) -> Any:
-                return function(unravel(point), *(() if data is None else (record,)))
+                tree = self._unflattened(point, jnp.split)
+                return function(tree) if data is None else function(tree, record)
 
             self._kernels = FunctionKernels(of_flat, flat.size, share, end - first, squared)
-        self._unravel, self._first_point = unravel, np.asarray(flat)
         self._has_data, self._records = data is not None, np.arange(first, end)
-        self._shapes = _shapes("control", control)
         # The grid of a `matern_prior`, which only a single array has.
         self.control_shape = next(iter(self._shapes.values())) if len(self._shapes) == 1 else ()
         self.control = PETSc.Vec().createMPI(flat.size, comm=comm)
         self._comm = self.control.getComm().tompi4py()  # It outlasts the caller's communicator.
         self._rows = slice(*self.control.getOwnershipRange())
-        self.control.array[:] = self._first_point[self._rows]
+        self.control.array[:] = flat[self._rows]
+
+    def _unflattened(self, flat: Any, split: Callable[..., Any]) -> Any:
+        shapes = self._shapes.values()
+        parts = split(flat, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        return self._tree.unflatten(
+            a.reshape(shape) for a, shape in zip(parts, shapes, strict=True)
+        )
 
     def to_tree(self, vec: PETSc.Vec) -> Any:
         """Gather a vector on every rank, in the form of the control that was given.
@@ -142,9 +154,7 @@ class FunctionProblem(Destroyable):
         Raises:
             InputError: The vector has another size.
         """
-        whole = self._gathered("The vector", vec)
-        with float64_on_cpu():
-            return jax.tree.map(np.array, self._unravel(jnp.asarray(whole)))
+        return self._unflattened(self._gathered("The vector", vec), np.split)
 
     def to_vec(self, tree: Any) -> PETSc.Vec:
         """Distribute an array or a pytree.
@@ -161,8 +171,7 @@ class FunctionProblem(Destroyable):
         self.require_alive()
         if (shapes := _shapes("control", tree)) != self._shapes:
             raise InputError(f"The tree must have the shapes {self._shapes}, not {shapes}.")
-        whole = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
-        return as_vec(whole[self._rows], self.control)
+        return as_vec(_flattened(tree)[self._rows], self.control)
 
     def _gathered(self, name: str, vec: PETSc.Vec) -> np.ndarray:
         self.require_alive()
@@ -231,7 +240,7 @@ class FunctionProblem(Destroyable):
     def _hessian(self, kind: str, point: np.ndarray) -> SymmetricMap:
         """Return the product with a block, in which the ranks share the records or the vectors."""
         comm, rows = self._comm, self._rows
-        multiply = functools.partial(self._kernels.multiply, self._kernels.linearise(kind, point))
+        multiply = self._kernels.hessian(kind, point)
         if not self._has_data:
             groups = Groups(comm, (rows.start, rows.stop), (0, len(point)), leads=True)
             return SymmetricMap(functools.partial(groups.apply, multiply), comm.size)
