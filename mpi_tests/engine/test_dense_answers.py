@@ -45,7 +45,7 @@ CHOSEN = {
         "optimise/test_inversions": _INVERSIONS,
         "optimise/test_trust_region": _INVERSIONS,
         "test_any_model": "matrices or jax",
-        "models/test_function_problem": "not (saddle or valley or 64 or weak)",
+        "models/test_function_problem": "not (saddle or valley or 64 or weak or hundred)",
     },
     3: {
         **_POSTERIORS,
@@ -53,7 +53,7 @@ CHOSEN = {
         "spectra/test_diagnostics": _SHORT_SPECTRA,
         "spectra/test_certificates": _CERTIFICATES,
         "test_any_model": "callbacks",
-        "models/test_function_problem": "not (loss or lbfgs or bounds or 320 or weak)",
+        "models/test_function_problem": "not (loss or lbfgs or bounds or 320 or weak or hundred)",
         "models/test_jax_problem": (
             "not (ice or invert or rounding or broadcasting or overwritten or beyond)"
         ),

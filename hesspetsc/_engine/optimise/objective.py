@@ -111,6 +111,7 @@ class Objective:
         self._limit, self._groups, self._comm = limit, groups, prior.comm
         self.uses_hessian, self.trouble = False, ""
         self.keeps_linearisations = getattr(problem, "keeps_linearisations", False)
+        self.max_iterations = getattr(problem, "max_iterations", None)
         self._first_newton_step = getattr(problem, "newton_steps", 0)
         self.evaluations, self.other_solves, self.cell_area = 0, 0, problem.cell_area
         self._hessian: tuple[str, PETSc.Mat] | None = None

@@ -146,7 +146,7 @@ class Optimiser(Destroyable):
         tao.setOptionsPrefix(prefix or None)
         tao.setType("nls" if method == "newton" else quasi_newton)
         tao.setTolerances(0.0, 0.0, 0.0)
-        tao.setMaximumIterations(_ITERATION_LIMITS[method])
+        tao.setMaximumIterations(self._objective.max_iterations or _ITERATION_LIMITS[method])
         is_tuned = given_options(prefix, "tao_nls_", "tao_ls_")
         with default_options(prefix, _DEFAULTS):
             self._take_options()

@@ -77,6 +77,26 @@ def test_a_network_in_single_precision_has_the_dense_derivatives_in_double(recor
     assert dict(jax.config.values) == settings
 
 
+def test_records_may_be_masked_arrays_or_random_keys():
+    values, keys = np.ma.array(np.arange(4, dtype=">f4")), jax.random.split(jax.random.key(0), 4)
+
+    def noisy(x, record):
+        return x * record[0] * jnp.sign(1 + jax.random.uniform(record[1]))
+
+    assert FunctionProblem(noisy, 2.0, (values, keys)).value() == 12
+    values[2] = np.ma.masked
+    with pytest.raises(InputError, match="record 2"):
+        FunctionProblem(noisy, 2.0, (values, keys)).value()
+
+
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs several ranks")
+def test_ranks_with_different_records_are_refused_unless_each_is_alone():
+    records = np.ones(1 + MPI.COMM_WORLD.rank)
+    with pytest.raises(InputError, match="all the records"):
+        FunctionProblem(jnp.multiply, 1.0, records)
+    assert FunctionProblem(jnp.multiply, 1.0, records, comm=PETSc.COMM_SELF).value() == len(records)
+
+
 @pytest.mark.parametrize("solver", ["krylov-schur", "block"])
 def test_a_function_keeps_what_it_closed_over(solver):
     scales = np.arange(1.0, 41)
@@ -140,6 +160,15 @@ def test_a_curved_valley_with_no_gauss_newton_hessian(how):
     with isotropic(problem, 1.0) as prior:
         hesspetsc.invert(problem, prior, **how)
     assert_allclose(problem.to_tree(problem.control), best, atol=0.01)
+
+
+def test_a_fit_may_take_over_a_hundred_steps():
+    def valley(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    problem = FunctionProblem(valley, np.tile([-1.2, 1.0], 40))
+    assert len(hesspetsc.invert(problem, isotropic(problem, 100.0)).cost) > 101
+    assert_allclose(gathered(problem.control)[1:], 1, atol=0.02)
 
 
 def readings(initial):

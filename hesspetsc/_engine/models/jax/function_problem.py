@@ -94,6 +94,7 @@ class FunctionProblem(Destroyable):
 
     keeps_linearisations = has_automatic_derivatives = True
     cell_area = 1.0
+    max_iterations = 10_000  # Even a small network takes hundreds of Newton steps to fit.
 
     def __init__(
         self,
