@@ -15,7 +15,7 @@ from hesspetsc._engine.linalg.solver import reason_name
 from hesspetsc._engine.optimise.bounds import Bounds, remember_bounds
 from hesspetsc._engine.optimise.gradient_check import require_true_gradient
 from hesspetsc._engine.optimise.newton_cg import NewtonCG
-from hesspetsc._engine.optimise.objective import GrowingLimit, Objective, StepLimit, safest_kind
+from hesspetsc._engine.optimise.objective import GrowingLimit, Objective, StepLimit
 from hesspetsc._engine.optimise.progress import Inversion, Progress
 from hesspetsc._engine.optimise.tao import Optimiser
 from hesspetsc._engine.options import Default, check_options
@@ -92,7 +92,7 @@ def invert(
         limit = _step_limit(problem, whitened, max_step)
         box = None if bounds is None else Bounds(bounds, whitened)
         remember_bounds(problem.control, box)
-        kinds = (hessian or safest_kind(problem), gradient)
+        kinds = (hessian, gradient)
         objective = Objective(problem, whitened, kinds, hessian_scale, limit, box, groups)
         held.callback(objective.destroy)
         optimiser = held.enter_context(Optimiser(objective, options_prefix))
@@ -149,5 +149,7 @@ def _failure_cause(reason: str, progress: Progress, objective: Objective, prefix
         return f"the iteration limit was reached. Raise -{prefix}tao_max_it"
     if reason == "DIVERGED_MAXFCN":
         return f"the limit on runs of the model was reached. Raise -{prefix}tao_max_funcs"
-    advice = objective.trouble or 'Try `hessian="gauss-newton"` with `gradient="ad"`'
-    return f"no step lowers the cost ({reason}). {advice}"
+    advice = 'Try `hessian="gauss-newton"` with `gradient="ad"`'
+    if objective.safest_kind == "ad":
+        advice = "Check that the cost is smooth, and bounded below"
+    return f"no step lowers the cost ({reason}). {objective.trouble or advice}"

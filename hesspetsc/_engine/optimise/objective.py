@@ -30,11 +30,6 @@ _STRAIGHT = 0.3
 _LEAST_REDUCTION = 1e-6
 
 
-def safest_kind(problem: Problem) -> str:
-    """Return the kind of Hessian for steps far from the minimum: Gauss-Newton, if there is one."""
-    return "gauss-newton" if "gauss-newton" in getattr(problem, "hessian_kinds", KINDS) else "ad"
-
-
 class StepLimit:
     """A fixed limit on each entry's change in a step, in the control's units. Collective."""
 
@@ -87,8 +82,8 @@ class Objective:
     """The cost J + |z|^2 / 2 in the whitened variables z. All is collective.
 
     The problem's control follows `latest`, the last point evaluated. `accepted` is the current
-    iterate. `kinds` names the Hessian and the gradient. `trouble` says why the model failed at a
-    trial point, if it has since the last step.
+    iterate. `kinds` names the Hessian, by default the `safest_kind`, and the gradient. `trouble`
+    says why the model failed at a trial point, if it has since the last step.
 
     A model may refill its matrices at any call, so no Hessian outlives the next call, unless the
     problem `keeps_linearisations`.
@@ -98,14 +93,16 @@ class Objective:
         self,
         problem: Problem,
         prior: WhitenedPrior,
-        kinds: tuple[str, str],
+        kinds: tuple[str | None, str],
         scale: float,
         limit: StepLimit,
         bounds: Bounds | None,
         groups: int,
     ) -> None:
         self._problem, self.prior, self.bounds = problem, prior, bounds
-        (self.kind, self._gradient_kind), self.scale = kinds, scale
+        has_gauss_newton = "gauss-newton" in getattr(problem, "hessian_kinds", KINDS)
+        self.safest_kind = "gauss-newton" if has_gauss_newton else "ad"
+        self.kind, self._gradient_kind, self.scale = kinds[0] or self.safest_kind, kinds[1], scale
         # Whether the quadratic model is right enough for its predicted reductions to be believed.
         self.is_exact = "sosa" not in kinds and scale == 1
         self._limit, self._groups, self._comm = limit, groups, prior.comm
@@ -284,7 +281,7 @@ class Objective:
 
     def predicts_less_than(self, tolerance: Tolerance) -> bool:
         """Return whether a step by the `safest_kind` predicts a reduction under `tolerance`."""
-        mat = self.linearise(safest_kind(self._problem))
+        mat = self.linearise(self.safest_kind)
         self.curvature.move_to(mat, self.cell_area, 1.0)
         multiply, white_gradient = self.curvature.multiply_block, self._whitened(mat.gradient)
         step = self.newton_step(multiply, white_gradient, tolerance, tolerance.reduction)

@@ -43,6 +43,8 @@ def _flattened(tree: Any) -> np.ndarray:
 
 
 def _require_control(control: Any) -> None:
+    if isinstance(control, PETSc.Vec):
+        raise InputError("control must be a whole array, or a pytree of them, and not a PETSc.Vec.")
     leaves = jax.tree.leaves(control)
     if not sum(map(np.size, leaves)):
         raise InputError("control is empty. Give an array, or a pytree of arrays.")
@@ -139,9 +141,8 @@ class FunctionProblem(Destroyable):
     def _unflattened(self, flat: Any, split: Callable[..., Any]) -> Any:
         shapes = self._shapes.values()
         parts = split(flat, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-        return self._tree.unflatten(
-            a.reshape(shape) for a, shape in zip(parts, shapes, strict=True)
-        )
+        leaves = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+        return self._tree.unflatten(leaves)
 
     def to_tree(self, vec: PETSc.Vec) -> Any:
         """Gather a vector on every rank, in the form of the control that was given.
