@@ -112,7 +112,8 @@ class FunctionProblem(Destroyable):
         self.hessian_kinds = ("ad", "gauss-newton") if squared else ("ad",)
         with fail_together(comm), float64_on_cpu():
             _require_control(control)
-            self._shapes, self._tree = _shapes("control", control), jax.tree.structure(control)
+            self._shapes = _shapes("control", control)
+            self._tree: Any = jax.tree.structure(control)
             self._first_point = flat = _flattened(control)
             count = 1 if data is None else _count_records(data)
             if len(sizes := set(comm.allgather((flat.size, count)))) > 1:
