@@ -18,9 +18,8 @@ from hesspetsc.jobs._plot import draw_beside
 from hesspetsc.jobs._run import Run
 
 _UNPROVEN = (
-    "The fit has converged, but is not proven to be a minimum, and may be a saddle. The proof "
-    "needs the KKT factorisation, and the default --hessian, --hessian-scale, --method, --gradient "
-    "and TAO options. `uncertainty` refuses a saddle."
+    "The fit has converged. It may be a saddle, which `uncertainty` would find: only the default "
+    "method, on a model with a KKT factorisation, proves a minimum."
 )
 _HISTORY_UNITS = {"cost": "1", "gradient_norm": "1", "solves": "1", "seconds": "s"}
 

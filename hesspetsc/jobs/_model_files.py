@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import importlib.util
+import importlib
+import inspect
 import os
 import sys
 from pathlib import Path
@@ -27,6 +28,10 @@ def build_model(text: str, comm: MPI.Comm) -> tuple[Any, list[Path]]:
             k for k, v in vars(module).items() if getattr(v, "__module__", 0) == module.__name__
         )
         raise InputError(f"{where} has no function {name}. It has: {', '.join(known) or 'none'}.")
+    try:
+        inspect.signature(function).bind(comm)
+    except TypeError:
+        raise InputError(f"{text} must take one argument, the MPI communicator.") from None
     return function(comm), [Path(module.__file__)] if module.__file__ else []
 
 

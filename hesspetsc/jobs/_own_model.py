@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, counted
 from hesspetsc._engine.hessian import shell
+from hesspetsc._engine.hessian.sparse_terms import NoFactor, entries_of
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.models.matrix_files import read_matrix
 from hesspetsc._engine.optimise import inversion
@@ -99,7 +100,10 @@ class OwnModel(Destroyable):
             raise InputError(f"`mass` must be one matrix, of {self.name}'s size, {self.size:,}.")
         is_apart = not np.array_equal(layout_of(mass).places, self._layout.places)
         if self._run.comm.allreduce(int(is_apart)):
-            raise InputError(f"`mass` must have its rows on the ranks as {self.name} has.")
+            raise InputError(
+                f"`mass` does not order its rows as the grid or mesh of {self.name} does. Give the "
+                "problem a method mass_matrix() instead."
+            )
         return mass
 
     def describe(self) -> None:
@@ -132,6 +136,10 @@ class OwnModel(Destroyable):
         with self.hessian(kind) as mat:
             pencil, probe = Pencil(mat, self.mass), gaussian_noise(self._layout.places, [0])
             images = {"the matrix": pencil.multiply(probe), "the mass": pencil.multiply_b(probe)}
+            for name, each in zip(list(images), (mat, self.mass), strict=True):
+                with suppress(NoFactor):  # A few huge rows, as of a penalty, would hide the others.
+                    sizes = entries_of(name, each).largest(probe.shape[1]).clip(1e-300)
+                    images[name] = images[name] / sizes + np.log(sizes) * (sizes > 1e-300)
             pencil.destroy()
         return self._identity(**{name: image[0] for name, image in images.items()})
 
@@ -175,7 +183,7 @@ class OwnModel(Destroyable):
         require_prior(self.prior)
         self.prior.cost(self.problem.control)  # It checks that their layouts agree.
         prior = self.prior.whitened
-        spread = prior.whiten(gaussian_noise(self._layout.places, [0]))[0]
+        spread = prior.precision().multiply(gaussian_noise(self._layout.places, [0]))[0]
         return self._identity(**{"the prior": spread, "the prior's mean": prior.mean})
 
     def prepare_fit(self, resumed: Path | None) -> dict[str, Any] | None:
@@ -218,7 +226,11 @@ class OwnModel(Destroyable):
         attributes = on_root(self._run.comm, lambda: read_result(inversion, "invert")["attributes"])
         if "unknowns" not in attributes:
             raise InputError(f"{inversion} is a glacier's, and holds its case. Give no `model`.")
-        self.prepare_fit(inversion)
+        try:
+            self.prepare_fit(inversion)
+        except InputError as error:
+            words = str(error).replace("cannot be resumed", "belongs to another model")
+            raise InputError(words.partition(" Repeat its case")[0]) from None
         return False
 
     def posterior_content(self, posterior: Posterior, deviations: Sequence[PETSc.Vec]) -> Group:

@@ -40,6 +40,8 @@ def test_a_killed_job_resumes_on_other_ranks(job, folder):
     words = [job, case, "--no-plots", *(["--modes", 60] if job == "spectrum" else [])]
     succeeded(mpi_cli(2, *words, "--resume", "--output", "killed.h5", PYTHONPATH=str(ROOT)))
     succeeded(cli(*words, "--output", "whole.h5"))
+    if job == "invert":
+        succeeded(cli("uncertainty", "killed.h5", "--model", case, "--modes", 1, "--no-plots"))
     resumed, whole = stored("killed.h5"), stored("whole.h5")
     if job == "spectrum":
         assert resumed.hvp_count < resumed.hvp_count_total

@@ -154,10 +154,10 @@ def test_the_figures_of_a_grid_of_two_matrices_and_of_a_checkpoint():
 
 
 def test_a_changed_matrix_is_not_resumed_even_if_its_pairs_still_hold():
-    values = np.arange(12.0)
+    values = np.append(np.arange(11.0), 1e10)
     jobs.spectrum(diagonal(values), modes=2, output="s.h5")
     jobs.spectrum(diagonal(values), modes=4, output="s.h5", resume=True)
-    assert_allclose(stored("s.h5").eigenvalues, by_size(values)[:4])
+    assert_allclose(stored("s.h5").eigenvalues, by_size(values)[:4], rtol=1e-5)
     values[0] = 99
     with pytest.raises(InputError, match="differs in the matrix"):
         jobs.spectrum(diagonal(values), modes=4, output="s.h5", resume=True)
@@ -199,6 +199,7 @@ def test_a_result_runs_nothing():
         (["spectrum", f"{FILE}:absent"], "has no function absent"),
         (["spectrum", "absent.module:build"], "no module absent.module"),
         (["spectrum", "tests.jobs.own_models:nonsense"], "not str"),
+        (["spectrum", "os:getcwd"], "must take one argument"),
         (["invert", f"{FILE}:no_prior"], "has no prior"),
         (["spectrum", f"{FILE}:function", "--hessian", "sosa"], "no Hessian sosa"),
         (

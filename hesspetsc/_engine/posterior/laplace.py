@@ -179,11 +179,13 @@ def find_posterior(
 def _find_enough_pairs(search: Search, solver: str, obstacle: str) -> None:
     """Extend a search to every pair that matters, or refuse. `obstacle` leads the message."""
     comm, size = search.pencil.comm, search.pencil.size
-    remedy = '`method="low-rank"` gives the Gaussian of the leading `modes` alone.'
-    if ROUNDING * search.largest > _NEGLIGIBLE_EIGENVALUE:
+    remedy = '`method="low-rank"` gives the Gaussian of the leading pairs alone.'
+    # A basis of the whole space leaves only the rounding errors of a dense eigensolve.
+    rounding = ROUNDING if size > _FEW_UNKNOWNS else np.finfo(float).eps * size**0.5
+    if rounding * search.largest > _NEGLIGIBLE_EIGENVALUE:
         raise InputError(
             f"{obstacle}The largest eigenvalue is {search.largest:.1e}, so rounding hides those "
-            f"near 1. Check the observation errors. {remedy}"
+            f"near 1. Check the errors, or rescale the control. {remedy}"
         )
     rows = comm.allreduce(len(search.pencil.rows), op=MPI.MAX)
     memory = _SHARE_OF_MEMORY * memory_per_rank(comm)

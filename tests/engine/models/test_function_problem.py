@@ -306,3 +306,19 @@ def test_an_inversion_steps_back_from_nan():
     problem.control.set(-1.0)
     with pytest.raises(NotConverged, match="NaN"):
         problem.value()
+
+
+def test_short_integers_neither_wrap_nor_divide_in_single_precision():
+    data = np.array([1, 2], np.uint8), np.array([4, 3], np.int32)
+    problem = hesspetsc.FunctionProblem(
+        lambda w, r: w[0] * (r[0] - 3) * (r[1] / 7), np.ones(1), data
+    )
+    assert problem.value() == pytest.approx(-11 / 7, rel=1e-14)
+
+
+def test_posterior_of_a_regression_whose_columns_are_not_scaled():
+    inputs = np.random.default_rng(0).uniform(1, 2, (40, 3)) * [1, 30, 4e4]
+    problem = hesspetsc.FunctionProblem(lambda w, x: (x @ w) ** 2 / 2, np.zeros(3), inputs)
+    posterior = hesspetsc.laplace(problem, hesspetsc.Prior(0 * problem.control + 0.1))
+    right = np.linalg.inv(inputs.T @ inputs + np.eye(3) / 100).diagonal() ** 0.5
+    np.testing.assert_allclose(problem.to_tree(posterior.standard_deviations()[1]), right, 1e-3)

@@ -32,6 +32,9 @@ def _shapes(name: str, tree: Any) -> dict[str, tuple[int, ...]]:
 def _in_double(leaf: Any) -> Any:
     """Return an array with any floating-point values in double precision, and NaN where masked."""
     array = leaf if isinstance(leaf, jax.Array) else np.asanyarray(leaf)
+    # JAX divides short integers in single precision. It keeps its random keys as uint32.
+    if jnp.issubdtype(array.dtype, jnp.integer) and array.dtype not in (np.uint32, np.uint64):
+        return np.asanyarray(array, np.int64)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array
     return np.ma.filled(np.asanyarray(array, complex if np.iscomplexobj(array) else float), np.nan)
