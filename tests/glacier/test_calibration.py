@@ -88,7 +88,7 @@ def test_a_twins_assumptions_are_found(twin, what, off):
     problem = hesspetsc.IceProblem(twin, "likelihood", observation_error=result.observation_error)
     problem.to_vec(result.log_stiffness).copy(problem.control)
     prior = hesspetsc.matern_prior(problem, result.prior_std, result.prior_length)
-    costs = hesspetsc.invert(problem, prior).cost
+    costs = hesspetsc.invert(problem, prior, tolerance=result.tolerance).cost
     assert costs.tolist() == pytest.approx([result.cost[-1]], rel=1e-8)
 
 

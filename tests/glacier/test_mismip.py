@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import hesspetsc
+from hesspetsc._engine.runtime.libraries import MPI
+from hesspetsc._engine.storage.files import Group, write_result
 from hesspetsc._glacier.results import settings
 from hesspetsc._glacier.transient import spin_up
 from hesspetsc._glacier.transient.problem import TransientProblem
@@ -67,7 +69,7 @@ def test_mismip_plus_rests_at_450_km_on_the_whole_channel():
     assert abs(thickening(case)).max() < 1e-6
 
 
-def test_a_result_of_an_earlier_spin_up_resumes():
+def test_a_result_of_an_earlier_spin_up_resumes(tmp_path):
     """These fingerprints are from a result of the release that spun up the whole channel."""
     earlier = {
         "thickness": [64204.03134670054, 147.34202135431815, -137.5108630699906],
@@ -77,7 +79,12 @@ def test_a_result_of_an_earlier_spin_up_resumes():
     now = settings.case_settings(case)
     fingerprints = json.dumps(json.loads(now["case_fingerprints"]) | earlier)
     before = now | {"case": "mismip-plus", "case_fingerprints": fingerprints}
-    settings._require_same_settings("old.h5", before, now)
+
+    def resume(stored, present):
+        write_result(MPI.COMM_SELF, tmp_path / "old.h5", "solve", Group(stored, {}))
+        return settings.result_to_resume(tmp_path / "old.h5", "solve", present)
+
+    assert resume(before, now)
     for name, changes, differing in (
         ("mismip-plus", {"thickness": case.thickness * (1 + 1e-5)}, "thickness"),
         ("mismip-plus", {"bed": case.bed * (1 + 1e-9)}, "bed"),
@@ -85,7 +92,7 @@ def test_a_result_of_an_earlier_spin_up_resumes():
     ):
         changed = settings.case_settings(dataclasses.replace(case, **changes))
         with pytest.raises(hesspetsc.InputError, match=f"differs in {differing}"):
-            settings._require_same_settings("old.h5", before | {"case": name}, changed)
+            resume(before | {"case": name}, changed)
 
 
 @pytest.fixture
