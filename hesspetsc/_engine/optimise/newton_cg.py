@@ -153,7 +153,7 @@ class NewtonCG(Destroyable):
             warn(f"The AD Hessian failed ({error!r}), so all steps are Gauss-Newton's.")
             self._kind, self._knows_ad = self._objective.kind, False
             return
-        self._step = self._no_step()
+        self._step, self._is_final_step = self._no_step(), False
         if self._may_factor:
             self._factor = self._new_factor()
             self._update_model()
