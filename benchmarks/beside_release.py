@@ -13,6 +13,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import xarray
 from measuring import SOURCE, Run, difference, header, hesspetsc, row, unpack_release
 
 # Each command, and the datasets that hold its answer.
@@ -25,6 +26,16 @@ WORKS = {
     "invert": ("invert amundsen_4km.nc --control both", "cost"),
     "ross": ("invert ross.nc --rate-factor 4.6e-18 --ice-density 910", "cost"),
 }
+# The release's defaults, which this version needs as flags.
+OLD_DEFAULTS = {"invert": "--calibrate none", "project": "--smb 0 --smb-std 0 --melt-std 0"}
+
+
+def without_rock(path: Path) -> Path:
+    """Copy the Amundsen Sea with its bare rock at sea level: the release has no rock walls."""
+    data = xarray.load_dataset(path)
+    data["topg"] = data.topg.where((data.thk >= 1) | (data.topg < 0), 0.0)
+    data.to_netcdf(path.name)
+    return Path(path.name).absolute()
 
 
 def answer(output: Path, datasets: str) -> np.ndarray:
@@ -49,9 +60,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         sources = {"release": unpack_release(Path(folder, "release")), "now": SOURCE}
+        files = {path.name: path for path in given.data.iterdir()}
+        files["amundsen_4km.nc"] = without_rock(files["amundsen_4km.nc"])
 
         def run(command: str, source: Path, output: Path) -> Run:
-            words = [given.data / w if w.endswith((".nc", ".h5")) else w for w in command.split()]
+            words = [files.get(word, word) for word in command.split()]
+            if source == SOURCE:
+                words += OLD_DEFAULTS.get(command.split()[0], "").split()
             return hesspetsc(2, *words, "--output", output, PYTHONPATH=str(source))
 
         for _ in range(given.rounds):

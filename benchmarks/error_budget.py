@@ -112,7 +112,7 @@ def real(folder: Path, file: str, spacing: str) -> None:
     ]
     case = hesspetsc.load_case(file, spacing=float(spacing))
     gigatonnes = np.prod(case.spacing) * case.physics.ice_density / 1e12
-    for name, options in (("all", ["--dhdt", "file"]), ("both", [])):
+    for name, options in (("all", ["--dhdt", "file"]), ("both", ["--dhdt", "none"])):
         path, projection = folder / f"{name}.h5", folder / f"{name}-p.h5"
         fit = ["invert", file, "--spacing", spacing, "--control", name, *options, "--calibrate"]
         seconds = measure([*program, *fit, "--output", path]).seconds

@@ -19,7 +19,7 @@ import hesspetsc as package
 ROSS = "ross.nc --rate-factor 4.6e-18 --ice-density 910"
 SLIDING = "--friction 2000 --control both --calibrate"
 COMMANDS = (
-    ROSS,
+    f"{ROSS} --calibrate none",
     f"{ROSS} --calibrate",
     "amundsen_4km.nc --spacing 8000 --control both --calibrate",
     f"pine_island_1km.nc --spacing 3000 {SLIDING}",

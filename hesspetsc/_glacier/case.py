@@ -99,6 +99,8 @@ class Case:
         periodic_x: Whether the grid is periodic along x.
         surface_drop: How far the surface falls over one period.
         friction_when_afloat: Whether friction acts on floating ice too.
+        completed: Whether rock above the ice is a wall, and gaps in `dhdt` are filled. A result
+            that was stored without those rules keeps its case so.
         observation_area: The area of one independent observation; by default a cell's.
         projection: The attributes of a CF grid mapping.
         sources: The files that the case was read from, which no job overwrites.
@@ -139,6 +141,7 @@ class Case:
     periodic_x: bool = False
     surface_drop: float = 0.0
     friction_when_afloat: bool = False
+    completed: bool = True
     observation_area: float | None = None
     projection: Mapping[str, Any] = field(default_factory=dict)
     sources: tuple[Path, ...] = ()

@@ -18,7 +18,8 @@ class Geometry:
     """The checked ice of a case, as arrays of its shape without gaps.
 
     `grounded` is a fraction of each cell. `fixed` marks the Dirichlet velocity components, ice-free
-    cells included; it and `fixed_velocity` are (y, x, 2).
+    cells included; it and `fixed_velocity` are (y, x, 2). `rock` marks the faces (axis, side, y, x)
+    that are walls, where the normal velocity is fixed and no front pulls.
     """
 
     ice: np.ndarray
@@ -32,6 +33,7 @@ class Geometry:
     rate_factor: np.ndarray
     fixed: np.ndarray
     fixed_velocity: np.ndarray
+    rock: np.ndarray
 
     @property
     def cover(self) -> np.ndarray:
@@ -70,14 +72,8 @@ def find_geometry(case: Case) -> Geometry:
     basal_contact = 1.0 * ice if case.friction_when_afloat else grounded
     friction = basal_contact * _find_friction(case, (basal_contact > 0) & ~fixed.all(axis=-1))
     ice = _drop_unanchored_ice(case, ice, anchored=(friction > 0) | fixed.any(axis=-1))
-    fixed &= ice[..., np.newaxis]
-    warn_of_cells(
-        case,
-        _below_rock(case, ice, fixed, surface),
-        "Ice lies against rock that is higher than its surface in {cell}",
-        "The velocity there is that of a free cliff, though `project` lets no ice cross it. To "
-        "hold it, prescribe zero there in vx_fixed and vy_fixed.",
-    )
+    rock = _faces_against_rock(case, ice, surface) & case.completed
+    fixed = fixed & ice[..., np.newaxis] | np.moveaxis(rock.any(axis=1), 0, -1)
     geometry = Geometry(
         ice=ice,
         floating=floating & ice,
@@ -89,7 +85,8 @@ def find_geometry(case: Case) -> Geometry:
         friction=friction * ice,
         rate_factor=_find_rate_factor(case, ice),
         fixed=fixed | ~ice[..., np.newaxis],
-        fixed_velocity=np.where(fixed, given, 0.0),
+        fixed_velocity=np.where(fixed, np.nan_to_num(given, posinf=0.0, neginf=0.0), 0.0),
+        rock=rock,
     )
     return _with_thickness_factor(case, geometry)
 
@@ -112,14 +109,13 @@ def _with_thickness_factor(case: Case, geometry: Geometry) -> Geometry:
     return replace(geometry, thickness=thickness, bed=bed, draft=draft)
 
 
-def _below_rock(case: Case, ice: np.ndarray, fixed: np.ndarray, surface: np.ndarray) -> np.ndarray:
-    """Return the ice that is free to flow towards ice-free ground that lies above its surface."""
-    found = np.zeros(ice.shape, bool)
-    for axis in (0, 1):
-        bare, beds = (neighbours(each, axis, case.periodic_x) for each in (~ice, case.bed))
-        for is_bare, bed in zip(bare, beds, strict=True):
-            found |= ice & ~fixed[..., axis] & is_bare & (bed > surface)
-    return found
+def _faces_against_rock(case: Case, ice: np.ndarray, surface: np.ndarray) -> np.ndarray:
+    """Return the faces (axis, side, y, x) where ice meets bare ground above its surface."""
+    bare, beds = (
+        np.array([neighbours(each, axis, case.periodic_x) for axis in (0, 1)])
+        for each in (~ice, case.bed)
+    )
+    return ice & bare & (beds > surface)
 
 
 def _find_ice(case: Case) -> np.ndarray:

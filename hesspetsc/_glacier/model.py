@@ -23,7 +23,7 @@ from hesspetsc._glacier.controls import controls_named
 from hesspetsc._glacier.functionals import FUNCTIONALS
 from hesspetsc._glacier.memory import groups_that_fit
 from hesspetsc._glacier.results.maps import control_dimensions, solution_variables
-from hesspetsc._glacier.results.settings import result_to_resume
+from hesspetsc._glacier.results.settings import result_to_resume, resumed_case
 
 if TYPE_CHECKING:
     from hesspetsc._engine.storage.figures import Figures
@@ -44,7 +44,9 @@ class Glacier(Destroyable):
         self.size = len(controls_named(self._control)) * subdomain_of(self._case).cells
 
     def _case_and_control(self) -> tuple[Case, str]:
-        return self._options.case, self._options.control
+        case, _ = resumed_case(self._caller.comm, self._options)
+        self._options = replace(self._options, case=case)
+        return case, self._options.control
 
     @property
     def units(self) -> str:

@@ -23,6 +23,10 @@ def smooth_length(vector: Any, floor: float) -> Any:
     return ((vector**2).sum(axis=-1) + floor**2) ** 0.5
 
 
+class LeastError(float):
+    """A calibrated error. It replaces only those of a case's own errors that are smaller."""
+
+
 class Observation:
     """A kind of observation. Its arrays are (y, x, component), with NaN in gaps."""
 
@@ -53,6 +57,8 @@ class Observation:
         """Standard deviations: the uniform one if given, else the case's, else the default."""
         if uniform is None and self.has_errors(case):
             return self.errors_of(case)
+        if isinstance(uniform, LeastError) and self.has_errors(case):
+            return np.fmax(self.errors_of(case), uniform)
         return np.full((*case.shape, 1), uniform or self.default_error)
 
 
@@ -227,6 +233,6 @@ def observed_thinning(case: Case, grounded: np.ndarray, source: str) -> np.ndarr
     if not subdomain_of(case).count(used):
         raise InputError(
             "--dhdt fits grounded ice, and none has an observed dhdt, or one that could be read. "
-            "`inspect` says why."
+            "`inspect` says why. --dhdt none fits the velocity alone."
         )
     return np.where(used, observed, np.nan)

@@ -39,6 +39,7 @@ from hesspetsc._glacier.reading.options import ReadingOptions
 # ISMIP6's median for the local law, from the mean melt of Antarctica, in m/yr.
 MELT_GAMMA = 11075.45
 CALIBRATE = "errors"  # What --calibrate means with no value.
+_VARIES = f"what varies: {', '.join([*CONTROLS, *CONTROL_GROUPS])}, or a list with commas"
 
 
 def _require_case(name: str, value: Any) -> None:
@@ -68,11 +69,7 @@ class CaseOptions(Options):
 class ControlOptions(CaseOptions):
     """The glacier's control and observations."""
 
-    control: str = option(
-        "stiffness",
-        lambda _, choice: controls_named(choice),
-        f"what varies: {', '.join([*CONTROLS, *CONTROL_GROUPS])}, or a list with commas",
-    )
+    control: str = option("stiffness", lambda _, choice: controls_named(choice), _VARIES)
     observations: str | None = option(
         None,
         OneOf("file", "model"),
@@ -90,7 +87,7 @@ class ControlOptions(CaseOptions):
         # A job with no choice of Hessian computes SOSA's as well as the exact one.
         chosen = [vars(self).get(name) for name in ("hessian", "hessians", "gradient")]
         if "sosa" in str(chosen) or not (any(chosen) or hasattr(self, "hessian")):
-            refuse_sosa_of_thickness(controls_named(self.control))
+            refuse_sosa_of_thickness(controls_named(self.control or "stiffness"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,13 +130,22 @@ class SpectrumOptions(engine.SpectrumOptions, FunctionalOptions):
 class InvertOptions(engine.InvertOptions, ControlOptions):
     """The glacier's likelihood and prior."""
 
+    control: str | None = same_as(  # type: ignore[assignment]
+        ControlOptions,
+        "control",
+        default=None,
+        help=f"{_VARIES} (stiffness; on a real glacier, friction too if any ice is grounded, and "
+        "thickness if dhdt is fitted)",
+    )
     observations: str | None = option(
         None,
         OneOf("file", "model", "twin"),
         "what is fitted (the file's if it has any, else a twin experiment on a built-in domain)",
     )
     dhdt: str | None = option(
-        None, OneOf("file", "zero"), "also fit grounded ice's rate of thickening to this (off)"
+        None,
+        OneOf("file", "zero", "none"),
+        "also fit grounded ice's rate of thickening to this (a real glacier's file, if it has one)",
     )
     dhdt_error: float | None = option(
         None,
@@ -159,8 +165,9 @@ class InvertOptions(engine.InvertOptions, ControlOptions):
     )
     calibrate: str | None = option(
         None,
-        OneOf("errors", "prior", "both"),
-        "find the observations' errors, the prior or both from the data",
+        OneOf("errors", "prior", "both", "none"),
+        f"what is found from the data: {CALIBRATE}, with no value (a real glacier's errors, unless "
+        "--observation-error is given)",
         nargs="?",
         const=CALIBRATE,
     )

@@ -150,6 +150,7 @@ class IceProblem(GridProblem):
         require_choice("observations", observations or "file", ("file", "model"))
         require_positive("observation_error (--observation-error)", observation_error)
         check_options({"dhdt": dhdt, "dhdt_error": dhdt_error}, InvertOptions)
+        dhdt = None if dhdt == "none" else dhdt
         if dhdt is not None and functional != "likelihood":
             raise InputError("Only the likelihood can fit dhdt.")
         case, floor, ssa = self.part, self.case.physics.speed_floor, self.discretisation.ssa
@@ -176,7 +177,8 @@ class IceProblem(GridProblem):
             else:
                 function, squared = functionals.Misfit(observation.name, floor), True
                 if dhdt is not None:
-                    function, reach = thinning.MisfitWithThinning(function, ssa), 2
+                    slowest = floor * case.completed  # A stored fit keeps the cost that it had.
+                    function, reach = thinning.MisfitWithThinning(function, ssa, slowest), 2
                     fields = thinning.thinning_fields(case, self.geometry, dhdt, dhdt_error)
                     self.add_subdomain_fields(**fields)
         self.functional = model.Functional(function, squared, 1, reach, not callable(functional))

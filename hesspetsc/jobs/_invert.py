@@ -45,7 +45,7 @@ def invert(run: Run, options: InvertOptions, model: ModelToFit) -> Path:
         if failure is None and not is_checked:
             run.say(_UNPROVEN)
         figures = [] if failure and run.was_stopped() else draw_beside(run, path, model.figures)
-        advice = model.report_fit(failure is not None, recorder.steps)
+        advice = model.report_fit()
     if failure is not None:
         raise NotConverged(f"{failure} {path} holds that point; --resume continues.{advice}")
     return run.announce(path, *figures)

@@ -90,7 +90,7 @@ class ModelToFit(Model, Protocol):
     def estimate(self) -> Group:
         """Return the settings and the present control, to store."""
 
-    def report_fit(self, has_failed: bool, steps: int) -> str:
+    def report_fit(self) -> str:
         """Report on the fit at its end, and return advice for the case that it failed."""
 
 

@@ -219,7 +219,7 @@ class OwnModel(Destroyable):
         variables = self.variables() | {"control": Variable(self._layout.dimensions, control, "1")}
         return Group({"case": self.name, **self._settings, **self.solver_options}, variables)
 
-    def report_fit(self, has_failed: bool, steps: int) -> str:
+    def report_fit(self) -> str:
         return ""
 
     def restore(self, inversion: Path) -> bool:

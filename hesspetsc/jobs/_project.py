@@ -25,7 +25,7 @@ from hesspetsc._glacier.physics.mass_budget import GROUNDED_SURFACE, MASS_TERMS,
 from hesspetsc._glacier.reading.forcing import forcing_paths
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.results.inversion_files import with_sliding_law
-from hesspetsc._glacier.results.settings import result_to_resume
+from hesspetsc._glacier.results.settings import result_to_resume, resumed_case
 from hesspetsc._glacier.transient.error_bar import ErrorBar
 from hesspetsc._glacier.transient.projection import IceLost, Projection, Scenario
 from hesspetsc.jobs._error_budget import add_error_budget
@@ -49,7 +49,7 @@ def project(run: Run, options: ProjectOptions) -> Path:
         InputError: An input or an option is wrong.
         NotConverged: What was reached is saved, and `resume` continues it.
     """
-    case, years, melt = options.case, options.years, options.melt
+    case, years, melt = resumed_case(run.comm, options)[0], options.years, options.melt
     if years is None:
         raise InputError("project needs its span: give --years, such as --years 50.")
     if options.melt_gamma is not None and melt != "thermal":

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("folder")
 @pytest.mark.long
 def test_a_run_killed_on_two_ranks_resumes_on_three_to_one_ranks_answer():
     succeeded(
-        cli("invert", written(lopsided()), "--control", "both", "--no-plots", "--output", "i.h5")
+        cli("invert", written(lopsided()), "--calibrate", "none", "--no-plots", "--output", "i.h5")
     )
     job = ["project", "i.h5", "--years", 4, "--melt", "depth", "--smb", 0.5, "--no-plots"]
     job += ["--forcing", written(climate("aSMB", [1, -2, 3, 0.5], "m/yr"), "anomaly.nc")]

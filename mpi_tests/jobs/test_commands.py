@@ -109,7 +109,7 @@ def test_a_reader_that_fails_on_one_rank(serial):
 def test_inference_is_the_same_on_one_and_two_ranks():
     results = []
     for name, run in (("one", cli), ("two", lambda *words: mpi_cli(2, *words))):
-        options = ["--control", "both", "--tolerance", 1e-7, "--no-plots"]
+        options = ["--calibrate", "none", "--tolerance", 1e-7, "--no-plots"]
         succeeded(run("invert", written(lopsided()), *options, "--output", f"{name}.h5"))
         succeeded(
             run(

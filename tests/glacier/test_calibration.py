@@ -101,7 +101,7 @@ def test_a_calibration_is_printed_resumed_and_used():
     case += ["--output", "i.h5", "--resume"]
     cut = cli(*case, "--calibrate", "-tao_max_it", 5)
     assert (cut.returncode, stored("i.h5").converged, len(stored("i.h5").cost)) == (3, 0, 6)
-    refused(cli(*case), "calibrate is errors there")
+    refused(cli(*case, "--calibrate", "none"), "calibrate is errors there")
     refused(cli(*case, "--calibrate", "--prior-std", 2), "prior-std")
     succeeded(cli(*case, "--calibrate"))
     assert stored("i.h5").observation_error == pytest.approx(error, rel=0.15)
@@ -111,7 +111,7 @@ def test_a_calibration_is_printed_resumed_and_used():
 
 
 def test_a_crawl_names_the_option_and_an_exact_fit_is_refused():
-    run = cli("invert", written(lopsided()), "--control", "both", "--no-plots", "-tao_max_it", 1)
+    run = cli("invert", written(lopsided()), "--calibrate", "none", "--no-plots", "-tao_max_it", 1)
     assert (run.returncode, "--calibrate finds" in run.stderr) == (3, True)
     refused(cli("invert", "case.nc", "--calibrate", "--observations", "model"), "fit exactly")
     refused(cli("invert", "case.nc", "--calibrate", "all"), "errors, prior, both")

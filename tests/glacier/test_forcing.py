@@ -105,7 +105,7 @@ def test_a_cases_series_is_never_dropped_or_out_of_date():
     assert "2 records from 2015 to 2017" in repr(case.smb)
     with pytest.raises(hesspetsc.InputError, match="smb is a series in time"):
         hesspetsc.jobs.invert(case, dhdt="zero", output="i.h5", plots=False)
-    hesspetsc.jobs.invert(case, output="i.h5", plots=False)
+    hesspetsc.jobs.invert(case, control="stiffness", calibrate="none", output="i.h5", plots=False)
     with pytest.raises(hesspetsc.InputError, match=r"smb has no value.*--forcing"):
         project(hesspetsc.load_case("i.h5"), years=1)
     written(climate("smb", [1, 3], "m/yr", first=2016), path)
@@ -196,7 +196,9 @@ def test_a_lengthened_run_keeps_its_output_times():
 
 
 def test_an_inversion_takes_forcing_with_var_and_units():
-    hesspetsc.jobs.invert(glacier(), output="i.h5", plots=False)
+    hesspetsc.jobs.invert(
+        glacier(), control="stiffness", calibrate="none", output="i.h5", plots=False
+    )
     written(climate("b", [917, 1834], ""), "b.nc")
     words = ["--var", "smb=b", "--units", "smb=kg m-2 yr-1", "--years", 2, "--output-every", 2]
     command = ["project", "i.h5", "--forcing", "b.nc", *words, "--no-plots", "--output"]

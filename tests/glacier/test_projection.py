@@ -169,7 +169,7 @@ def test_a_short_tape_gives_the_same_sensitivities(monkeypatch):
 
 
 def inverted(**how):
-    hesspetsc.jobs.invert(glacier(), control="both", output="i.h5", plots=False, **how)
+    hesspetsc.jobs.invert(glacier(), calibrate="none", output="i.h5", plots=False, **how)
     return hesspetsc.load_case("i.h5")
 
 

@@ -21,8 +21,8 @@ RUN = {"years": 2, "melt": "depth", "time_step": 1, "output_every": 1}
 
 
 def invert(case, output="i.h5", **how):
-    how = {"control": "all", "dhdt": "file", "plots": False, "overwrite": True, **how}
-    return stored(hesspetsc.jobs.invert(case, output=output, **how))
+    how = {"control": "all", "dhdt": "file", "calibrate": "none", "plots": False, **how}
+    return stored(hesspetsc.jobs.invert(case, output=output, overwrite=True, **how))
 
 
 def grounded_of(case):
@@ -234,8 +234,7 @@ def test_a_gap_in_the_error_of_dhdt_takes_the_default():
         changed = dataclasses.replace(case, **fields)
         return thinning_fields(changed, find_geometry(changed), "file", None)["dhdt_weight"]
 
-    with pytest.warns(hesspetsc.InputWarning, match="dhdt_error is missing in"):
-        found = weights(dhdt_error=errors)
+    found = weights(dhdt_error=errors)
     assert found[::2].any()
     np.testing.assert_allclose(found, weights(dhdt_error=np.nan_to_num(errors, nan=1.0)))
     with pytest.raises(hesspetsc.InputError, match="dhdt_error has no value"):

@@ -229,7 +229,7 @@ def test_an_inversion_of_format_1_resumes_and_serves_as_a_case():
 
 
 def test_invert_and_uncertainty_draw_their_maps():
-    succeeded(cli("invert", written(lopsided()), "--control", "both", "--output", "i.h5"))
+    succeeded(cli("invert", written(lopsided()), "--calibrate", "none", "--output", "i.h5"))
     assert stored("i.h5").rms_misfit[-1] < stored("i.h5").rms_misfit[0] / 3
     succeeded(cli("uncertainty", "i.h5", "--modes", 80, "--samples", 3, "--output", "u.h5"))
     result = stored("u.h5")
@@ -243,12 +243,11 @@ def test_invert_and_uncertainty_draw_their_maps():
 
 def test_doubtful_inversions_are_pointed_out():
     one_step = ["--no-plots", "-tao_max_it", 1]
-    first = cli("invert", *SMALL, *one_step, "--prior-length", 20, "--output", "i.h5")
-    assert ("in metres" in first.stderr, "count twice" in first.stderr) == (True, False)
+    refused(cli("invert", *SMALL, "--prior-length", 20), "in metres")
+    first = cli("invert", *SMALL, *one_step, "--prior-std", 0.4, "--output", "i.h5")
     size = abs(stored("i.h5").log_stiffness).max()
-    assert f"{size:.2f}, or {size / 0.5:.1f} prior deviations" in first.stdout
-    second = cli("invert", "i.h5", *one_step)
-    assert ("in metres" in second.stderr, "count twice" in second.stderr) == (False, True)
+    assert f"{size:.2f}, or {size / 0.4:.1f} prior deviations" in first.stdout
+    refused(second := cli("invert", "i.h5", *one_step), "twice", "--resume")
     assert "has not converged" in second.stderr
     refused(cli("uncertainty", "i.h5", "--hessian", "gauss-newton"), "not the MAP estimate")
 

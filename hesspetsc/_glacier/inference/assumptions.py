@@ -7,12 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, warn
+from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.priors.matern import make_matern_prior
 from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._glacier.caller import Caller
-from hesspetsc._glacier.case import refuse_cells, warn_of_cells
-from hesspetsc._glacier.observations import DHDT, VELOCITY, flow_observation
+from hesspetsc._glacier.case import Case, refuse_cells, warn_of_cells
+from hesspetsc._glacier.observations import (
+    DHDT,
+    VELOCITY,
+    LeastError,
+    Observation,
+    flow_observation,
+)
 
 if TYPE_CHECKING:
     from hesspetsc._glacier.problem import IceProblem
@@ -87,48 +93,48 @@ def ice_prior(problem: IceProblem, settings: Mapping[str, Any]) -> Prior:
     return make_matern_prior(problem, stds, settings["prior_length"], fit=False)
 
 
+def uniform_error(case: Case, settings: Mapping[str, Any], kind: Observation) -> float | None:
+    """The error of this kind of observation in an inversion's settings, if they have one."""
+    error, given = (settings.get(prefix + kind.error_option) for prefix in ("", "given_"))
+    is_found = settings.get("calibrate") and given is None
+    return LeastError(error) if error and is_found and case.completed else error
+
+
 def set_likelihood(problem: IceProblem, settings: Mapping[str, Any]) -> None:
     """Make a problem's functional the likelihood that an inversion's settings describe."""
-    options = {name: settings.get(name) for name in ("observation_error", "dhdt", "dhdt_error")}
-    problem.set_functional("likelihood", observations="file", **options)
+    errors = {k.error_option: uniform_error(problem.case, settings, k) for k in (VELOCITY, DHDT)}
+    problem.set_functional("likelihood", observations="file", dhdt=settings.get("dhdt"), **errors)
 
 
 def announce_assumptions(caller: Caller, problem: IceProblem, settings: Mapping[str, Any]) -> None:
     """Report the prior and the observations' errors, with the options that set them."""
     case = problem.case
-    has_thickness_error = case.thickness_error is not None
+
+    def errors(kind: Observation) -> str:
+        error = uniform_error(case, settings, kind)
+        words = f"of {error or kind.default_error:.4g} m/yr"
+        if error is None and settings.get("calibrate") in ("errors", "both"):
+            words, error = "to be calibrated", LeastError()
+        if kind.has_errors(case) and isinstance(error, LeastError):
+            return f"{words}, or the file's where larger"
+        return "from the file" if error is None and kind.has_errors(case) else words
+
     priors = (np.atleast_1d(settings[name]) for name in ("prior_std", "prior_length"))
     for name, std, length in zip(problem.control_names, *priors, strict=True):
         caller.say(
             f"Prior of log {name}: deviation {std:g} (--prior-std), "
             f"length {length:g} m (--prior-length)"
             + ", varying as thickness_error does"
-            * (name == "thickness" and has_thickness_error)
+            * (name == "thickness" and case.thickness_error is not None)
         )
-        if length < min(case.spacing) / 2:
-            warn(
-                f"The prior's length, {length:g} m, is under half a cell, so it hardly ties one "
-                "cell to the next. --prior-length is in metres."
-            )
-    error = settings.get("observation_error")
-    from_file = error is None and VELOCITY.has_errors(case)
-    area = case.observation_area or np.prod(case.spacing)
     caller.say(
-        f"Observed {flow_observation(case).name}: errors "
-        f"{'from the file' if from_file else f'of {error or VELOCITY.default_error:g} m/yr'} "
-        f"(--observation-error), independent every {area / 1e6:.4g} km2"
+        f"Observed {flow_observation(case).name}: errors {errors(VELOCITY)} (--observation-error), "
+        f"independent every {VELOCITY.area(case) / 1e6:.4g} km2"
     )
     if source := settings.get("dhdt"):
-        errors = f"of {DHDT.default_error:g} m/yr plus {DHDT.error_per_speed:.1%} of the speed"
-        if error := settings.get("dhdt_error"):
-            errors = f"of {error:g} m/yr"
-        elif DHDT.has_errors(case):
-            errors = "from the file"
-        if "speed" not in errors:
-            errors += f", and at least {DHDT.error_per_speed:.1%} of the speed"
         caller.say(
             f"Observed dhdt of grounded ice: {'zero' if source == 'zero' else 'from the file'} "
-            f"(--dhdt), with errors {errors} (--dhdt-error)"
+            f"(--dhdt), with errors {errors(DHDT)} (--dhdt-error), and more where the ice is fast"
         )
 
 

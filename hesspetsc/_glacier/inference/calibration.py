@@ -5,14 +5,13 @@ Short fits alternate with new estimates: the error from the residuals, the prior
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, NotConverged, counted, warn
+from hesspetsc._engine.errors import InputError, NotConverged, counted
 from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.hessian.shell import hessian
 from hesspetsc._engine.optimise import inversion
@@ -24,9 +23,9 @@ from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._glacier.caller import Caller
-from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood
+from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood, uniform_error
 from hesspetsc._glacier.inference.fit import Fit, fits_of
-from hesspetsc._glacier.observations import DHDT
+from hesspetsc._glacier.observations import DHDT, VELOCITY, LeastError
 from hesspetsc._glacier.results.settings import CALIBRATED
 
 if TYPE_CHECKING:
@@ -51,6 +50,8 @@ _FEW_VALUES = 100
 # In m/yr. A smoothed map of dh/dt has no noise to find, and a tighter fit of real ice converges
 # very slowly.
 _LEAST_DHDT_ERROR = 0.3
+# In m/yr. The SSA is no nearer than this to any real flow, however smooth its map.
+_LEAST_VELOCITY_ERROR = 1.0
 # The factor on an error in a finite difference.
 _LOOSER = 1.02
 
@@ -83,7 +84,8 @@ class Calibration:
     """Finds the values and fits the problem with them. All is collective.
 
     `settings` is changed in place, and always holds the values of the present fit, so that it can
-    be saved at any step. `solver_options` go to `invert`.
+    be saved at any step. `solver_options` go to `invert`. One that `is_default` keeps a given
+    error of dhdt, and does not lower the velocity's default error.
     """
 
     def __init__(
@@ -93,10 +95,16 @@ class Calibration:
         settings: dict[str, Any],
         history: History,
         solver_options: Mapping[str, Any],
+        is_default: bool,
     ) -> None:
         self._caller, self._problem, self._settings = caller, problem, settings
         self._history, self._solver_options = history, solver_options
         self._fits = fits_of(problem, settings["dhdt"])
+        is_held = is_default and settings["given_dhdt_error"] is not None
+        self._calibrated = self._fits[:1] if is_held else self._fits
+        # The noise of a prescribed edge spreads inward, and a tight fit softens the ice against it.
+        is_cautious = is_default and not VELOCITY.has_errors(problem.case)
+        self._least_error = VELOCITY.default_error if is_cautious else _LEAST_VELOCITY_ERROR
         self._of_errors = self._settings["calibrate"] != "prior"
         self._of_prior = self._settings["calibrate"] != "errors"
         self._first_step = history.steps
@@ -108,7 +116,8 @@ class Calibration:
     def run(self, is_resumed: bool) -> Inversion:
         """Alternate fits and estimates, and return the last fit, or raise NotConverged."""
         if self._of_errors:
-            self._start_errors(is_resumed)
+            self._settings |= {} if is_resumed else self._errors()
+            self._report("Trying")
         is_last = False
         for _ in range(_MOST_ROUNDS):
             set_likelihood(self._problem, self._settings)
@@ -122,24 +131,7 @@ class Calibration:
             self._settings |= found
             self._report("Trying")
         self._settings |= kept
-        raise NotConverged(
-            f"The calibration still moved by {np.expm1(change):.0%} after {_MOST_ROUNDS} rounds."
-            + " Observations with no noise have no error to find." * self._of_errors,
-            history,
-        )
-
-    def _start_errors(self, is_resumed: bool) -> None:
-        """Take the first error from the first guess's residuals."""
-        for kind in (fit.observation for fit in self._fits):
-            given = self._settings[f"given_{kind.error_option}"]
-            if given is None and kind.has_errors(self._problem.case):
-                words = (
-                    "--calibrate finds one error for all cells, which replaces the file's errors."
-                )
-                on_root(self._caller.comm, functools.partial(warn, words))
-        if not is_resumed:
-            self._settings |= self._errors()
-        self._report("Trying")
+        raise self._unfinished(f"It still moved by {np.expm1(change):.0%} in a round.", history)
 
     def _logarithms(self, prefix: str = "") -> np.ndarray:
         """The logarithms of the prior's deviations, and then of its lengths."""
@@ -210,42 +202,47 @@ class Calibration:
                 "--calibrate errors, or a larger --spacing."
             ) from None
         self._can_factor = False
-        words = f"The error found may be too small, as the fit absorbs some of the noise. {error}"
-        on_root(self._caller.comm, lambda: warn(words))
+        self._fitted_values = {fit: fit.values / 2 for fit in self._fits}
+        self._caller.say(f"The fit is taken to absorb half of the noise. {error}")
 
     def _errors(self) -> dict[str, float]:
         """The estimated error of each kind of observation, by its option's name."""
-        return {fit.observation.error_option: self._error(fit) for fit in self._fits}
+        return {fit.observation.error_option: self._error(fit) for fit in self._calibrated}
 
     def _error(self, fit: Fit) -> float:
         """The error of independent observations that would say as much as these correlated ones."""
-        problem, option = self._problem, flag(fit.observation.error_option)
-        degrees = fit.values - self._fitted_values[fit]
-        own = fit.residuals()
-        if fit.observation is DHDT and (error := self._settings["dhdt_error"]):
-            own = own * error / DHDT.errors(problem.part, error)[problem.subdomain.inner]
-        residuals = problem.patch.collect(np.moveaxis(own, -1, 0))
-        in_a_cell = problem.cell_area / fit.observation.area(problem.case)
+        problem, kind, subdomain = self._problem, fit.observation, self._problem.subdomain
+        error = uniform_error(problem.case, self._settings, kind)
+        own, errors = fit.residuals(), kind.errors(problem.part, error)
+        # A prescribed velocity is often the observed one, and then has no residual.
+        cells = fit.cells & (kind is DHDT or ~problem.geometry.fixed.all(axis=-1))
+        values = subdomain.count(cells) * kind.count
+        if (degrees := values - self._fitted_values[fit]) < _FEWEST_DEGREES and kind is not DHDT:
+            raise InputError(
+                f"The fit leaves too few of the {fit.values:,} observed values' degrees of freedom "
+                f"for --calibrate to find their error. Give {flag(kind.error_option)} instead."
+            )
+        share = max(degrees, _FEWEST_DEGREES) / values
+        if kind is DHDT and error:
+            own = own * error / errors[subdomain.inner]
+        elif isinstance(error, LeastError):
+            # Residuals say nothing of this error where the file's own is larger. The better half of
+            # the observations always counts, so that some are left.
+            errors = np.where(cells, errors.max(axis=-1), np.nan)
+            cells = errors <= subdomain.median(errors)
+            values = subdomain.count(cells) * kind.count
+        residuals = problem.patch.collect(np.moveaxis(own, -1, 0) * cells[subdomain.inner])
+        in_a_cell = problem.cell_area / kind.area(problem.case)
 
         def estimate() -> float:
             assert residuals is not None
-            variance = (residuals**2).sum() / max(degrees, _FEWEST_DEGREES)
-            if fit.observation is DHDT:
+            variance = (residuals**2).sum() / (share * values) * in_a_cell
+            if kind is DHDT:
                 # Its residuals are correlated only while it is underfitted, and would keep it so.
-                return max(float(np.sqrt(variance * in_a_cell)), _LEAST_DHDT_ERROR)
-            if not residuals.any():
-                raise InputError(
-                    "The model fits the observations exactly, so --calibrate has no error to "
-                    f"find. Give {option} instead."
-                )
-            if degrees < _FEWEST_DEGREES:
-                raise InputError(
-                    f"The fit leaves too few of the {fit.values:,} observed values' degrees of "
-                    f"freedom for --calibrate to find their error. Give {option} instead."
-                )
-            area = correlation_area(np.moveaxis(residuals, 0, -1), fit.values)
+                return max(float(np.sqrt(variance)), _LEAST_DHDT_ERROR)
+            area = correlation_area(np.moveaxis(residuals, 0, -1), values) if variance else 1.0
             area = min(area, _LARGEST_AREA / min(in_a_cell, 1.0))
-            return float(np.sqrt(variance * area * in_a_cell))
+            return max(float(np.sqrt(variance * area)), self._least_error)
 
         return on_root(self._caller.comm, estimate)
 
@@ -297,7 +294,7 @@ class Calibration:
 
     def _report(self, verb: str) -> None:
         settings, say = self._settings, self._caller.say
-        for fit in self._fits if self._of_errors else ():
+        for fit in self._calibrated if self._of_errors else ():
             option = fit.observation.error_option
             say(f"{verb}: errors of {settings[option]:.4g} m/yr ({flag(option)})")
         if self._of_prior:

@@ -18,6 +18,7 @@ from hesspetsc._glacier.observations import (
     observed_thinning,
     root_weights,
 )
+from hesspetsc._glacier.physics.constants import OWNED
 
 if TYPE_CHECKING:
     from hesspetsc._glacier.problem import IceProblem
@@ -27,7 +28,7 @@ _POOR = 1.5
 
 
 class Fit:
-    """How near a problem is to one kind of observation. `values` counts the observed values."""
+    """How near a problem is to one kind of observation, which has so many `values` in `cells`."""
 
     def __init__(
         self,
@@ -38,7 +39,7 @@ class Fit:
     ) -> None:
         subdomain, self._problem, self.observation = problem.subdomain, problem, observation
         self._total_weight = subdomain.total(weight)
-        self.values = subdomain.count(weight) * observation.count
+        self.cells, self.values = weight > 0, subdomain.count(weight) * observation.count
         self._roots = np.sqrt(weight[subdomain.inner])[..., np.newaxis]
         self.observed = np.where(self._roots > 0, observed[subdomain.inner], 0.0)
 
@@ -82,34 +83,27 @@ def report_thinning(caller: Caller, problem: IceProblem, dhdt: str | None) -> No
     """Report the modelled and observed rates of change of the grounded ice's mass. Collective."""
     if dhdt is None:
         return
-    fit = fits_of(problem, dhdt)[-1]
-    sums = np.array([fit.observed.sum(), fit.residuals().sum()])
+    fit, geometry = fits_of(problem, dhdt)[-1], problem.geometry
+    grounded = (geometry.ice & ~geometry.floating)[problem.subdomain.inner]
+    # The problem's own field has the gaps filled.
+    rates = problem.thickening_rate(), np.asarray(problem.fields["dhdt"])[OWNED][..., 0]
     gigatonnes = problem.cell_area * problem.case.physics.ice_density / 1e12
-    observed, excess = gigatonnes * problem.patch.comm.allreduce(sums)
+    modelled, observed = gigatonnes * problem.patch.comm.allreduce(
+        np.stack(rates)[:, grounded].sum(1)
+    )
     caller.say(
-        f"Where dhdt is fitted, the ice gains {observed + excess:+.3g} Gt/yr (observed: "
-        f"{observed:+.3g}), and dhdt is off by {fit.rms_misfit():.3g} m/yr rms."
+        f"The grounded ice gains {modelled:+.3g} Gt/yr (observed: {observed:+.3g}), and dhdt is "
+        f"off by {fit.rms_misfit():.3g} m/yr rms."
     )
 
 
 def warn_if_poor(problem: IceProblem, settings: Mapping[str, Any]) -> None:
-    """Warn of each misfit that is well above its observations' errors. Collective."""
-    varied, slides = problem.control_names, problem.subdomain.count(problem.geometry.friction)
+    """Warn of each misfit that is well above the errors that were given. Collective."""
     for fit in fits_of(problem, settings.get("dhdt")):
         option = fit.observation.error_option
-        if (ratio := fit.misfit_over_error(settings.get(option))) <= _POOR:
-            continue
-        what, advice = "misfit", "so the controls may be making up for the model."
-        if fit.observation is DHDT:
-            what = "misfit of dhdt"
-            if "thickness" not in varied:
-                advice = "and the thickness was not varied: try --control all."
-        elif slides and len(varied) == 1:
-            advice = (
-                f"and only the {varied[0]} of this sliding ice was varied: try --control both. "
-                "If that fits no better, the model is at fault."
+        if (ratio := fit.misfit_over_error(settings.get(option))) > _POOR:
+            warn(
+                f"The misfit of {fit.observation.name} is {ratio:.1f} times its errors, so the "
+                f"controls may be making up for the model. Raise {flag(option)}, find it with "
+                "--calibrate, vary more with --control both or all, or use a finer grid."
             )
-        warn(
-            f"The fit is poor: the {what} is {ratio:.1f} times the observations' errors, {advice} "
-            f"Raise {flag(option)}, find it with --calibrate, or use a finer grid."
-        )

@@ -27,6 +27,9 @@ _INHERITED = (
     "observation_error",
     "dhdt",
     "dhdt_error",
+    "calibrate",
+    "given_observation_error",
+    "given_dhdt_error",
 )
 
 

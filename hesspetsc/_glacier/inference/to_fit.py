@@ -6,7 +6,9 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from hesspetsc._engine.errors import InputError, warn
+import numpy as np
+
+from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.optimise import inversion
 from hesspetsc._engine.optimise.progress import Inversion
 from hesspetsc._engine.options import Default, OptimiserOptions, declared
@@ -14,22 +16,22 @@ from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.storage.files import Group, Variable, kind_of_result
 from hesspetsc._glacier import solving
 from hesspetsc._glacier.caller import Caller
-from hesspetsc._glacier.case import Case
+from hesspetsc._glacier.case import Case, cut_for, subdomain_of
+from hesspetsc._glacier.geometry import find_geometry
 from hesspetsc._glacier.inference import assumptions
 from hesspetsc._glacier.inference.calibration import Calibration, History, calibration_settings
 from hesspetsc._glacier.inference.fit import fits_of, report_thinning, warn_if_poor
 from hesspetsc._glacier.inference.stored import restore_point
 from hesspetsc._glacier.inference.twin import twin_case
 from hesspetsc._glacier.model import Glacier
-from hesspetsc._glacier.observations import has_observations, is_built_in
+from hesspetsc._glacier.observations import VELOCITY, has_observations, is_built_in
 from hesspetsc._glacier.options import InvertOptions
 from hesspetsc._glacier.results.inversion_files import case_group
 from hesspetsc._glacier.results.maps import MAP, VELOCITY_UNITS, control_maps
-from hesspetsc._glacier.results.settings import case_settings
+from hesspetsc._glacier.results.settings import case_settings, resumed_case
 
-_MANY_STEPS = 40
 _SLOW_ADVICE = (
-    "An inversion converges slowly when the errors do not cover the model's own: --calibrate "
+    " An inversion converges slowly when the errors do not cover the model's own: --calibrate "
     "finds them from the residuals, or give a larger --observation-error."
 )
 
@@ -41,21 +43,42 @@ class GlacierToFit(Glacier):
     _options: InvertOptions
 
     def __init__(self, caller: Caller, options: InvertOptions) -> None:
+        self._asked = options
+        super().__init__(caller, options)
+        names = [name for name in declared(OptimiserOptions) if name != "groups"]
+        self.solver_options = {name: getattr(options, name) for name in names}
+        self._truth: dict[str, Variable] = {}
+
+    def _case_and_control(self) -> tuple[Case, str]:
+        comm, asked = self._caller.comm, self._asked
+        case, self._before = resumed_case(comm, asked)
+        if asked.smb is not None:
+            case = dataclasses.replace(case, smb=np.array(asked.smb))
+        observations = asked.observations or _default_observations(case)
+        chosen: dict[str, Any] = {"control": "stiffness", "dhdt": "none", "calibrate": "none"}
+        if self._before.get("result") == "invert":
+            chosen = {name: self._before.get(name, value) for name, value in chosen.items()}
+        elif observations == "file" and case.sources:
+            on_root(comm, lambda: _refuse_inversion(case.sources[0]))
+            chosen = _defaults_of_real_glacier(cut_for(case, comm), asked)
+        self._chosen = {k: value for k, value in chosen.items() if getattr(asked, k) is None}
+        options = dataclasses.replace(asked, case=case, observations=observations, **self._chosen)
+        unset: dict[str, Any] = {name: None for name in chosen if getattr(options, name) == "none"}
+        self._options = options = dataclasses.replace(options, **unset)
         if options.dhdt is None and options.dhdt_error is not None:
             raise InputError("--dhdt-error needs --dhdt file, or --dhdt zero.")
-        case = options.case
-        if options.smb is not None:
-            case = dataclasses.replace(case, smb=options.smb)
-        observations = options.observations or _default_observations(case)
         if options.calibrate and observations == "model":
             raise InputError(
                 "--calibrate has nothing to go by with --observations model, which fit exactly. "
                 "Use the file's, or --observations twin."
             )
-        super().__init__(caller, dataclasses.replace(options, case=case, observations=observations))
-        names = [name for name in declared(OptimiserOptions) if name != "groups"]
-        self.solver_options = {name: getattr(options, name) for name in names}
-        self._truth: dict[str, Variable] = {}
+        return case, str(options.control)
+
+    def describe(self) -> None:
+        super().describe()
+        if self._chosen and self._case.sources:
+            flags = " ".join(f"--{name} {value}" for name, value in self._chosen.items())
+            self._caller.say(f"{'As stored' if self._before else 'Chosen for this case'}: {flags}")
 
     def _new_problem(self, case: Case) -> None:
         problem = solving.new_problem(case, self._control, self._caller.comm)
@@ -63,7 +86,6 @@ class GlacierToFit(Glacier):
 
     def prepare_fit(self, resumed: Path | None) -> dict[str, Any] | None:
         options, case, comm = self._options, self._case, self._caller.comm
-        on_root(comm, lambda: _warn_if_inverted_before(case))
         self._new_problem(case)
         self._settings = {
             **solving.functional_settings(options, "likelihood"),
@@ -78,26 +100,29 @@ class GlacierToFit(Glacier):
         if resumed is not None:
             stored = on_root(comm, lambda: self.result_to_resume(resumed, "invert", given))
         self._resumed = resumed if stored else None
-        self._before = stored["attributes"] if stored else {}
         return stored
 
     def fit(self, monitor: History) -> Inversion:
         caller, options, settings = self._caller, self._options, self._settings
-        _advise_on_thinning(caller, self._case, options.dhdt)
         if options.observations != "file":
             observed, self._truth = twin_case(caller, self.problem, settings)
             self._new_problem(observed)
         problem = self.problem
         how: dict[str, Any] = self.solver_options | {"groups": self.groups}
         assumptions.set_likelihood(problem, settings)
+        if not self._resumed:
+            _refuse_assumptions(options)
+        if options.calibrate:
+            settings |= calibration_settings(options.calibrate, settings, self._before)
         assumptions.announce_assumptions(caller, problem, settings)
         settings |= self.solver_options | {"hessian": options.hessian or Default.INVERSION_HESSIAN}
         if self._resumed:
             restore_point(problem, self._resumed)
         self._flow = fits_of(problem, None)[0]
         if options.calibrate:
-            settings |= calibration_settings(options.calibrate, settings, self._before)
-            return Calibration(caller, problem, settings, monitor, how).run(bool(self._resumed))
+            is_default = "calibrate" in self._chosen
+            calibration = Calibration(caller, problem, settings, monitor, how, is_default)
+            return calibration.run(bool(self._resumed))
         with assumptions.ice_prior(problem, settings) as prior:
             return inversion.invert(problem, prior, monitor=monitor, **how)
 
@@ -117,7 +142,7 @@ class GlacierToFit(Glacier):
         attributes = {"case": self.name, **self._settings}
         return Group(attributes, variables, {"case": case_group(problem.part)})
 
-    def report_fit(self, has_failed: bool, steps: int) -> str:
+    def report_fit(self) -> str:
         caller, options, problem = self._caller, self._options, self.problem
         solving.report_solution(caller, problem)
         if caller.was_stopped():
@@ -125,11 +150,15 @@ class GlacierToFit(Glacier):
         assumptions.report_controls(caller, problem, self._settings)
         report_thinning(caller, problem, options.dhdt)
         if options.calibrate in ("errors", "both"):
+            misfit, error = self._flow.rms_misfit(), self._settings["observation_error"]
+            if error > max(2 * misfit, VELOCITY.default_error):
+                caller.say(
+                    f"The misfit is {misfit:.3g} m/yr rms. Neighbouring observations share their "
+                    f"errors, so each counts as if its error were {error:.3g} m/yr."
+                )
             return ""
         warn_if_poor(problem, self._settings)
-        if not has_failed and options.method == "newton" and steps > _MANY_STEPS:
-            on_root(caller.comm, lambda: warn(f"That took {steps} steps. {_SLOW_ADVICE}"))
-        return f" {_SLOW_ADVICE}"
+        return _SLOW_ADVICE
 
 
 def _default_observations(case: Case) -> str:
@@ -144,29 +173,44 @@ def _default_observations(case: Case) -> str:
     return "twin"
 
 
-def _warn_if_inverted_before(case: Case) -> None:
-    for source in case.sources[:1]:
-        if source.is_file() and kind_of_result(source) == "invert":
-            warn(
-                f"{source.name} is an inversion, so the prior is now centred on its result, and "
-                "its observations count twice. To go on with it instead, repeat its command with "
-                "--resume."
-            )
+def _refuse_inversion(source: Path) -> None:
+    if source.is_file() and kind_of_result(source) == "invert":
+        raise InputError(
+            f"{source.name} is an inversion, and to fit it again would count its observations "
+            "twice. To go on with it, repeat its command with --resume."
+        )
+
+
+def _refuse_assumptions(options: InvertOptions) -> None:
+    case, length = options.case, options.prior_length
+    if options.dhdt and case.smb is None:
+        raise InputError(
+            "dhdt cannot be fitted with no surface mass balance. Add a file that has smb, or give "
+            "a uniform --smb. --dhdt none fits the velocity alone."
+        )
+    if length is not None and np.min(length) < min(case.spacing) / 4:
+        raise InputError(
+            f"A prior's length of {np.min(length):g} m is under a quarter of a cell, so it ties no "
+            "cell to the next. --prior-length is in metres."
+        )
+
+
+def _defaults_of_real_glacier(case: Case, asked: InvertOptions) -> dict[str, Any]:
+    """Fit all that is observed, by the fields that can explain it, with its errors. Collective."""
+    geometry, count = find_geometry(case), subdomain_of(case).count
+    grounded, dhdt = geometry.ice & ~geometry.floating, "none"
+    if case.dhdt is not None and count(grounded):
+        # A dhdt that could not be read has no value at all. It is chosen, and so refused.
+        is_of_shelf = count(known := np.isfinite(case.dhdt)) and not count(known & grounded)
+        dhdt = "none" if is_of_shelf else "file"
+    control = "both" if count(geometry.friction) else "stiffness"
+    if (asked.dhdt or dhdt) != "none" and count(grounded):
+        control = "all" if control == "both" else "stiffness,thickness"
+    calibrate = "errors" if asked.observation_error is None else "none"
+    return {"control": control, "dhdt": dhdt, "calibrate": calibrate}
 
 
 def _fields_in_use(controls: tuple[str, ...], dhdt: str | None) -> tuple[str, ...]:
     """The case's optional fields that this inversion depends on, and `--resume` compares."""
     of_thinning = {None: (), "zero": ("smb", "dhdt_error"), "file": ("smb", "dhdt", "dhdt_error")}
     return of_thinning[dhdt] + ("thickness_error",) * ("thickness" in controls)
-
-
-def _advise_on_thinning(caller: Caller, case: Case, dhdt: str | None) -> None:
-    """Point to an observed dhdt that is not fitted, and warn of a fit with no mass balance."""
-    if dhdt is None and case.dhdt is not None:
-        caller.say(
-            "The case has an observed dhdt, which is not fitted. For a projection that starts with "
-            "it, give --dhdt file --control all."
-        )
-    if dhdt is not None and case.smb is None:
-        words = "--dhdt is fitted with no surface mass balance. Add a file that has smb, or --smb."
-        on_root(caller.comm, lambda: warn(words))

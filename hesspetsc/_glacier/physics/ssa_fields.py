@@ -26,14 +26,14 @@ def _side_shares(fronts: np.ndarray) -> np.ndarray:
     return (1 - fronts + fronts[::-1]) / 2
 
 
-def _front_shares(case: Case, ice: np.ndarray, axis: int) -> np.ndarray:
+def _front_shares(case: Case, geometry: Geometry, axis: int) -> np.ndarray:
     """A cell's shares (y, x, 3) of the front force of itself and of the cells ahead and behind.
 
     The force acts on the velocity extrapolated to the face, 3/2 of the cell's less 1/2 of its
     inner neighbour's, which makes a uniformly spreading slab exact.
     """
-    fronts, walls = fronts_and_walls(case, ice, axis)
-    outward = fronts * np.array([1.0, -1.0])[:, np.newaxis, np.newaxis]
+    fronts, walls = fronts_and_walls(case, geometry.ice, axis)
+    outward = fronts * ~geometry.rock[axis] * np.array([1.0, -1.0])[:, np.newaxis, np.newaxis]
     inner_ice = 1 - fronts[::-1] - walls[::-1]
     own = (outward * (1 + inner_ice / 2 + walls[::-1])).sum(axis=0)
     from_ahead = neighbours(outward[0] * inner_ice[0], axis, case.periodic_x)[0]
@@ -89,7 +89,7 @@ def ssa_fields(
         "ice": geometry.ice,
         "inside": np.ones(case.shape),
         "side_shares": np.moveaxis(np.concatenate(shares), 0, -1),
-        "front_shares": np.stack([_front_shares(case, geometry.ice, k) for k in (0, 1)], axis=-2),
+        "front_shares": np.stack([_front_shares(case, geometry, k) for k in (0, 1)], axis=-2),
         "thickness": thickness,
         "bed": bed,
         "true_bed": geometry.bed,

@@ -12,6 +12,7 @@ from hesspetsc._engine.errors import InputError, counted, warn
 from hesspetsc._glacier import case as cases
 from hesspetsc._glacier.capacity import require_memory_for_case
 from hesspetsc._glacier.case import FORCING, THINNING, Case, Cover, subdomain_of, warn_of_cells
+from hesspetsc._glacier.gaps import edge_velocity
 from hesspetsc._glacier.physics.constants import IMPLAUSIBLE_SPEED
 from hesspetsc._glacier.reading import crs, resampling
 from hesspetsc._glacier.reading.fields import Field
@@ -191,25 +192,26 @@ def _prescribe_edge_velocity(
         is_cut += [new.edges[0] - old.edges[0] > margin, old.edges[1] - new.edges[1] > margin]
     sides = subdomain.rim()
     cut, rim = sides[np.array(is_cut)].any(axis=0), sides.any(axis=0)
-    vx, vy, speed, vx_fixed, vy_fixed = (
+    vx, vy = np.moveaxis(edge_velocity(case)[0], -1, 0)
+    speed, vx_fixed, vy_fixed = (
         case.fields().get(name, np.full(case.shape, np.nan))
-        for name in ("vx", "vy", "speed", "vx_fixed", "vy_fixed")
+        for name in ("speed", "vx_fixed", "vy_fixed")
     )
     free = rim & (case.thickness >= case.physics.min_thickness)
     free &= np.isnan(vx_fixed) & np.isnan(vy_fixed)
     if case.mask is not None:
         free &= case.mask > Cover.ICE_FREE
     trusted = np.ones(case.shape, bool) if case.weight is None else case.weight > 0
-    observed = trusted & np.isfinite(vx) & np.isfinite(vy)
+    observed = np.isfinite(vx)
     speed = np.where(observed, np.hypot(vx, vy), np.where(trusted, speed, np.nan))
     is_open = cut | (edge == "observed")
     prescribed = free & observed & is_open
     walled = free & ~prescribed & ~(speed < _STILL)
     if count := subdomain.count(walled & is_open):
         warn(
-            f"Ice reaches the grid's edge in {counted(count, 'cell')} with no observed vx and vy: "
-            "the edge is a free-slip wall there, which stops any flow across it. Add a velocity "
-            "file, move any --bounds that cut the ice, or give --edge wall if that is meant."
+            f"Ice reaches the grid's edge in {counted(count, 'cell')} with no observed vx and vy "
+            "nearby: the edge is a free-slip wall there, which stops any flow across it. Add a "
+            "velocity file, move any --bounds that cut the ice, or give --edge wall if so meant."
         )
     if count := subdomain.count(walled & ~is_open & np.isfinite(speed)):
         warn(

@@ -55,7 +55,7 @@ def stored_case(path: Path, comm: Any = None) -> Case:
         return {name: value for name, value in attributes.items() if name in names}
 
     own = known_to(Case)
-    own.update({name: bool(own[name]) for name in ("periodic_x", "friction_when_afloat")})
+    own |= {k: bool(own.get(k)) for k in ("periodic_x", "friction_when_afloat", "completed")}
     return new_case(
         subdomain, physics=Physics(**known_to(Physics)), projection=projection, **own, **arrays
     )

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine.storage.files import read_result
+from hesspetsc._engine.storage.files import kind_of_result, read_result
 from hesspetsc._engine.storage.resuming import FINGERPRINTS, fingerprint, require_same_settings
 from hesspetsc._glacier import mismip_plus
 from hesspetsc._glacier.case import FORCING, THINNING, Case, subdomain_of
+from hesspetsc._glacier.gaps import not_completed
 from hesspetsc._glacier.subdomain import Subdomain, subdomain_for
 
 # The settings that a calibration may replace. It keeps what was given as `given_NAME`.
@@ -47,7 +48,24 @@ def case_settings(case: Case, also: tuple[str, ...] = ()) -> dict[str, Any]:
         FINGERPRINTS: json.dumps(fingerprints | _fingerprints(subdomain, fields)),
         **dataclasses.asdict(case.physics),
         **{name: getattr(case, name) for name in _SCALARS},
+        "completed": case.completed or None,
     }
+
+
+def resumed_case(comm: Any, options: Any) -> tuple[Case, dict[str, Any]]:
+    """A job's case as the result that it resumes has it, and that one's attributes. Collective."""
+    from hesspetsc._engine.runtime.collective import on_root  # `load_case` starts no MPI.
+
+    def read() -> dict[str, Any]:
+        output = Path(options.output)
+        for path in sorted(output.glob("*.h5")) if output.is_dir() else [output]:
+            if path.exists() and kind_of_result(path) in ("spectrum", "invert", "project"):
+                return read_result(path, maps=False)["attributes"]
+        return {}
+
+    stored = on_root(comm, read) if getattr(options, "resume", False) else {}
+    is_as_read = not stored or "completed" in stored
+    return options.case if is_as_read else not_completed(options.case), stored
 
 
 def result_to_resume(path: Path, kind: str, settings: Mapping[str, Any]) -> dict[str, Any] | None:

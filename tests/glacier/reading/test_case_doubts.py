@@ -116,7 +116,7 @@ def test_errors_that_were_rounded_to_zero():
 
 
 def test_a_poor_fit_of_one_control_names_both():
-    options = ["--no-plots", "--observation-error", 0.1, "-tao_max_it", 1]
+    options = ["--no-plots", "--control", "stiffness", "--observation-error", 0.1, "-tao_max_it", 1]
     assert "--control both" in cli("invert", written(lopsided()), *options).stderr
 
 
@@ -312,15 +312,6 @@ def test_what_no_glacier_has_is_warned_of(data, words):
 def test_units_that_replace_an_axes_own_are_named():
     assert "holds for every file" in doubts(written(lopsided()), units={"x": "ft", "y": "ft"})
     assert "holds for every file" not in doubts("case.nc", units={"x": "metres"})
-
-
-def test_ice_against_higher_rock_is_warned_of_unless_it_is_held():
-    data = lopsided()
-    data["thickness"][4, 3], data["bed"][4, 3] = 0.0, 2000.0
-    assert "higher than its surface in 4 cells" in doubts(written(data))
-    held = data.assign(vx_fixed=data.vx * 0, vy_fixed=data.vy * 0)
-    units = {"vx_fixed": "m/yr", "vy_fixed": "m/yr"}
-    assert "higher than" not in doubts(written(held), units=units)
 
 
 def test_a_coarser_cell_says_as_much_as_the_mean_of_its_observations():
