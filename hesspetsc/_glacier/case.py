@@ -18,24 +18,15 @@ from hesspetsc._glacier.reading.series import Series
 from hesspetsc._glacier.subdomain import Subdomain, subdomain_for
 
 FIELD_UNITS = {
-    "thickness": "m",
-    "bed": "m",
-    "surface": "m",
+    **dict.fromkeys(("thickness", "bed", "surface"), "m"),
     "mask": "1",
     "friction": "Pa yr m-1",
     "rate_factor": "Pa-3 yr-1",
-    "vx": "m yr-1",
-    "vy": "m yr-1",
-    "speed": "m yr-1",
-    "vx_error": "m yr-1",
-    "vy_error": "m yr-1",
-    "speed_error": "m yr-1",
+    **dict.fromkeys(("vx", "vy", "speed", "vx_error", "vy_error", "speed_error"), "m yr-1"),
     "weight": "1",
-    "dhdt": "m yr-1",
-    "dhdt_error": "m yr-1",
+    **dict.fromkeys(("dhdt", "dhdt_error"), "m yr-1"),
     "thickness_error": "m",
-    "vx_fixed": "m yr-1",
-    "vy_fixed": "m yr-1",
+    **dict.fromkeys(("vx_fixed", "vy_fixed"), "m yr-1"),
     **{control.field: "1" for control in CONTROLS.values()},
     "grounded_fraction": "1",
     "smb": "m yr-1",
@@ -55,11 +46,6 @@ class Cover(enum.IntEnum):
     GROUNDED = 1
     FLOATING = 2
     ICE = 3
-
-
-def _spacing(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-    dx, dy = (float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in (x, y))
-    return dx, dy
 
 
 def field_units(role: str, physics: Physics) -> str:
@@ -102,6 +88,7 @@ class Case:
         completed: Whether rock above the ice is a wall, and gaps in `dhdt` are filled. A result
             that was stored without those rules keeps its case so.
         observation_area: The area of one independent observation; by default a cell's.
+        dhdt_area: That of one independent dhdt, if it is larger.
         projection: The attributes of a CF grid mapping.
         sources: The files that the case was read from, which no job overwrites.
 
@@ -143,6 +130,7 @@ class Case:
     friction_when_afloat: bool = False
     completed: bool = True
     observation_area: float | None = None
+    dhdt_area: float | None = None
     projection: Mapping[str, Any] = field(default_factory=dict)
     sources: tuple[Path, ...] = ()
 
@@ -169,7 +157,9 @@ class Case:
     @property
     def spacing(self) -> tuple[float, float]:
         """The size of a cell, (dx, dy), in m."""
-        return _spacing(self.x, self.y)
+        whole = self.subdomain if isinstance(self, CaseSubdomain) else self
+        dx, dy = (float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in (whole.x, whole.y))
+        return dx, dy
 
     def fields(self) -> dict[str, np.ndarray]:
         """The fields that the case has.
@@ -200,10 +190,6 @@ class CaseSubdomain(Case):
     """The window of a case that one rank holds. Its axes and its shape are the window's."""
 
     subdomain: Subdomain
-
-    @property
-    def spacing(self) -> tuple[float, float]:
-        return _spacing(self.subdomain.x, self.subdomain.y)
 
 
 def subdomain_of(case: Case) -> Subdomain:

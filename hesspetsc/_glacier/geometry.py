@@ -122,15 +122,24 @@ def _find_ice(case: Case) -> np.ndarray:
     """Return the cells with ice of at least the minimum thickness, checking thickness and bed."""
     allowed = np.ones(case.shape, bool) if case.mask is None else case.mask > Cover.ICE_FREE
     present = allowed & (case.thickness > 0)
-    gaps, subdomain = ~np.isfinite(case.thickness), subdomain_of(case)
+    refuse_cells(
+        case,
+        allowed & (case.thickness < -case.physics.min_thickness),
+        "thickness is negative in {cell}",
+        "If that value marks gaps, declare it as the _FillValue.",
+    )
+    # A thickness of -1 marks a gap, and one nearer to zero is rounding.
+    gaps, subdomain = ~np.isfinite(case.thickness) | (case.thickness < -0.5), subdomain_of(case)
     if case.mask is not None:
         refuse_cells(
             case, gaps & allowed, "thickness has {missing value} where mask says ice", _FILL
         )
     elif missing := subdomain.count(gaps):
+        # An enclosed gap reaches neither the grid's edge nor a cell known to be ice-free.
+        enclosed = subdomain.joined_counts(~present, ~gaps | subdomain.rim().any(axis=0)) == 0
         refuse_cells(
             case,
-            _enclosed_gaps(case, gaps, present) | np.isinf(case.thickness),
+            (gaps & ~present & enclosed) | np.isinf(case.thickness),
             "thickness has {missing value} in the midst of ice",
             "Fill them (with 0 where there is no ice), give a mask, or use --bounds.",
         )
@@ -138,18 +147,6 @@ def _find_ice(case: Case) -> np.ndarray:
             f"thickness is missing in {counted(missing, 'cell')} outside the ice: taken as "
             "ice-free."
         )
-    warn_of_cells(
-        case,
-        (case.thickness < -0.5) & (case.thickness >= -case.physics.min_thickness),
-        "thickness is negative in {cell}, taken as ice-free",
-        "If that marks a gap, declare it as the _FillValue.",
-    )
-    refuse_cells(
-        case,
-        allowed & (case.thickness < -case.physics.min_thickness),
-        "thickness is negative in {cell}",
-        "If that value marks gaps, declare it as the _FillValue.",
-    )
     ice = present & (case.thickness >= case.physics.min_thickness)
     if not subdomain.count(ice):
         raise InputError(
@@ -163,12 +160,6 @@ def _find_ice(case: Case) -> np.ndarray:
         )
     refuse_cells(case, ice & ~np.isfinite(case.bed), "bed has {missing value} under ice", _FILL)
     return ice
-
-
-def _enclosed_gaps(case: Case, gaps: np.ndarray, ice: np.ndarray) -> np.ndarray:
-    """Return the gaps that reach neither the grid's edge nor a cell known to be ice-free."""
-    subdomain = subdomain_of(case)
-    return gaps & ~ice & (subdomain.joined_counts(~ice, ~gaps | subdomain.rim().any(axis=0)) == 0)
 
 
 def _find_grounded(case: Case, ice: np.ndarray, floating: np.ndarray) -> np.ndarray:
@@ -185,12 +176,9 @@ def _find_grounded(case: Case, ice: np.ndarray, floating: np.ndarray) -> np.ndar
 def _find_friction(case: Case, sliding: np.ndarray) -> np.ndarray:
     """Return the friction coefficient, checked where the ice is `sliding` and 0 elsewhere."""
     if case.friction is None:
-        refuse_cells(
-            case,
-            sliding & (not case.friction_when_afloat),
-            "The case has no friction, and {cell} of grounded ice",
-            "Give a uniform one, such as --friction 2000, or name a field: --var friction=NAME.",
-        )
+        what = "The case has no friction, and {cell} of grounded ice"
+        remedy = "Give a uniform one, such as --friction 2000, or a field: --var friction=NAME."
+        refuse_cells(case, sliding & (not case.friction_when_afloat), what, remedy)
         return np.zeros(case.shape)
     refuse_cells(
         case,
@@ -239,7 +227,7 @@ def height_tolerance(thickness: np.ndarray | float) -> np.ndarray | float:
 
 
 def _warn_of_contradictions(case: Case, ice: np.ndarray, surface: np.ndarray) -> None:
-    """Warn where the mask, surface or speed disagrees with the other fields. Collective.
+    """Warn where the mask or the surface disagrees with the other fields. Collective.
 
     `surface` is the one that follows from the bed, the thickness and flotation.
     """
@@ -267,10 +255,3 @@ def _warn_of_contradictions(case: Case, ice: np.ndarray, surface: np.ndarray) ->
             "flotation give, in {cell} of ice",
             "--var surface=none derives it instead.",
         )
-    if case.speed is not None and case.vx is not None and case.vy is not None:
-        length = np.hypot(case.vx, case.vy)
-        differs = ice & (np.abs(case.speed - length) > np.maximum(case.speed, length) / 3 + 20)
-        # A few cells may differ: a mean velocity is shorter than the mean speed.
-        if subdomain.count(differs) > subdomain.count(ice) / 10:
-            remedy = "Check their units. --var speed=none takes the components alone."
-            warn_of_cells(case, differs, "speed is not that of vx and vy in {cell}", remedy)

@@ -154,7 +154,7 @@ class Thinning(Observation):
         return np.where(given < 0, given, np.maximum(given, of_model))  # A negative one is refused.
 
     def area(self, case: Case) -> float:
-        return max(super().area(case), float(np.prod(case.spacing)))
+        return max(super().area(case), float(np.prod(case.spacing)), case.dhdt_area or 0.0)
 
 
 VELOCITY, SPEED, DHDT = Velocity(), Speed(), Thinning()

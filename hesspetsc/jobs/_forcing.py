@@ -15,7 +15,7 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, InputWarning, warn
 from hesspetsc._engine.runtime.collective import on_every_rank
 from hesspetsc._glacier.case import FORCING, Case, cut_for, series_of, subdomain_of
-from hesspetsc._glacier.reading.forcing import given_series, mean_map, warn_of_implausible_forcing
+from hesspetsc._glacier.reading.forcing import given_series, mean_map
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.reading.series import SLACK, Series
 from hesspetsc._glacier.results.settings import case_settings
@@ -72,7 +72,6 @@ class ChosenForcing:
             self._read_through(self.series[role], years)
         if self.start_year is not None:
             run.say(f"Year 0 is calendar year {self.start_year:.7g} (--start-year).")
-        warn_of_implausible_forcing(self.case)
 
     def _replace(self, **fields: Any) -> None:
         self.case = dataclasses.replace(self.case, **fields)
@@ -134,6 +133,7 @@ class ChosenForcing:
         """Read each record of the run once, so that a fault in the last shows before any step."""
         role, shares = series.role, series.shares(self.start_year or 0.0, years)
         mean, sums = self._read_collectively(lambda: mean_map(self.case, series, shares))
+        series.fields[0].require_plausible(self.case, mean)
         totals = np.sum(subdomain_of(self.case).gather(sums), axis=0)
         self._checksums[role] = dict(zip(shares, totals, strict=True))
         if role == "smb_anomaly":  # Each step adds it, so smb takes only its gaps, to be checked.

@@ -227,10 +227,9 @@ def test_bad_forcing():
     levels = climate("tf", [1, 2], "K", ("level",))
     refused(run(levels, "--melt", "thermal"), "depths are not known")
     both = climate("melt", [-5, -5], "m/yr").assign(tf=climate("tf", 1, "K", ()).tf)
-    said = succeeded(run(both, years=0.01)).stderr
-    assert "freezes on" in said
+    refused(run(both, years=0.01), "--units melt='-m/yr'")
+    said = succeeded(run(both, "--units", "melt=-m/yr", years=0.01)).stderr
     assert "tf in f.nc is not used" in said
-    assert "freezes" not in succeeded(run(both, "--units", "melt=-m/yr", years=0.01)).stderr
 
 
 def test_forcing_in_another_projection_is_refused():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 import struct
 import warnings
 import zlib
@@ -18,7 +19,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from hesspetsc._engine.errors import InputError, warn
+from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.storage.self_contained import require_self_contained
 from hesspetsc._glacier.reading.decoding import UNNAMED, text_attribute
 from hesspetsc._glacier.reading.parallel import require_whole
@@ -75,12 +76,13 @@ def geotiff(path: Path, stream: BinaryIO, stack: ExitStack) -> xr.Dataset:
     """Return a GeoTIFF as a dataset, with a variable for each band, in order."""
     raster = _open_raster(stream, stack)
     axes = _raster_axes(path, raster)
-    for suffix in (".aux.xml", ".msk"):
-        if os.path.lexists(f"{path}{suffix}"):
-            warn(
-                f"{path.name}{suffix} is not read. If it holds gaps, a scale or the projection, "
-                "move them into the GeoTIFF with gdal_translate."
-            )
+    notes, mask = Path(f"{path}.aux.xml"), Path(f"{path}.msk")  # Most notes are only statistics.
+    tags = b"<Scale|<Offset|<GeoTransform" + b"|<NoDataValue" * (raster.nodata is None)
+    if mask.exists() or (notes.is_file() and re.search(tags, notes.read_bytes())):
+        raise InputError(
+            f"{(mask if mask.exists() else notes).name} is not read, and holds the raster's gaps, "
+            "scale or place. Move them into the GeoTIFF with gdal_translate."
+        )
     bands = [_band(raster, band) for band in raster.indexes]
     labels = [
         text or each.attrs.get("NETCDF_VARNAME") or each.attrs.get("long_name")

@@ -56,20 +56,25 @@ def read_case(files: FileSet, report: Report, comm: Any = None) -> Case:
         sources=tuple(each.path.resolve() for each in files.files),
         observation_area=observed and observed[0].step * observed[1].step,
     )
-    crs.require_projection(case, [] if options.ignore_projection else fields.values())
-    crs.warn_of_distortion(case, fields.get("vx"))
+    if not options.ignore_projection:
+        crs.require_projection(case, fields.values())
+        crs.require_true_scale(case)
     local_grid = part_of(grid, *subdomain_of(case).window)
     geometry = GeometryFields(fields, local_grid, files.physics)
     case = geometry.read(case, edge)
     case = _with_flow_fields(case, fields, geometry, local_grid, options.keep_zeros)
     for role, field in fields.items():  # A case keeps no base, but any height is evidently in m.
         field.require_evident_units(case, case.fields().get(role, case.thickness))
-    _warn_of_implausible_values(case)
+    _check_values(case)
+    if "vx" in fields and not options.ignore_projection:
+        case = crs.turned_to_grid(case, fields["vx"], report)
+    if files.law:
+        report(f"The friction's units are those of {files.physics.sliding} sliding (--sliding).")
     origins = dict.fromkeys(case.fields(), "derived") | {k: str(v) for k, v in fields.items()}
     lines = {k: describe(case, k, origin, case.fields().get(k)) for k, origin in origins.items()}
     has_times = {each.variable.file for each in fields.values() if each.count > 1}
     for role in (each for each in _OPTIONAL if each in files.found):
-        case, lines[role] = _with_optional_field(case, files, role, has_times)
+        case, lines[role] = _with_optional_field(case, files, role, has_times, geometry)
     for role in (each for each in ROLES if each in lines):
         report(lines[role])
     case = _prescribe_edge_velocity(case, source_grid(fields), grid, edge, report)
@@ -127,55 +132,60 @@ def _with_flow_fields(
             f"like gaps, and are taken as such: no observation is left in {counted(most, 'cell')} "
             "of ice. --keep-zeros takes them as still ice."
         )
-    for role in (each for each in gaps if 0 < gaps[each] == subdomain.count(ice)):
-        warn(f"{fields[role].variable} has no value on the ice. Check its axes and its gaps.")
     return dataclasses.replace(case, **values)  # type: ignore[arg-type]
 
 
 def _with_optional_field(
-    case: Case, files: FileSet, role: str, has_times: set[File]
+    case: Case, files: FileSet, role: str, has_times: set[File], geometry: GeometryFields
 ) -> tuple[Case, str]:
     """Return the case with one of the _OPTIONAL fields, and the line that reports it. Collective.
 
     One that cannot be read is NaN, unless --var names it. --time is meant for the files that have
     other fields with times, or else for all.
     """
-    values: Any = np.nan
-    origin = reason = ""
+    options, reason = files.options, ""
     try:
         fields = files.fields(role)
-        crs.require_projection(case, [] if files.options.ignore_projection else fields)
+        crs.require_projection(case, [] if options.ignore_projection else fields)
+        for each in fields if options.spacing and role != "thermal_forcing" else ():
+            each.geometry = geometry
         is_for_others = role in FORCING and has_times and fields[0].variable.file not in has_times
-        time = None if is_for_others else files.options.time
-        values, origin = _map_or_series(fields, time, window_grid(case)), str(fields[0])
+        values = _map_or_series(fields, None if is_for_others else options.time, window_grid(case))
     except NeedsSerialRead:
         raise
     except InputError as error:
         reason = str(error)
-    if reason := next(filter(None, subdomain_of(case).gather(reason)), ""):
-        if role in files.chosen:
+    try:
+        if reason := next(filter(None, subdomain_of(case).gather(reason)), ""):
             raise InputError(reason)
-        values, origin = np.nan, f"cannot be used: {reason}"
-    case = dataclasses.replace(case, **{role: values})
-    if isinstance(values, Series):
-        origin = values.summary()
-    return case, describe(case, role, origin, None if reason else case.fields().get(role))
+        if isinstance(values, np.ndarray):
+            fields[0].require_plausible(case, values)
+    except InputError as error:
+        if role in files.chosen:
+            raise
+        line = describe(case, role, f"cannot be used: {error}", None)
+        return dataclasses.replace(case, **{role: np.nan}), line  # type: ignore[arg-type]
+    members: dict[str, Any] = {role: values}
+    area = fields[0].grid[0].step * fields[0].grid[1].step
+    if role == "dhdt" and area > 1.01 * max(np.prod(case.spacing), case.observation_area or 0):
+        members["dhdt_area"] = area  # Interpolation adds no observations.
+    case = dataclasses.replace(case, **members)
+    origin = values.summary() if isinstance(values, Series) else str(fields[0])
+    return case, describe(case, role, origin, case.fields().get(role))
 
 
 def _map_or_series(fields: list[Field], time: int | None, grid: Grid) -> np.ndarray | Series:
     """Read a field that is a map, or that --time makes one. Return other forcing as a series."""
     field, *others = fields
-    if field.role not in FORCING:
-        return resample(field.at_time(time).read, field.grid, grid)
     is_map = not others and len(field.depths) == 1 and not field.conversion.is_total
-    if not is_map or (field.count > 1 and time is None):
+    if field.role in FORCING and (not is_map or (field.count > 1 and time is None)):
         return Series(fields)
-    if field.at_time(time).count > 1:
+    if field.at_time(time).count > 1 and field.role in FORCING:
         warn(
             f"{field.variable} has {field.count} records, and --time {time} holds one as "
             f"{field.role} for ever. Give the file to --forcing, and `project` follows them all."
         )
-    return field.read_forcing(grid)[0]
+    return field.read_onto(grid)[0]
 
 
 def _prescribe_edge_velocity(
@@ -230,14 +240,22 @@ def _prescribe_edge_velocity(
     )
 
 
-def _warn_of_implausible_values(case: Case) -> None:
+def _check_values(case: Case) -> None:
+    """Refuse a flow that no glacier has. Only warn of such a bed, which may be an idealised one."""
     ice, remedy = case.thickness > 0, "If that marks a gap, declare it as the _FillValue."
     beyond = ice & ((case.bed < _LOWEST_BED) | (case.bed > _HIGHEST_BED))
     warn_of_cells(case, beyond, "bed is beyond any under Earth's ice in {cell}", remedy)
-    for role in _OBSERVED:
-        if (values := getattr(case, role)) is not None:
-            what = f"{role} is over {IMPLAUSIBLE_SPEED / 1e3:g} km/yr in {{cell}} of ice"
-            warn_of_cells(case, ice & (np.abs(values) > IMPLAUSIBLE_SPEED), what, remedy)
+    flow = {role: case.fields().get(role, np.nan) for role in _OBSERVED}
+    for role, values in flow.items():
+        what = f"{role} is over {IMPLAUSIBLE_SPEED / 1e3:g} km/yr in {{cell}} of ice"
+        too_fast = ice & (np.abs(values) > IMPLAUSIBLE_SPEED)
+        cases.refuse_cells(case, too_fast, what, "Check its units, or give it a valid_range.")
+    speed, length = flow["speed"], np.hypot(flow["vx"], flow["vy"])
+    differs = ice & (np.abs(speed - length) > np.maximum(speed, length) / 3 + 20)
+    # A few cells may differ: a mean velocity is shorter than the mean speed.
+    if subdomain_of(case).count(differs) > subdomain_of(case).count(ice) / 10:
+        remedy = "Check their units. --var speed=none takes the components alone."
+        cases.refuse_cells(case, differs, "speed is not that of vx and vy in {cell}", remedy)
 
 
 def describe(case: Case, role: str, origin: str, values: np.ndarray | None) -> str:

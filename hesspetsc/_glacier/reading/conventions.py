@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
 from hesspetsc._engine.errors import InputError, warn
-from hesspetsc._glacier.case import THINNING
+from hesspetsc._glacier.case import THINNING, field_units
 from hesspetsc._glacier.physics.constants import YEAR, Physics
 from hesspetsc._glacier.reading.names import FORCING_ROLES, GEOMETRY
 from hesspetsc._glacier.reading.units import Units, parse_units
@@ -23,6 +24,8 @@ _EXAMPLES = {
 }
 BASAL = r"bas(al|e)|bottom|shel[fv]|ocean|floating|cavity|bmelt|bmb|libmassbf|^w b;"
 _AT_SURFACE = r"surface|snow|firn|run ?off|ablation|meltwater|melt ?water|refreez|\bpdd"
+# This holds even beside a word of BASAL, as in "surface melt of ice shelves".
+_SURFACE_MELT = r"^(?!.*\bbas(al|e)\b).*(?<!lower )(?<!bottom )\b(surface|snow) ?melt"
 _BALANCE = r"mass bal|\bbmb\b|libmassbf|basal mass flux floating"
 # Standard names of other quantities, which --var does not override.
 _OTHER_QUANTITIES = {
@@ -57,12 +60,15 @@ _IN_WORDS = {
     "ice": rf"\bice{_EQUIVALENT}|\bm?m ?i\.?e\b|\bm(m|et\w+)? (of )?ice\b|in ice thickness",
 }
 _DEGREES = r"(°|deg(rees?)?)?[ _.]*(k|c|kelvins?|celsius|centigrade)"
+# The length in years of a rate's unit of time, where a record may be as long.
+_PERIODS = {"month": 1 / 12, r"\b(d|days?)\b": 1 / 365.25, r"year|\b(a|y|yrs?|annum)\b": 1.0}
+_NO_MEAN = r"m(ax|in)imum|range|standard_deviation|variance"
 
 
 def description(variable: FileVariable, *more: str) -> str:
     """Return a variable's name, its long and standard names and `more` attributes, as words."""
     texts = map(variable.text, ("long_name", "standard_name", *more))
-    return "; ".join([variable.key, *texts]).lower().replace("_", " ")
+    return "; ".join([variable.key, *variable.labels, *texts]).lower().replace("_", " ")
 
 
 def _remarks(variable: FileVariable) -> str:
@@ -82,7 +88,8 @@ def denial(variable: FileVariable, role: str) -> str | None:
         if re.search("grounded|bfgr", words) and not re.search("float|shel[fv]", words):
             return "melt under grounded ice"
         words = description(variable, "description")
-        if re.search(_AT_SURFACE, words) and not re.search(BASAL, words):
+        is_basal = re.search(BASAL, words) and not re.search(_SURFACE_MELT, words)
+        if re.search(_AT_SURFACE, words) and not is_basal:
             return "melt at the surface"
     return None
 
@@ -91,6 +98,8 @@ def require_right_forcing(variable: FileVariable, role: str, is_named: bool) -> 
     """Refuse a variable that is or may be another quantity. If --var names it, only warn."""
     if re.search(_OTHER_QUANTITIES[role], name := variable.text("standard_name").lower()):
         raise InputError(f"{variable} is a {name}, which is not the {role}.")
+    if method := re.search(_NO_MEAN, " ".join(variable.time_methods())):
+        raise InputError(f"{variable} is a {method[0]} in time, by its cell_methods, and no mean.")
     if why := denial(variable, role):
         warn(f"{variable} is used as {role}, though it is described as {why}.")
     is_unsure = role == "melt" and not is_named and not re.search(BASAL, _remarks(variable))
@@ -102,11 +111,14 @@ def require_right_forcing(variable: FileVariable, role: str, is_named: bool) -> 
 
 
 class Conversion(NamedTuple):
-    """The `factor` to m of ice, yr, Pa and K. With `is_total`, it gives m in each record."""
+    """The `factor` to m of ice, yr, Pa and K. With `is_total`, it gives m in each record.
+
+    A rate is for a `period`, in years, if that is a day, a month or a year.
+    """
 
     factor: float
     is_total: bool = False
-    is_per_month: bool = False
+    period: float = 0.0
 
 
 def units_option(role: str) -> str:
@@ -115,10 +127,8 @@ def units_option(role: str) -> str:
 
 def conversion(variable: FileVariable, role: str, units: str, physics: Physics) -> Conversion:
     """Return how to convert a variable in these units. Without any, its values must be judged."""
-    sign = 1
-    if role in ("bed", "base", "surface") and variable.text("positive").lower() == "down":
-        warn(f"{variable} is positive down: it is negated to give a height.")
-        sign = -1
+    is_down = role in ("bed", "base", "surface") and variable.text("positive").lower() == "down"
+    sign = -1 if is_down else 1
     if not units and role in (*FORCING_ROLES, *THINNING):
         raise InputError(f"{variable} has no units. Give them, as in {units_option(role)}.")
     is_replaced = role == "rate_factor" and physics.rate_factor is not None
@@ -139,20 +149,30 @@ def conversion(variable: FileVariable, role: str, units: str, physics: Physics) 
     )
 
 
+def sliding_law(units: str) -> dict[str, Any]:
+    """Return the changes to `Physics` that a friction's units imply, if it is not linear."""
+    if (parsed := parse_units(units or "1")) is None or not parsed.stress or parsed.time > 0.99:
+        return {}
+    if parsed.time < 0.01:
+        return {"sliding": "coulomb"}
+    return {"sliding": "weertman", "sliding_exponent": round(1 / parsed.time, 1)}
+
+
 def _fits(variable: FileVariable, role: str, units: Units, physics: Physics) -> bool:
-    """Return whether units are those of a role. Any sliding law's fit a friction."""
+    """Return whether units are those of a role. Refuse a friction of another sliding law."""
     if role == "rate_factor":
         return units.has_powers(-physics.glen_exponent, 0, -1)
     if role != "friction":
         return units.has_powers(0, 1, 0 if _EXAMPLES.get(role) == "m" else -1)
     law = "linear" if physics.friction_speed is not None else physics.sliding
     power = {"linear": 1, "weertman": 1 / physics.sliding_exponent}.get(law, 0)
-    if abs(units.time - power) > 1e-2:
-        warn(
-            f"{variable} has units which are not those of {law} sliding; its values are used as "
-            "they are. Check --sliding. --friction-speed converts a linear friction."
+    if (fits := units.has_powers(1, -units.time, units.time)) and abs(units.time - power) > 1e-2:
+        raise InputError(
+            f"{variable} is not in {field_units(role, physics)}, as {law} sliding needs. Leave out "
+            "--sliding to take the law of its units, convert a linear friction with "
+            "--friction-speed, or correct --units friction=UNITS."
         )
-    return units.has_powers(1, -units.time, units.time)
+    return fits
 
 
 def _to_ice(variable: FileVariable, role: str, units: str, physics: Physics) -> Conversion | None:
@@ -168,23 +188,37 @@ def _to_ice(variable: FileVariable, role: str, units: str, physics: Physics) -> 
             factor *= _FRESH_WATER_DENSITY / physics.ice_density
     else:
         return None
+    if is_total and re.search("cumulative|running (sum|total)", description(variable)):
+        raise InputError(f"{variable} is a running total. Give its differences, as by cdo deltat.")
+    if is_total and (other := {"mean", "median", "point"} & set(variable.time_methods())):
+        raise InputError(
+            f"{variable} is an amount whose cell_methods say 'time: {min(other)}', so it is no "
+            f"total over its record. Say over how long it fell, as in --units {role}='{units} "
+            "month-1', or give the differences of a running total."
+        )
     if role != "dhdt_error" and units[0] != "+":  # A sign before the units settles it.
         is_negated = units[0] == "-" or _counts_loss(variable, role) != (role == "melt")
         factor *= -1 if is_negated else 1
-    return Conversion(factor, is_total, "month" in text.lower())
+    periods = (years for words, years in _PERIODS.items() if re.search(words, text.lower()))
+    return Conversion(factor, is_total, next(periods, 0.0))
+
+
+def stated_as_loss(variable: FileVariable) -> bool | None:
+    """Return whether a variable says that a positive value is a loss, or None if it is silent."""
+    words = _remarks(variable)
+    for pattern, sign, what in product(_SIGN_STATEMENTS, ("positive", "negative"), (_LOSS, _GAIN)):
+        if re.search(pattern.format(sign=sign, what=what), words):
+            return (sign == "positive") == (what == _LOSS)
+    return False if re.search(_BALANCE, description(variable)) else None
 
 
 def _counts_loss(variable: FileVariable, role: str) -> bool:
     """Return whether a positive value is a loss of ice, by what is said, or else by custom."""
-    words = _remarks(variable)
-    for pattern in _SIGN_STATEMENTS:
-        for sign in ("positive", "negative"):
-            for what in (_LOSS, _GAIN):
-                if re.search(pattern.format(sign=sign, what=what), words):
-                    return (sign == "positive") == (what == _LOSS)
+    if (stated := stated_as_loss(variable)) is not None:
+        return stated
     if role != "dhdt":
-        return role == "melt" and not re.search(_BALANCE, description(variable))
-    words = f"positive {variable.text('positive').lower()}; {words}"
+        return role == "melt"
+    words = f"positive {variable.text('positive').lower()}; {_remarks(variable)}"
     if way := re.search(r"positive[ :=(]+(up|down)(wards?)?\b", words):
         return way[1] == "down"
     words = description(variable)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import json
@@ -15,8 +16,10 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._glacier.case import Case
+from hesspetsc._glacier.reading.conventions import description
 from hesspetsc._glacier.reading.decoding import number_attribute, text_attribute
 from hesspetsc._glacier.reading.fields import Field
+from hesspetsc._glacier.reading.parallel import Report
 from hesspetsc._glacier.reading.resampling import Grid, whole_grid
 
 Attributes = Mapping[str, Any]
@@ -27,8 +30,8 @@ _PARAMETER = r"latitude|longitude|parallel|false_|scale_factor|_axis|flattening|
 _EXTERNAL = r"(?i)init\s*=(?!\s*epsg:\d+(\s|$))|(grids|file|model)\s*=(?!@null\s)|FILE\s*[\[(]"
 # Another ellipsoid moves a point by less than this, in m, and another projection by more.
 _SAME_PLACE = 250.0
-# Polar stereographic maps of whole ice sheets stay within this scale. The angle is in degrees.
-_MAX_SCALE, _MAX_ROTATION = 1.15, 5.0
+# Polar stereographic maps of whole ice sheets stay within this scale.
+_MAX_SCALE = 1.15
 
 
 def first_projection(fields: Iterable[Field], grid: Grid, may_differ: bool) -> dict[str, Any]:
@@ -66,23 +69,38 @@ def true_area_ratio(mapping: Attributes, x: np.ndarray, y: np.ndarray) -> np.nda
     return 1 / np.where(np.isfinite(scale) & (scale > 0), scale, np.nan)
 
 
-def warn_of_distortion(case: Case, vx: Field | None) -> None:
-    """Warn if map distances are far from true ones, or an eastward `vx` is not along x."""
+def require_true_scale(case: Case) -> None:
+    """Refuse a map whose distances, which the model uses, are far from those on the ground."""
     if (factors := _factors(case.projection, *_corners(whole_grid(case)))) is None:
         return
     scales = np.array([factors.meridional_scale, factors.parallel_scale])
     if np.isfinite(scales).all() and np.abs(np.log(scales)).max() > math.log(_MAX_SCALE):
-        warn(
+        raise InputError(
             f"In the case's projection, a metre of ground takes {scales.min():.2f} to "
-            f"{scales.max():.2f} m of the map, whose metres the model uses. Reproject it to one "
-            "that suits the place, such as a polar stereographic or UTM."
+            f"{scales.max():.2f} m of the map. Reproject it to a polar stereographic or UTM or, "
+            "if its x and y are true distances, give --ignore-projection."
         )
-    turn = np.abs(factors.meridian_convergence).max()
-    if vx and "eastward" in vx.variable.text("standard_name") and _MAX_ROTATION < turn < math.inf:
-        warn(
-            f"{vx.variable} is said to be eastward, and is taken as along x, which is up to "
-            f"{turn:.0f} degrees from east. If it is truly eastward, rotate it first."
-        )
+
+
+def turned_to_grid(case: Case, vx: Field, report: Report) -> Case:
+    """Return the case with its velocity along x and y, if `vx` is towards true east.
+
+    In CF that is "eastward". Products say "easting" of the grid's own x.
+    """
+    words = description(vx.variable)
+    if "eastward" not in words or re.search(r"\b(x|grid|easting|projected)\b", words):
+        return case
+    if (factors := _factors(case.projection, *np.meshgrid(case.x, case.y))) is None:
+        return case
+    report(f"{vx.variable} is eastward: turned the velocity onto x and y.")
+    turn = np.array([[factors.dx_dlam, factors.dx_dphi], [factors.dy_dlam, factors.dy_dphi]])
+    turn /= np.hypot(*turn)
+    new, old = {}, case.fields()
+    new["vx"], new["vy"] = (turn * [old["vx"], old["vy"]]).sum(axis=1)
+    if "vx_error" in old and "vy_error" in old:
+        errors = turn * [old["vx_error"], old["vy_error"]]
+        new["vx_error"], new["vy_error"] = np.linalg.norm(errors, axis=1)
+    return dataclasses.replace(case, **new)
 
 
 def _mapping_of(field: Field, grid: Grid) -> dict[str, Any]:

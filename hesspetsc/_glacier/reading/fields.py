@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from hesspetsc._glacier.reading.resampling import Grid, resample_with_coverage
 from hesspetsc._glacier.reading.units import parse_units
 from hesspetsc._glacier.reading.variables import FileVariable
 
+if TYPE_CHECKING:
+    from hesspetsc._glacier.reading.geometry_fields import GeometryFields
+
 # A field without units is in m, yr and Pa if most of its values lie in these ranges. With seconds
 # for years, a friction or a rate factor is off by a factor of 3e7.
 _EVIDENT_RANGES = {
@@ -29,13 +33,16 @@ _EVIDENT_RANGES = {
 }
 # No sea beside ice is so far above its freezing point, in K.
 _MOST_THERMAL_FORCING = 40.0
+# No glacier's mean balance, and no shelf's mean melt, is as large as these, in m/yr.
+_IMPLAUSIBLE_RATES = {"smb": 30.0, "melt": 500.0}
 
 
 class Field:
     """A variable in a role. Its axes and units are checked at once, and its values read on demand.
 
     It has its own `grid`, `count` records along `time_dimension`, and levels at ascending `depths`,
-    in m. Only a thermal forcing has more than one level.
+    in m. Only a thermal forcing has more than one level. With a `geometry`, resampling leaves
+    its ice-free cells out of the new cells of ice.
     """
 
     def __init__(
@@ -50,7 +57,8 @@ class Field:
         if role in FORCING_ROLES:
             conventions.require_right_forcing(variable, role, role in (options.variables or {}))
         self.conversion = conventions.conversion(variable, role, self.units, physics)
-        self._has_warned_of_fill = False
+        self.geometry: GeometryFields | None = None
+        self._has_warned_of_fill, self._has_given_units = False, role in (options.units or {})
 
     def __str__(self) -> str:
         return f"{self.variable} [{self.units or 'no units'}]"
@@ -117,13 +125,16 @@ class Field:
         values = np.where(fills, np.nan, values) * self.conversion.factor
         return np.flip(values, tuple(index for index in (-2, -1) if self.grid[index].descending))
 
-    def read_forcing(self, grid: Grid) -> np.ndarray:
-        """Read a record of forcing onto a grid, as (level, y, x).
+    def read_onto(self, grid: Grid) -> np.ndarray:
+        """Read a record onto a grid, as (level, y, x).
 
-        A new cell is a gap only if all that it is made from is: forcing ends at a mask's edge.
+        A new cell of forcing is a gap only if all that it is made from is: it ends at a mask.
         """
-        count = len(self.depths)
-        values, _ = resample_with_coverage(self.read, self.grid, grid, least=1e-6, levels=count)
+        how = self.grid, grid, 0, 1e-6 if self.role in FORCING_ROLES else 0.5, len(self.depths)
+        values, _ = resample_with_coverage(self.read, *how)
+        if self.geometry is not None:
+            of_ice, _ = resample_with_coverage(self.geometry.on_ice_only(self), *how)
+            values = np.where(self.geometry.ice_free_share(grid) > 0.5 + 1e-9, values, of_ice)
         values = values[self._order]
         if self.role == "thermal_forcing" and (np.abs(values) > _MOST_THERMAL_FORCING).any():
             raise InputError(
@@ -135,6 +146,25 @@ class Field:
             for before, level in itertools.pairwise(stack):
                 np.copyto(level, before, where=np.isnan(level))
         return values
+
+    def require_plausible(self, case: Case, values: np.ndarray) -> None:
+        """Refuse a forcing whose mean points to wrong units, or to a wrong sign. Collective."""
+        if self.role not in _IMPLAUSIBLE_RATES:
+            return
+        subdomain, known = subdomain_of(case), (case.thickness > 0) & np.isfinite(values)
+        if is_melt := self.role == "melt":
+            known &= case.physics.above_flotation(case.thickness, case.bed) < 0
+        mean = subdomain.total(np.where(known, values, 0.0)) / max(subdomain.count(known), 1)
+        if abs(mean) > _IMPLAUSIBLE_RATES[self.role] and not self._has_given_units:
+            option = conventions.units_option(self.role)
+            raise InputError(f"{self} has a mean of {mean:.3g} m/yr of ice. Check it: {option}.")
+        is_signed = self.units[0] in "+-" or conventions.stated_as_loss(self.variable) is not None
+        if is_melt and mean < 0 and not is_signed:
+            raise InputError(
+                f"{self} is negative on the whole, and does not say what its sign means. Give "
+                f"--units melt='-{self.units}' if that is a loss, or '+{self.units}' if ice "
+                "freezes on."
+            )
 
     def require_evident_units(self, case: Case, values: np.ndarray) -> None:
         """Refuse values without units, unless their size shows what they are. Collective."""

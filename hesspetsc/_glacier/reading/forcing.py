@@ -29,8 +29,6 @@ _WHY_UNUSED = {
     "melt": "--melt takes its place",
     "thermal_forcing": "it needs --melt thermal",
 }
-# No glacier's mean balance, and no shelf's mean melt, is as large as these, in m/yr.
-_IMPLAUSIBLE_RATES = {"smb": 30.0, "melt": 500.0}
 
 
 def window_grid(case: Case) -> Grid:
@@ -117,22 +115,3 @@ def mean_map(
         own *= 1 + series.depths[:, np.newaxis, np.newaxis] / 1e3
         sums.append([np.abs(own).sum(), (own * (2 + waves)).sum()])
     return mean, np.array(sums)
-
-
-def warn_of_implausible_forcing(case: Case) -> None:
-    """Warn of a forcing whose mean points to a wrong sign or wrong units. Collective."""
-    subdomain, ice = subdomain_of(case), case.thickness > 0
-    afloat = ice & (case.physics.above_flotation(case.thickness, case.bed) < 0)
-    for role, cells in (("smb", ice), ("melt", afloat)):
-        if (values := case.fields().get(role)) is None:
-            continue
-        known = cells & np.isfinite(values)
-        mean = subdomain.total(np.where(known, values, 0.0)) / max(subdomain.count(known), 1)
-        if abs(mean) > _IMPLAUSIBLE_RATES[role]:
-            warn(f"{role} has a mean of {mean:.3g} m/yr of ice. Check its units, or give --units.")
-        if role == "melt" and mean < 0:
-            warn(
-                f"melt is negative on the whole, so {-mean:.3g} m/yr freezes on to the floating "
-                "ice. If its sign is wrong, put the right one before its units, as in "
-                "--units melt=-m/yr for a file that counts a loss as negative, or melt=+m/yr."
-            )

@@ -30,7 +30,7 @@ class GeometryFields:
     """Reads the geometry onto a `grid`, by way of the cells of the `source_grid`."""
 
     def __init__(self, fields: Mapping[str, Field], grid: Grid, physics: Physics) -> None:
-        self._fields, self._grid, self._source = fields, grid, source_grid(fields)
+        self.fields, self._grid, self._source = fields, grid, source_grid(fields)
         self._mask = masks.Mask(fields["mask"]) if "mask" in fields else None
         self._density_ratio = physics.ice_density / physics.water_density
 
@@ -38,18 +38,18 @@ class GeometryFields:
         """Read a height, or the mask's categories, onto a grid."""
         if role == "mask" and self._mask is not None:
             return resample(self._mask.read, self._mask.field.grid, grid, masks.CATEGORIES)
-        return resample(self._fields[role].read, self._fields[role].grid, grid)
+        return resample(self.fields[role].read, self.fields[role].grid, grid)
 
     def _thickness(self, rows: slice, columns: slice) -> np.ndarray:
         """Read or derive the thickness on a window of the source cells."""
-        if "thickness" in self._fields:
-            return self._fields["thickness"].read(rows, columns)
+        if "thickness" in self.fields:
+            return self.fields["thickness"].read(rows, columns)
         cells = part_of(self._source, rows, columns)
         surface = self._on("surface", cells)
-        if "base" in self._fields:
+        if "base" in self.fields:
             return np.maximum(surface - self._on("base", cells), 0.0)
         afloat = surface / (1 - self._density_ratio)
-        grounded = surface - self._on("bed", cells) if "bed" in self._fields else afloat
+        grounded = surface - self._on("bed", cells) if "bed" in self.fields else afloat
         thickness = np.minimum(grounded, afloat)
         if self._mask is not None and self._mask.labelled:
             state = self._on("mask", cells)
@@ -57,7 +57,7 @@ class GeometryFields:
             thickness = np.select(states, [0.0, grounded, afloat], thickness)
         return np.where(thickness < _ROUNDING, 0.0, thickness)
 
-    def _ice_free_share(self, grid: Grid) -> np.ndarray:
+    def ice_free_share(self, grid: Grid) -> np.ndarray:
         """Return the share of each cell of a grid that the ice-free source cells make up."""
         return resample(lambda *at: 1.0 * ~(self._thickness(*at) > 0), self._source, grid)
 
@@ -68,7 +68,7 @@ class GeometryFields:
         )
 
         def read(rows: slice, columns: slice) -> np.ndarray:
-            bare = self._ice_free_share(part_of(field.grid, rows, columns))
+            bare = self.ice_free_share(part_of(field.grid, rows, columns))
             return np.where(bare > (0.5 if is_finer else 1e-9), np.nan, field.read(rows, columns))
 
         # On other cells this leaves gaps, where a height can be derived and nothing else can.
@@ -101,7 +101,7 @@ class GeometryFields:
             return np.where(np.isfinite(values), np.minimum(values, 0.0), np.nan)
 
         rest = resample(without_ice, self._source, self._grid)
-        ice, bare = self._mean_over_ice("thickness"), self._ice_free_share(self._grid)
+        ice, bare = self._mean_over_ice("thickness"), self.ice_free_share(self._grid)
         return np.where(np.isnan(ice), rest, ice), np.where((ice > 0) & (bare > 1e-9), bare, 0.0)
 
     def read(self, empty: Case, edge: str) -> Case:
@@ -110,7 +110,7 @@ class GeometryFields:
         case, partial = dataclasses.replace(empty, thickness=thickness), ice_free_share > 0
         surface, base = (self._height_of_ice(role, partial) for role in ("surface", "base"))
         case = dataclasses.replace(case, mask=self._cover(case, partial), surface=surface)
-        if "thickness" not in self._fields:
+        if "thickness" not in self.fields:
             self._warn_of_derived_thickness(case)
         if surface is not None:
             if base is not None:
@@ -122,7 +122,7 @@ class GeometryFields:
                     "The base is not used. --var thickness=none derives the thickness from it.",
                 )
             base = surface - thickness
-        if "bed" not in self._fields:
+        if "bed" not in self.fields:
             return dataclasses.replace(case, bed=self._derived_bed(case, base))
         bed = self._on("bed", self._grid)
         if subdomain_of(case).count(partial):
@@ -131,7 +131,7 @@ class GeometryFields:
 
     def _height_of_ice(self, role: str, partial: np.ndarray) -> np.ndarray | None:
         """Read the surface or the base from ice-covered cells only, or None if it is absent."""
-        if (field := self._fields.get(role)) is None:
+        if (field := self.fields.get(role)) is None:
             return None
         values = resample(self.on_ice_only(field), field.grid, self._grid)
         if partial.any() and not same_cells(field.grid, self._source):
@@ -181,13 +181,9 @@ class GeometryFields:
         return cover
 
     def _warn_of_derived_thickness(self, case: Case) -> None:
-        below = next((role for role in ("base", "bed") if role in self._fields), "")
-        how = {
-            "base": "surface - base",
-            "bed": "surface - bed where that is grounded, and follows from flotation elsewhere",
-            "": "that of floating ice with this surface",
-        }
-        warn(f"No thickness was found: it is {how[below]}. --var thickness=NAME names one.")
+        below = next((role for role in ("base", "bed") if role in self.fields), "")
+        source = f"the surface, the {below} and flotation" if below else "the surface, as if afloat"
+        warn(f"No thickness was found: it follows from {source}. --var thickness=NAME names one.")
         if below:
             depth = self._on(below, self._grid) - self._on("surface", self._grid)
             warn_of_cells(
@@ -203,7 +199,7 @@ class GeometryFields:
         state = np.full(case.shape, Cover.ICE) if case.mask is None else case.mask
         icy &= state != Cover.ICE_FREE
         draft = self._density_ratio * case.thickness
-        if base is None or len({"thickness", "surface", "base"} & set(self._fields)) < 2:
+        if base is None or len({"thickness", "surface", "base"} & set(self.fields)) < 2:
             refuse_cells(
                 case,
                 icy & (state != Cover.FLOATING) & (case.mask is not None),
@@ -222,7 +218,7 @@ class GeometryFields:
             f"unknown depth, and {count(icy & ~floating):,} grounded on their base. "
             "--var bed=NAME names one."
         )
-        heights = [role for role in ("surface", "base") if role in self._fields]
+        heights = [role for role in ("surface", "base") if role in self.fields]
         ground = self._on(heights[0], self._grid) if heights else np.zeros(case.shape)
         beside = np.where(ground <= _ROUNDING, -_NOMINAL_DEPTH, ground)
         return np.select([floating, icy], [np.fmin(base, -draft) - _NOMINAL_DEPTH, base], beside)

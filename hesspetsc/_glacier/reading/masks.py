@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, warn
-from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of, warn_of_cells
+from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of
 from hesspetsc._glacier.reading.decoding import stored_numbers
 from hesspetsc._glacier.reading.fields import Field
 
@@ -98,13 +98,8 @@ def cover(mask: Mask, categories: np.ndarray, case: Case) -> np.ndarray:
         return np.where(categories <= Cover.FLOATING, categories, by_thickness)
     count, label = subdomain_of(case).count, mask.field.variable
     has_codes = count(categories > 1) > 0
-    if not has_codes and not count(categories == 0):
-        warn_of_cells(
-            case,
-            thick & np.isnan(categories),
-            f"{label} has only ones and gaps, and a gap in {{cell}} with a thickness",
-            "They are kept as ice. If 0 is its nodata and means no ice, remove that attribute.",
-        )
+    if not has_codes and not count(categories == 0) and count(thick & np.isnan(categories)):
+        categories = np.nan_to_num(categories)  # Beside only ones, 0 was declared as nodata.
     if not has_codes and not count(np.isnan(categories) & ~thick):
         return np.where(np.isnan(categories), by_thickness, categories * Cover.ICE)
     refuse_cells(

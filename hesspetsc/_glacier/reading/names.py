@@ -153,8 +153,10 @@ _STANDARD_NAMES = {
 }
 _STANDARD_NAMES |= {
     f"{role}_error": {f"{name} standard_error": 0 for name in _STANDARD_NAMES[role]}
-    for role in ("vx", "vy")
+    for role in ("vx", "vy", "dhdt")
 }
+# An error that is named after its field, as ESA's SECer is after SEC.
+ERROR_OF = r"(.+?)_?(?:er|err|error|sigma|sd|std|stddev|unc|uncert|uncertainty|rmse)"
 
 # Beside all the names of a key, some names stand for others. RASTER is among every raster's.
 RASTER = ".tif"

@@ -37,13 +37,7 @@ class ReadingOptions(Options):
 
     def file_flags(self) -> list[str]:
         """Return the flags of the given options that are an error without gridded files."""
-        values = {
-            "--var": self.variables or None,
-            "--units": self.units or None,
-            "--bounds": self.bounds,
-            "--spacing": self.spacing,
-            "--time": self.time,
-            "--edge": self.edge,
-            "--friction": self.friction,
-        }
-        return [flag for flag, value in values.items() if value is not None]
+        names = ("units", "bounds", "spacing", "time", "edge", "friction")
+        given = [name for name in names if getattr(self, name) is not None]
+        flags = [f"--{name}" for name in given if name != "units" or self.units]
+        return ["--var"] * bool(self.variables) + flags

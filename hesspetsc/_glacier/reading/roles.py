@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -9,16 +10,17 @@ from hesspetsc._engine.errors import InputError
 from hesspetsc._glacier.physics.constants import Physics
 from hesspetsc._glacier.reading import names
 from hesspetsc._glacier.reading.axes import is_axis
-from hesspetsc._glacier.reading.conventions import denial
+from hesspetsc._glacier.reading.conventions import denial, sliding_law
 from hesspetsc._glacier.reading.fields import Field
 from hesspetsc._glacier.reading.names import FORCING_ROLES, GEOMETRY, ROLES
 from hesspetsc._glacier.reading.options import ReadingOptions
-from hesspetsc._glacier.reading.variables import File, FileVariable, listing, tie_error
+from hesspetsc._glacier.reading.variables import File, FileVariable, listing
 
 IGNORED = "none"
 PARTNERS = {"vx": "vy", "vy": "vx"}
 # Each of these roles is taken only from the product that has given the other.
 _GOES_WITH = dict.fromkeys(("speed", "vx_error", "vy_error", "speed_error"), "vx")
+_GOES_WITH |= {"dhdt_error": "dhdt"}
 # Beside these others a role is not needed, so a doubtful variable is not taken for it.
 _SPARE_BESIDE = {"speed": {"vx"}, "speed_error": {"vx_error"}}
 _SPARE_BESIDE |= {role: {"thickness", "bed"} for role in ("surface", "base")}
@@ -39,7 +41,7 @@ class FileSet:
         held: ExitStack,
         only_forcing: bool = False,
     ) -> None:
-        self.options, self.physics = options, Physics(**(options.physics or {}))
+        self.options = options
         self.roles = FORCING_ROLES if only_forcing else ROLES
         self.chosen = dict(options.variables or {})
         for flag, given, known in (
@@ -68,6 +70,10 @@ class FileSet:
             if is_sought and (matches := self._best(role)):
                 self.found[role] = matches
         self.found = {role: self.found[role] for role in ROLES if role in self.found}
+        changes, self.law = options.physics or {}, {}
+        if (friction := self.first("friction")) and changes.get("friction_speed") is None:
+            self.law = sliding_law((options.units or {}).get("friction") or friction.text("units"))
+        self.physics = Physics(**{**self.law, **changes})
 
     @property
     def unused(self) -> list[FileVariable]:
@@ -90,7 +96,12 @@ class FileSet:
             )
         is_series = role in FORCING_ROLES and len({each.key for each in found}) == 1
         if len(found) > (len({each.file for each in found}) if is_series else 1):
-            raise tie_error(role, found)
+            name = found[0].path_in_file
+            file = f"{found[0].file.path}:" * (sum(e.path_in_file == name for e in found) > 1)
+            raise InputError(
+                f"{len(found)} fields could be {role}: {' and '.join(map(str, found))}. Choose "
+                f"one, as in --var {role}={file}{name}."
+            )
         return [Field(role, each, self.options, self.physics) for each in found]
 
     def field(self, role: str) -> Field:
@@ -110,6 +121,10 @@ class FileSet:
         else:
             present = set(map(str.lower, variable.siblings()))
         ranks = names.roles_of(variable.key, variable.text("standard_name").lower(), present)
+        if rate := re.fullmatch(names.ERROR_OF, variable.key):
+            named = re.split("[:/]", self.chosen.get("dhdt", ""))[-1].lower()
+            if rate[1] == named or "dhdt" in names.roles_of(rate[1], "", present):
+                return {"dhdt_error": ranks.get("dhdt_error", 1)}
         if "smb" in ranks and (denial(variable, "smb") or "").startswith("an anomaly"):
             ranks["smb_anomaly"] = ranks["smb"]
         return {role: rank for role, rank in ranks.items() if not denial(variable, role)}
@@ -137,14 +152,20 @@ class FileSet:
         if other := PARTNERS.get(role):  # A surface velocity and a mean one make no vector.
             kinds = {(ranks[e].get(other), _product(e)) for e in self.found.get(other, self.maps)}
             paired = [each for each in matches if (ranks[each][role], _product(each)) in kinds]
-            return paired or matches * (len(matches) == 1 or other not in self.found)
+            is_only = len(matches) == 1 and self.rank(other) is None
+            return paired or matches * (is_only or other not in self.found)
         if role == "speed" and "vx" in self.found:  # A model's does not go with an observed vx.
             worst = max(self.rank("vx") or 0, names.PLAIN)
             least = worst if "vx" in self.chosen and worst > names.PLAIN else 0
             matches = [each for each in matches if least <= ranks[each][role] <= worst]
         if role in _GOES_WITH and (lead := self.first(_GOES_WITH[role])):
-            rivals = {e.file for e in self.maps if _GOES_WITH[role] in ranks[e]} - {lead.file}
-            return [e for e in matches if _product(e) == _product(lead) and e.file not in rivals]
+            rivals = [e for e in self.maps if _GOES_WITH[role] in ranks[e] and e != lead]
+            elsewhere = {(e.file, e.group) for e in rivals} - {(lead.file, lead.group)}
+            matches = [e for e in matches if (e.file, e.group) not in elsewhere]
+            if role == "dhdt_error":  # One that is named after another rate is not this one's.
+                theirs = tuple({each.key for each in rivals} - {lead.key})
+                return [e for e in matches if lead.key in e.key or not e.key.startswith(theirs)]
+            return [each for each in matches if _product(each) == _product(lead)]
         return matches
 
     def require_case(self) -> None:
@@ -163,7 +184,7 @@ class FileSet:
         for given, other in PARTNERS.items():
             if self.first(given) and other not in self.found:
                 raise InputError(
-                    f"{self.first(given)} is the observed {given}, but there is no {other}. Name "
+                    f"{self.first(given)} is the observed {given}, and no {other} suits it. Name "
                     f"it with --var {other}=NAME, or give --var {given}={IGNORED}."
                 )
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, counted, warn
+from hesspetsc._engine.errors import InputError, counted
 
 if TYPE_CHECKING:
     from hesspetsc._glacier.reading.fields import Field
@@ -54,7 +54,8 @@ class Series:
         if any(not np.array_equal(each.depths, self.depths) for each in fields):
             raise InputError(f"The files of {self} differ in their depths. Give them the same.")
         if len(self._records) > 1 or (times and times[0].bounds is not None):
-            self._put_in_order(times)
+            self.edges = self._put_in_order(times)
+            self._refuse_summed_rates(np.diff(self.edges))
         elif first.conversion.is_total:
             raise InputError(
                 f"{self} has units {first.units!r}, and no times that say over how long. "
@@ -71,10 +72,11 @@ class Series:
     def reopened(self, held: ExitStack) -> Series:
         """Open the files of a case's series again, so that it can be read until `held` closes."""
         for each in self.fields:
-            each.variable.file.reopen(held)
+            for field in (each, *(each.geometry.fields.values() if each.geometry else ())):
+                field.variable.file.reopen(held)
         return self
 
-    def _put_in_order(self, times: list[Times]) -> None:
+    def _put_in_order(self, times: list[Times]) -> np.ndarray:
         """Sort the records, and find their edges: their bounds, or else midway between them."""
         stamps = np.concatenate([each.stamps for each in times])
         stated = [each.bounds for each in times if each.bounds is not None]
@@ -86,17 +88,19 @@ class Series:
             stamps = stamps[order]
             lengths = np.diff(stamps)
             self._refuse_at(lengths < 1e-6, stamps[1:], "has two records")
+            # A total needs its own length, and a long step between files is a missing file.
+            is_total = any(each.conversion.is_total for each in self.fields)
+            matters = is_total | (np.diff([file for file, _ in self._records]) != 0)
+            is_long = lengths > 1.5 * lengths.min()
+            self._refuse_at(matters & is_long, stamps[:-1], "has no time bounds, and uneven times")
             first, last = stamps[0] - lengths[0] / 2, stamps[-1] + lengths[-1] / 2
-            self.edges = np.array([first, *(stamps[1:] - lengths / 2), last])
-            if lengths.max() > 1.5 * lengths.min():
-                self._doubt_uneven_records(stamps[lengths.argmax() :][:2])
-            return
+            return np.array([first, *(stamps[1:] - lengths / 2), last])
         starts, ends = bounds[order].T
         misses, slack = starts[1:] - ends[:-1], np.minimum((ends - starts)[:-1] / 10, SLACK)
         self._refuse_at(ends <= starts, starts, "has a record of no length")
         self._refuse_at(misses < -slack, starts[1:], "has records that overlap")
         self._refuse_at(misses > slack, ends[:-1], "has a gap between its records")
-        self.edges = np.append(starts, ends[-1])
+        return np.append(starts, ends[-1])
 
     def _refuse_at(self, wrong: np.ndarray, years: np.ndarray, what: str) -> None:
         if wrong.any():
@@ -105,16 +109,15 @@ class Series:
                 f"or choose one with --var {self.role}=FILE:NAME."
             )
 
-    def _doubt_uneven_records(self, around: np.ndarray) -> None:
-        message = (
-            f"{self} has uneven times and no time bounds, with no record between {around[0]:.7g} "
-            f"and {around[1]:.7g}."
-        )
-        if any(each.conversion.is_total for each in self.fields):
-            raise InputError(
-                f"{message} Its records are totals: add the bounds, or what is missing."
-            )
-        warn(f"{message} Each holds from midway to midway. Check that no file is missing.")
+    def _refuse_summed_rates(self, lengths: np.ndarray) -> None:
+        """Refuse a sum in a rate's units, unless that is the rate over just one record."""
+        for field, length in zip((self.fields[k] for k, _ in self._records), lengths, strict=True):
+            is_summed = "sum" in field.variable.time_methods() and not field.conversion.is_total
+            if is_summed and abs(field.conversion.period / length - 1) > 0.1:
+                raise InputError(
+                    f"{field} is a sum over each record, by its cell_methods, in the units of a "
+                    f"rate. Give those of the total, as in --units {self.role}='kg m-2'."
+                )
 
     @property
     def span(self) -> tuple[float, float] | None:
@@ -166,7 +169,7 @@ class Series:
     def read(self, record: int, grid: Grid) -> np.ndarray:
         """Read a record onto a grid, as (level, y, x), in m/yr of ice or in K."""
         file, index = self._records[record]
-        return self.fields[file].at_time(index).read_forcing(grid) * self.rate_per_value(record)
+        return self.fields[file].at_time(index).read_onto(grid) * self.rate_per_value(record)
 
     def rate_per_value(self, record: int) -> float:
         """Return the factor that spreads a total, such as a month's, over its record's length."""
@@ -174,7 +177,7 @@ class Series:
             return 1.0
         conversion = self.fields[self._records[record][0]].conversion
         length = self.edges[record + 1] - self.edges[record]
-        if conversion.is_per_month and abs(length * MONTHS - 1) < 0.1:
+        if conversion.period == 1 / MONTHS and abs(length * MONTHS - 1) < 0.1:
             return 1 / (length * MONTHS)
         return 1 / length if conversion.is_total else 1.0
 
@@ -196,15 +199,16 @@ def _times(field: Field) -> Times | None:
             raise ValueError("they have no coordinate with units")
         calendar = axis.text("calendar") or "standard"
         stamps = _calendar_years(axis.values().ravel(), units, calendar)
-        if axis.text("climatology"):
-            months = np.floor(stamps % 1 * MONTHS + 0.1)
-            return None if field.count == 1 else _climatology(field, months)
-        names = [axis.text("bounds"), f"{name}_bnds", f"{name}_bounds"]
-        if not (ends := next(filter(None, map(siblings.get, names)), None)):
-            return Times(stamps)
-        units = ends.text("units") if " since " in ends.text("units") else units
-        bounds = _calendar_years(ends.values({}, *along).ravel(), units, calendar)
-        return Times(stamps, np.sort(bounds.reshape(2, field.count).T) if np.ptp(bounds) else None)
+        names = [*map(axis.text, ("climatology", "bounds")), f"{name}_bnds", f"{name}_bounds"]
+        bounds = None
+        if ends := next(filter(None, map(siblings.get, names)), None):
+            units = ends.text("units") if " since " in ends.text("units") else units
+            years = _calendar_years(ends.values({}, *along).ravel(), units, calendar)
+            bounds = np.sort(years.reshape(2, field.count).T) if np.ptp(years) else None
+        if not axis.text("climatology"):
+            return Times(stamps, bounds)
+        months = np.floor((stamps if bounds is None else bounds[:, 0]) % 1 * MONTHS + 0.1)
+        return None if field.count == 1 else _climatology(field, months)
     except InputError:
         raise
     except (ValueError, OverflowError, TypeError) as error:
@@ -233,6 +237,8 @@ def _calendar_years(values: np.ndarray, units: str, calendar: str) -> np.ndarray
 
     if not np.isfinite(values).all():
         raise ValueError("some are missing")
+    if multiple := re.fullmatch(r"([\d.]+(?:e\+?\d+)?)[ *]*([a-z].*)", units, re.IGNORECASE):
+        values, units = values * float(multiple[1]), multiple[2]  # PISM's "365 days since".
     # cftime counts in the calendar's own years or months only where all are of one length.
     if counted := re.fullmatch(rf"{_YEARS_OR_MONTHS}(\s+since\s.*)?", units, re.IGNORECASE):
         start = _calendar_years(np.zeros(1), f"days{counted[2]}", calendar) if counted[2] else 0.0

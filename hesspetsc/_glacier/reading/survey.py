@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +15,7 @@ from hesspetsc._glacier.case import FORCING, Case, field_units, series_of
 from hesspetsc._glacier.geometry import Geometry, find_geometry
 from hesspetsc._glacier.loading import CaseRequest
 from hesspetsc._glacier.reading.case_files import describe, read_case
-from hesspetsc._glacier.reading.forcing import (
-    given_series,
-    mean_map,
-    split_reading,
-    warn_of_implausible_forcing,
-)
+from hesspetsc._glacier.reading.forcing import given_series, mean_map, split_reading
 from hesspetsc._glacier.reading.names import FORCING_ROLES
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.reading.resampling import resample, target_grid
@@ -132,11 +127,10 @@ def _survey_forcing(found: Survey, case: Case, series: dict[str, Series]) -> Non
         with found.noting_refusal():
             maps[role] = mean_map(case, each, each.shares(first, last - first))[0]
             found.lines.append(describe(case, role, each.summary(), maps[role]))
+            each.fields[0].require_plausible(case, maps[role])
     for role, values in maps.items():
         on_ice = np.where(case.thickness > 0, values, np.nan)
         found.forcing[role] = case.x, case.y, on_ice, field_units(role, case.physics)
-    maps.pop("smb_anomaly", None)
-    warn_of_implausible_forcing(replace(case, **maps))  # type: ignore[arg-type]
 
 
 def _summarise_case(found: Survey, case: Case) -> None:

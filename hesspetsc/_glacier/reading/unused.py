@@ -34,11 +34,6 @@ def warn_of_unused(files: FileSet) -> None:
             left = [each for each in left if each not in passed_over]
     if choices:
         warn(f"Took {'; '.join(choices)}. --var ROLE=NAME takes another.")
-    if None not in (pair := (files.rank("vx"), files.rank("vy"))) and pair[0] != pair[1]:
-        warn(
-            f"{files.first('vx')} and {files.first('vy')} may not be of the same velocity. "
-            "Check them, and name others with --var."
-        )
     flows: list[str] = []
     for each in {each.key: each for each in reversed(left)}.values():  # A series has one name.
         role, why = _missed_role(files, each)

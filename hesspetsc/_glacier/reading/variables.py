@@ -104,21 +104,22 @@ class FileVariable:
     @functools.cached_property
     def key(self) -> str:
         """Its name as the tables of `names` spell it. A raster may be named in any words."""
-        texts = [self.name, *self._names_of_file[:1]] if self.file.is_raster else []
-        return next(filter(None, map(name_within, texts)), self.name.lower())
+        return next(filter(None, map(name_within, self.labels)), self.name.lower())
 
     @property
-    def _names_of_file(self) -> list[str]:
-        """The names of a raster of one band, which stand for that band too."""
-        path, is_only_band = self.file.path, len(self.file.groups[""].data_vars) == 1
-        return [path.stem, path.name, str(path)] if is_only_band else []
+    def labels(self) -> list[str]:
+        """The free text that names a raster's band: its own, and its file's if it is alone."""
+        if not self.file.is_raster:
+            return []
+        return [self.name] + [self.file.path.stem] * (len(self.file.groups[""].data_vars) == 1)
 
     def spellings(self) -> set[str]:
         """Return the names by which --var may refer to the variable."""
         path, own = self.file.path, {self.name, self.path_in_file, f"/{self.path_in_file}"}
         if self.file.is_raster:
-            number = list(self.file.groups[""].data_vars).index(self.name) + 1
-            own |= {f"band_{number}", f"band{number}", str(number), *self._names_of_file}
+            bands = list(self.file.groups[""].data_vars)
+            own |= {f"{word}{bands.index(self.name) + 1}" for word in ("band_", "band", "")}
+            own |= {path.stem, path.name, str(path)} if len(bands) == 1 else set()
         return own | {f"{file}:{name}" for name in own for file in (path, path.name)}
 
     def is_time(self, dimension: str) -> bool:
@@ -127,6 +128,11 @@ class FileVariable:
             return True
         axis = self.siblings().get(dimension)
         return axis is not None and (axis.text("axis") == "T" or " since " in axis.text("units"))
+
+    def time_methods(self) -> list[str]:
+        """Return the CF cell methods along time, less a climatology's mean over its years."""
+        text = self.text("cell_methods").lower()
+        return re.findall(r"\btime\w*: *(?:\w+: *)*(?!mean over years)(\w+)\b(?!:)", text)
 
     @property
     def long_sizes(self) -> dict[str, int]:
@@ -143,13 +149,3 @@ def listing(variables: list[FileVariable], most: int = 30) -> str:
     """Join the first names for a message."""
     shown = ", ".join(each.path_in_file for each in variables[:most])
     return (shown or "none") + ", ..." * (len(variables) > most)
-
-
-def tie_error(role: str, matches: list[FileVariable]) -> InputError:
-    first = matches[0]
-    shared = sum(each.path_in_file == first.path_in_file for each in matches) > 1
-    example = f"{first.file.path}:" * shared + first.path_in_file
-    return InputError(
-        f"{len(matches)} fields could be {role}: {' and '.join(map(str, matches))}. Choose "
-        f"one, as in --var {role}={example}."
-    )

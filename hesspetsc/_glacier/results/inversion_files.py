@@ -37,7 +37,8 @@ def case_group(case: Case) -> Group:
         name: Variable(MAP, subdomain_of(case).collect(values), field_units(name, case.physics))
         for name, values in maps.items()
     }
-    return Group({"name": case.name, **case_settings(case)}, {**axis_variables(case), **fields})
+    attributes = {"name": case.name, **case_settings(case), "dhdt_area": case.dhdt_area}
+    return Group(attributes, {**axis_variables(case), **fields})
 
 
 def stored_case(path: Path, comm: Any = None) -> Case:

@@ -49,6 +49,7 @@ def case_settings(case: Case, also: tuple[str, ...] = ()) -> dict[str, Any]:
         **dataclasses.asdict(case.physics),
         **{name: getattr(case, name) for name in _SCALARS},
         "completed": case.completed or None,
+        "dhdt_area": case.dhdt_area if "dhdt_error" in also else None,
     }
 
 

@@ -5,12 +5,13 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pyproj
 import pytest
 import xarray
 
 from hesspetsc import IceProblem, InputError, InputWarning, jobs, load_case
 from hesspetsc._glacier.geometry import find_geometry
-from hesspetsc._glacier.observations import likelihood_weights
+from hesspetsc._glacier.observations import DHDT, likelihood_weights
 from tests.glacier.reading import case_formats as formats
 from tests.glacier.reading.test_case_layouts import (
     AFLOAT,
@@ -290,23 +291,83 @@ def with_value(name, value):
 @pytest.mark.parametrize(
     ("data", "words"),
     [
-        (with_value("thickness", -1), "thickness is negative in 1 cell"),
         (with_value("bed", -10000), "bed is beyond any"),
         (with_value("vx", -8888), "holds -8888"),
-        (with_value("vy", 1e6), "vy is over 20 km/yr"),
-        (lopsided().assign(mask=with_value("vx", np.nan).vx * 0 + 1), "only ones and gaps"),
-        (lopsided(y=1.4e7 + 3e3 * np.arange(11)).assign_attrs(crs="EPSG:3857"), "takes 4.5"),
-        (
-            lopsided()
-            .assign(vx=lopsided().vx.assign_attrs(standard_name="eastward_land_ice_velocity"))
-            .assign_attrs(crs="EPSG:3031"),
-            "degrees from east",
-        ),
+        (lopsided().assign(mask=with_value("vx", np.nan).vx * 0 + 1), "no ice in 1 cell"),
     ],
 )
 def test_what_no_glacier_has_is_warned_of(data, words):
     assert words in doubts(written(data))
     assert words not in doubts(written(lopsided().assign_attrs(crs="EPSG:3031"), "plain.nc"))
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (with_value("thickness", -1), "1 missing value in the midst of ice"),
+        (with_value("vy", 1e6), "vy is over 20 km/yr"),
+        (lopsided(y=1.4e7 + 3e3 * np.arange(11)).assign_attrs(crs="EPSG:3857"), "takes 4.5"),
+        (dataset(GEOMETRY, {"vx": VX, "vy": VY, "speed": 9 * VX}), "speed is not that of"),
+        (dataset(GEOMETRY, {"uvelsurf": VX, "vbar": VY}), "no vy suits it"),
+    ],
+)
+def test_what_would_give_a_wrong_number_is_refused(data, words):
+    with pytest.raises(InputError, match=words):
+        doubts(written(data))
+
+
+@pytest.mark.parametrize("code", [3031, 3413])
+def test_an_eastward_velocity_is_turned_onto_the_grid(code):
+    x, y = np.meshgrid(*(axis := -1.6e6 + 2e3 * np.arange(14), axis[:11] + 1.3e6))
+    data, proj = lopsided(x[0], y[:, 0]).assign_attrs(crs=f"EPSG:{code}"), pyproj.Proj(code)
+    data = data.assign(thickness=(("y", "x"), H, {"units": "m"}), bed=data.bed.copy(data=0 * H))
+    # The azimuth of a step along x, on the ellipsoid.
+    ends = *proj(x, y, inverse=True), *proj(x + 1, y, inverse=True)
+    azimuth = np.radians(pyproj.Geod(ellps="WGS84").inv(*ends)[0])
+    fields = {"vx": 600 * np.sin(azimuth), "vy": 600 * np.cos(azimuth), "errx": 3, "erry": 9}
+    data = data.assign({k: data.vx.copy(data=v + 0 * H) for k, v in fields.items()})
+    data.vx.attrs["long_name"] = "eastward velocity"
+    case = load_case(written(data))
+    np.testing.assert_allclose([case.vx - 600, case.vy], 0, atol=0.01)
+    error = np.hypot(3 * np.sin(azimuth), 9 * np.cos(azimuth))
+    np.testing.assert_allclose(case.vx_error, error, 1e-4)
+    np.testing.assert_array_equal(case.vx_fixed[0, :5], case.vx[0, :5])
+    data.vx.attrs["long_name"] = "easting velocity"
+    np.testing.assert_array_equal(load_case(written(data)).vx, data.vx)
+
+
+@pytest.mark.parametrize(
+    ("units", "law", "exponent"),
+    [
+        ("Pa (yr/m)^(1/5)", "weertman", 5),
+        ("Pa m-0.333 a0.333", "weertman", 3),
+        ("kPa", "coulomb", 3),
+    ],
+)
+def test_a_frictions_units_choose_the_sliding_law(units, law, exponent):
+    physics = load_case(written(lopsided()), units={"friction": units}).physics
+    assert (physics.sliding, physics.sliding_exponent) == (law, exponent)
+    with pytest.raises(InputError, match="as linear sliding needs"):
+        load_case("case.nc", units={"friction": units}, physics={"sliding": "linear"})
+    with pytest.raises(InputError, match="--friction-speed"):
+        load_case("case.nc", physics={"sliding": law})
+
+
+def test_a_rate_of_thinning_takes_only_its_own_error():
+    rates = {"dhdt": VY, "dhdt_sigma": 0 * H + 1, "SEC": VY, "SECer": 0 * H + 2, "dsdt": VY}
+    path = written(dataset(GEOMETRY, rates))
+    assert load_case(path).dhdt_error.mean() == 1
+    assert load_case(path, variables={"dhdt": "SEC"}).dhdt_error.mean() == 2
+    assert load_case(path, variables={"dhdt": "dsdt"}).dhdt_error is None
+
+
+def test_coarse_altimetry_counts_by_its_own_cells_in_a_stored_fit():
+    coarse = lopsided(95e3 + 9e3 * np.arange(6), -1505e3 + 8e3 * np.arange(6))
+    paths = written(lopsided()), written(coarse[["vy"]].rename(vy="dhdt"), "radar.nc")
+    assert load_case(*paths, spacing=9000).dhdt_area is None
+    how = {"control": "stiffness", "observation_error": 20, "dhdt": "file", "smb": 0.0}
+    fit = jobs.invert(load_case(*paths), **how, tolerance=1e9, output="i.h5", plots=False)
+    assert DHDT.area(load_case(fit)) == 72e6
 
 
 def test_units_that_replace_an_axes_own_are_named():
@@ -342,6 +403,9 @@ def test_a_basal_mass_balance_is_melt_with_the_other_sign():
 def test_a_raster_is_described_by_its_files_name():
     smb = formats.bands(dataset({}, {"a": VX}), "surface_mass_balance", described=False)
     assert "--var smb=surface_mass_balance" in doubts(written(lopsided()), *smb)
+    for stem in ("surface_melt", "ice_shelf_surface_melt", "basal_melt"):
+        melt = formats.bands(dataset({}, {"a": VX}), stem, described=False)
+        assert (load_case("case.nc", *melt).melt is None) == ("surface" in stem)
 
 
 def test_inspect_finds_a_tie_and_a_missing_name_beside_each_other():

@@ -271,8 +271,10 @@ def test_a_side_car_is_not_read():
     paths = formats.geotiffs(GLACIER, "")
     band = '<PAMRasterBand band="1"><Scale>2</Scale></PAMRasterBand>'
     Path("bed.tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
-    with pytest.warns(InputWarning, match="bed.tif.aux.xml is not read"):
-        assert_is_the_glacier(load_case(*paths))
+    with pytest.raises(InputError, match=r"bed\.tif\.aux\.xml is not read"):
+        load_case(*paths)
+    Path("bed.tif.aux.xml").write_text('<PAMDataset><MDI key="STATISTICS_MEAN"/></PAMDataset>')
+    assert_is_the_glacier(load_case(*paths))
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """A forcing's units, sign, kind and times, as products give them."""
 
+import pickle
 import warnings
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import xarray
 
 from hesspetsc import InputError, InputWarning, load_case
+from hesspetsc._glacier.reading.forcing import window_grid
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.reading.roles import FileSet
 from hesspetsc._glacier.reading.series import Series
@@ -52,8 +54,8 @@ UNITS = {
     ("units", "rate"), [(each, rate) for rate, text in UNITS.items() for each in text.split("; ")]
 )
 def test_units(units, rate):
-    case, said = loaded({"smb": uniform(units=units)})
-    assert (said, case.smb[0, 0]) == ("", pytest.approx(rate))
+    case, said = loaded({"smb": uniform(1 / rate, units)})
+    assert (said, case.smb[0, 0]) == ("", pytest.approx(1))
 
 
 @pytest.mark.parametrize(
@@ -82,6 +84,10 @@ def test_units(units, rate):
         ("b", {"long_name": "Surface mass balance"}, "smb", None, "--var smb=b"),
         ("smb", {"long_name": "SMB anomaly"}, "smb", None, "--forcing"),
         ("aSMB", {}, "smb", None, "--forcing"),
+        ("smb", {"value": 400}, "smb", np.nan, "a mean of 400"),
+        ("smb", {"cell_methods": "area: time: maximum"}, "smb", np.nan, "a maximum in time"),
+        ("melt", {"value": -9}, "melt", np.nan, "what its sign means"),
+        ("melt", {"value": -9, "units": "+m/yr"}, "melt", -9, ""),
         ("bmelt", {}, "melt", 1, ""),
         ("w_b", {}, "melt", 1, ""),
         ("bmb", {}, "melt", -1, ""),
@@ -139,9 +145,25 @@ def test_resampling_makes_no_gaps_at_a_masks_edge():
     assert np.isnan(case.melt[:, 0]).all()
 
 
-def records(times, units, path="a.nc", bounds=None, smb_units="m/yr", **attributes):
+def test_values_off_the_ice_stay_out_of_its_coarser_cells():
+    values = np.where(lopsided().thickness > 0, 0.5, -10.0)
+    about = {"units": "m/yr"}
+    fields = {"smb": (("time", *MAP), [values, values], about), "dhdt": (MAP, values, about)}
+    case, _ = loaded(fields | {"time": ("time", [0.5, 1.5], {"units": "years"})}, spacing=8500)
+    with ExitStack() as held:
+        smb = pickle.loads(pickle.dumps(case.smb)).reopened(held).read(1, window_grid(case))[0]
+    for found in (smb, case.dhdt):
+        np.testing.assert_allclose(found[case.thickness > 0], 0.5)
+    assert (case.thickness[:, -1] > 0).all()  # The last column is partly sea.
+
+
+def records(times, units, path="a.nc", bounds=None, smb_units="m/yr", about=None, **attributes):
     data = lopsided()[["x", "y"]]
-    data["smb"] = ("time", *MAP), np.ones((len(times), 11, 14)), {"units": smb_units}
+    data["smb"] = (
+        ("time", *MAP),
+        np.ones((len(times), 11, 14)),
+        {"units": smb_units, **(about or {})},
+    )
     data["time"] = "time", np.array(times, float), {"units": units, **attributes}
     if bounds is not None:
         data["time_bnds"] = ("time", "two"), np.array(bounds, float)
@@ -165,6 +187,7 @@ def opened(*paths):
         ([180, 540], "days since 2015-01", "360_day", [2015, 2016, 2017]),
         ([179.5, 539.5], "days since 2015-01-01 12:00 -00", "360_day", [2015, 2016, 2017]),
         ([18, 6], "months since 2000-01-01", "standard", [2000, 2001, 2002]),
+        ([2014.5, 2015.5], "365 days since 1-1-1", "365_day", [2015, 2016, 2017]),
         ([0.5, 1.5], "years since 1995", "julian", [1995, 1996, 1997]),
         ([2000.5, 2001.5], "year", "", [2000, 2001, 2002]),
     ],
@@ -191,6 +214,39 @@ def test_a_months_total_is_spread_over_that_month():
 
 
 @pytest.mark.parametrize(
+    ("units", "about", "refusal"),
+    [
+        ("kg m-2", {"cell_methods": "area: mean time: sum"}, None),
+        ("kg m-2 yr-1", {"cell_methods": "time: sum"}, None),
+        ("kg m-2 yr-1", {"cell_methods": "time: point"}, None),
+        ("kg m-2", {"cell_methods": "time: sum time: mean"}, "time: mean"),
+        ("kg m-2", {"cell_methods": "time: point"}, "time: point"),
+        ("kg m-2", {"long_name": "cumulative balance"}, "running total"),
+        ("kg m-2 month-1", {"cell_methods": "time: sum"}, "a sum over each record"),
+    ],
+)
+def test_cell_methods(units, about, refusal):
+    path = records([0.5, 1.5], "years", smb_units=units, about=about)
+    outcome = pytest.raises(InputError, match=refusal) if refusal else nullcontext()
+    with outcome, opened(path) as series:
+        np.testing.assert_allclose(series.read(0, series.fields[0].grid), 1 / 917)
+
+
+def test_a_climatologys_months_are_those_of_its_bounds():
+    ends, about = (
+        30 * np.arange(1, 13),
+        {"cell_methods": "time: sum within years time: mean over years"},
+    )
+    how = {"bounds": np.c_[ends - 30, ends + 3600], "smb_units": "kg m-2", "about": about}
+    path = records(ends, "days since 1990-1-1", **how, calendar="360_day", climatology="time_bnds")
+    with xarray.load_dataset(path, decode_times=False) as data:
+        data.smb[0] = 917.0
+    with opened(Path(written(data, "b.nc"))) as series:
+        (january,) = series.shares(2015.0, 0.05)
+        np.testing.assert_allclose(series.read(january, series.fields[0].grid), 12)
+
+
+@pytest.mark.parametrize(
     ("second", "message"),
     [
         ({"times": [2.5], "bounds": [[2, 3]]}, "gap"),
@@ -201,7 +257,7 @@ def test_a_months_total_is_spread_over_that_month():
             {"times": [1.5, 2.5], "units": "days since 1-1-1", "calendar": "martian"},
             "cannot be read",
         ),
-        ({"times": [1.5, 2.5], "units": "365 days since 1-1-1"}, "'365 days since 1-1-1' cannot"),
+        ({"times": [2.5, 3.5]}, "uneven"),
         ({"times": [1.5, 3.5], "smb_units": "kg m-2"}, "uneven"),
     ],
 )
