@@ -171,10 +171,9 @@ def _even_axis(
 def _metres_per_unit(axis: FileVariable, given: str | None, step: float) -> float:
     own, remedy = axis.text("units"), "Give --units x=km --units y=km (or m)."
     if not (text := given or own):
-        doubt = f"The axis {axis} has no units, and steps of {step:g}"
         if step < _SURELY_METRES:
-            raise InputError(f"{doubt}. {remedy}")
-        warn(f"{doubt}: taken as m. --units settles it.")
+            raise InputError(f"The axis {axis} has no units, and steps of {step:g}. {remedy}")
+        warn(f"The axis {axis} has no units, and steps of {step:g}: taken as m (--units).")
         return 1.0
     if (units := parse_units(text)) is None or not units.has_powers(0, 1, 0):
         raise InputError(f"The axis {axis} has units {text!r}, which is no length. {remedy}")

@@ -32,7 +32,7 @@ class GeometryFields:
     def __init__(self, fields: Mapping[str, Field], grid: Grid, physics: Physics) -> None:
         self.fields, self._grid, self._source = fields, grid, source_grid(fields)
         self._mask = masks.Mask(fields["mask"]) if "mask" in fields else None
-        self._density_ratio = physics.ice_density / physics.water_density
+        self._density_ratio = physics.density_ratio
 
     def _on(self, role: str, grid: Grid) -> np.ndarray:
         """Read a height, or the mask's categories, onto a grid."""

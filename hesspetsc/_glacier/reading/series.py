@@ -55,7 +55,6 @@ class Series:
             raise InputError(f"The files of {self} differ in their depths. Give them the same.")
         if len(self._records) > 1 or (times and times[0].bounds is not None):
             self.edges = self._put_in_order(times)
-            self._refuse_summed_rates(np.diff(self.edges))
         elif first.conversion.is_total:
             raise InputError(
                 f"{self} has units {first.units!r}, and no times that say over how long. "
@@ -108,16 +107,6 @@ class Series:
                 f"{self} {what} at year {years[wrong][0]:.7g}. Give files that follow each other, "
                 f"or choose one with --var {self.role}=FILE:NAME."
             )
-
-    def _refuse_summed_rates(self, lengths: np.ndarray) -> None:
-        """Refuse a sum in a rate's units, unless that is the rate over just one record."""
-        for field, length in zip((self.fields[k] for k, _ in self._records), lengths, strict=True):
-            is_summed = "sum" in field.variable.time_methods() and not field.conversion.is_total
-            if is_summed and abs(field.conversion.period / length - 1) > 0.1:
-                raise InputError(
-                    f"{field} is a sum over each record, by its cell_methods, in the units of a "
-                    f"rate. Give those of the total, as in --units {self.role}='kg m-2'."
-                )
 
     @property
     def span(self) -> tuple[float, float] | None:
@@ -175,11 +164,17 @@ class Series:
         """Return the factor that spreads a total, such as a month's, over its record's length."""
         if self.edges is None:
             return 1.0
-        conversion = self.fields[self._records[record][0]].conversion
-        length = self.edges[record + 1] - self.edges[record]
-        if conversion.period == 1 / MONTHS and abs(length * MONTHS - 1) < 0.1:
-            return 1 / (length * MONTHS)
-        return 1 / length if conversion.is_total else 1.0
+        field = self.fields[self._records[record][0]]
+        period, length = field.conversion.period, self.edges[record + 1] - self.edges[record]
+        if field.conversion.is_total:
+            return 1 / length
+        is_one_period = abs(length - period) < 0.1 * period
+        if "sum" in field.variable.time_methods() and not is_one_period:
+            raise InputError(
+                f"{field} is a sum over each record, by its cell_methods, in the units of a rate. "
+                f"Give those of the total, as in --units {self.role}='kg m-2'."
+            )
+        return period / length if is_one_period and period == 1 / MONTHS else 1.0
 
 
 def _times(field: Field) -> Times | None:
