@@ -59,14 +59,16 @@ def test_a_slab_slides_through_the_files_edge():
     assert stored("out.h5").vx.max() < 300
 
 
-def test_only_observed_edges_are_prescribed_and_the_files_own_stand():
+def test_edges_take_the_nearest_observation_and_the_files_own_stand():
     vx, own, weight = VX.copy(), np.full(H.shape, np.nan), np.ones(H.shape)
     vx[0, :3], weight[-1, :2], own[4, 0] = np.nan, 0, 7.0
     path = written(dataset(GEOMETRY, {"vx": vx, "vy": VY, "vy_fixed": own}, weight=weight))
-    assert "edge in 5 cells" in doubts(path)
-    case, held = load_case(path), RIM & ICE & (weight > 0) & np.isfinite(vx) & np.isnan(own)
-    np.testing.assert_array_equal(case.vx_fixed, np.where(held, VX, np.nan))
-    np.testing.assert_array_equal(case.vy_fixed, np.where(held, VY, own))
+    assert "edge in" not in doubts(path)
+    wanted = np.dstack([VX, VY])
+    wanted[[0, 0, 0, -1, -1], [0, 1, 2, 0, 1]] = wanted[[1, 1, 0, -2, -1], [0, 1, 3, 0, 2]]
+    case, held = load_case(path), RIM & ICE & np.isnan(own)
+    np.testing.assert_array_equal(case.vx_fixed, np.where(held, wanted[..., 0], np.nan))
+    np.testing.assert_array_equal(case.vy_fixed, np.where(held, wanted[..., 1], own))
 
 
 def test_a_wall_is_no_news_for_still_ice_or_if_it_is_asked_for():
