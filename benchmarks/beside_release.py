@@ -20,6 +20,7 @@ from measuring import SOURCE, Run, difference, header, hesspetsc, row, unpack_re
 WORKS = {
     "krylov-schur": ("compare twisty-stream --modes 500", "eigenvalues"),
     "block": ("compare twisty-stream --modes 500 --solver block", "eigenvalues"),
+    "thousands": ("compare twisty-stream --modes 2000 --solver block", "eigenvalues"),
     "million": ("spectrum twisty-stream --cells 1024 --modes 50 --solver block", "eigenvalues"),
     "spectrum": ("spectrum amundsen_4km.nc --modes 200 --solver block", "eigenvalues"),
     "project": ("project amundsen_inversion.h5 --years 50 --melt depth", "sea_level sea_level_std"),

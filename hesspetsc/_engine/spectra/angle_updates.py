@@ -17,31 +17,32 @@ from hesspetsc._engine.linalg.compiled.native import kernels
 # In place of deflation, sines, cosines and coordinates are at least this, and tangents differ.
 _TINY, _APART = 1e-17, 1 + 2 * np.finfo(float).eps
 _MOST_ITERATIONS = 400
+# A Gram matrix gives the vector of a singular value s with an error of 1e-16 / s^2.
+_SMALL = 0.02
 _TOLERABLE_BACKWARD_ERROR = 1e-13
 
 
-def _smaller_half(
-    short: np.ndarray, long: np.ndarray, known: np.ndarray, axes: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Return the singular values and left vectors of `short`, then of `long`, along some axes.
-
-    Along those, `short` is the smaller of the cosines and sines. `known` has the other axes.
-    """
-    count = known.shape[1]
-    basis, triangle = np.linalg.qr(short @ np.hstack([known, axes]))
-    left, values, right = np.linalg.svd(triangle[count:, count:])
-    others = long @ (axes @ right.T)
-    lengths = np.linalg.norm(others, axis=0)
-    return values, basis[:, count:] @ left, lengths, others / lengths
-
-
 def _cs_decomposition(cosines: np.ndarray, sines: np.ndarray) -> list[np.ndarray]:
-    """Return the singular values and left vectors of each part, by Van Loan's (1985) method."""
-    squares, axes = np.linalg.eigh(cosines.T @ cosines)
-    wide, narrow = np.hsplit(axes, [np.searchsorted(squares, 0.5)])
-    of_wide = _smaller_half(cosines, sines, narrow, wide)
-    of_narrow = _smaller_half(sines, cosines, wide, narrow)
-    return [np.hstack(pair) for pair in zip(of_wide, of_narrow[2:] + of_narrow[:2], strict=True)]
+    """Return the singular values and left vectors of the cosines, and then those of the sines.
+
+    A Gram matrix gives the large values' vectors. The rest have a Gram matrix of their own, which
+    gives the largest of those, and so on down.
+    """
+    axes = np.linalg.eigh(cosines.T @ cosines)[1]
+    # Noise below rounding gives a zero column a direction. Each vector is a row from here on.
+    parts = [axes.T @ each.T for each in (cosines, sines)]
+    parts = [each + np.random.default_rng(0).uniform(-1e-19, 1e-19, each.shape) for each in parts]
+    for own, other in (parts, parts[::-1]):
+        lengths, scale = np.linalg.norm(own, axis=1), 1.0
+        while (is_small := lengths < _SMALL * scale).any():
+            known, rest = own[~is_small] / lengths[~is_small, np.newaxis], own[is_small]
+            rest -= rest @ known.T @ known
+            turn = np.linalg.eigh(rest @ rest.T)[1].T
+            own[is_small], other[is_small] = turn @ rest, turn @ other[is_small]
+            lengths = np.linalg.norm(own, axis=1)
+            scale = lengths[is_small].max()
+    found = [(np.linalg.norm(each, axis=1), each.T) for each in parts]
+    return [each for lengths, columns in found for each in (lengths, columns / lengths)]
 
 
 def _sums(poles: np.ndarray, weights: np.ndarray, *points: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ from hesspetsc._engine.spectra.pencil import Pencil
 _SMALL_SINE = 0.02
 # Under this rank, fresh SVDs take too little time to be worth compiling the kernels for.
 _FEWEST_UPDATED = 128
+_ROOT_PER_RANGE = 2.5
 # How far from symmetric B may be, relative to its size, as for `eigenpairs`.
 _TOLERABLE_ASYMMETRY = 1e-6
 
@@ -57,7 +58,7 @@ def _triangular_factor(inner: InnerProduct, block: Block) -> np.ndarray:
 
 def _inverse_factor(comm: MPI.Comm, gram: np.ndarray) -> np.ndarray:
     """Return the inverse of a Gram matrix's lower Cholesky factor. Collective."""
-    return on_root(comm, lambda: np.linalg.inv(np.linalg.cholesky(gram).T).T)
+    return on_root(comm, lambda: scipy.linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0])
 
 
 def _nearly_orthonormal(inner: InnerProduct, block: Block) -> tuple[Block, np.ndarray]:
@@ -179,7 +180,7 @@ def angle_triangle(inner: InnerProduct, a: Block, b: Block) -> np.ndarray:
     coordinates = _coordinates(inner, a[:count], b[:count])
     table, updated = np.zeros((count, count)), _FEWEST_UPDATED
     # Ranges of k that take equal times. A longer one has fewer fresh starts, and dearer updates.
-    ranges = comm.size * math.ceil(math.sqrt(count) / 5 / comm.size)
+    ranges = comm.size * math.ceil(math.sqrt(count) / _ROOT_PER_RANGE / comm.size)
     edges = np.cbrt(np.linspace(updated**3, max(count + 1, updated) ** 3, ranges + 1))
     shares = [range(*ends) for ends in itertools.pairwise(edges.round().astype(int))]
     few = range(1 + comm.rank, min(count + 1, updated), comm.size)
