@@ -6,6 +6,7 @@ import math
 from contextlib import suppress
 
 import numpy as np
+import scipy.sparse
 
 from hesspetsc._engine.hessian.kkt_matrix import KKTMatrix, Precision
 from hesspetsc._engine.hessian.mumps import MumpsFactor, require_mumps
@@ -30,8 +31,8 @@ class KKTFactor(Destroyable):
 
     H must stay alive and at its linearisation point. Failures raise NoFactor, and a later `factor`
     may still succeed. MUMPS reads `-<prefix>whole_mat_mumps_*`. All methods are collective.
-    With None for H, it factorises the prior's precision alone. One that is `for_solves` tries the
-    package's own factor first, and factorises again by MUMPS if more than solves is asked of it.
+    With None for H, it factorises the prior's precision alone. The package's own factor is tried
+    first, and MUMPS's takes over for a matrix that is small or needs pivoting.
     """
 
     def __init__(
@@ -40,15 +41,13 @@ class KKTFactor(Destroyable):
         precision: Precision,
         scale: float,
         options_prefix: str = "",
-        for_solves: bool = False,
     ) -> None:
         self._comm, self._prefix = mpi_comm(precision.root), options_prefix + "whole_"
         self._mumps = MumpsFactor(self._comm, self._prefix, symmetric=True, paired=True)
         self.move_to(hessian, precision, scale)
         self._direct: MumpsFactor | UnpivotedFactor = self._mumps
         unknowns = 2 * (self._kkt.state_count + self._kkt.control_count)
-        if for_solves and can_do_without_pivoting(self._comm, unknowns, self._prefix):
-            self._direct = UnpivotedFactor(self._comm)
+        self._may_be_unpivoted = can_do_without_pivoting(self._comm, unknowns, self._prefix)
 
     def move_to(self, hessian: PETSc.Mat | None, precision: Precision, scale: float) -> None:
         """Assemble the KKT matrix for another Hessian or prior. `factor` must follow."""
@@ -68,16 +67,22 @@ class KKTFactor(Destroyable):
 
     def factor(self, weight: float = 1.0) -> None:
         """Factorise and check A, and set `negative` to its number of negative eigenvalues."""
-        if self._direct is not self._mumps:
+        self.weight, rows = math.nan, self._kkt.rows(weight)
+        if self._may_be_unpivoted:
+            self._direct.destroy()
+            self._direct = own = UnpivotedFactor(self._comm)
             with suppress(NoFactor):
-                return self._factor_and_check(weight)
-            self._direct = self._mumps
-        return self._factor_and_check(weight)
+                own.factor(rows, self._kkt.state_rows)
+                return self._check(weight)
+            own.destroy()
+            # A count, with its negative weight, may meet a tiny pivot that other weights will not.
+            self._direct, self._may_be_unpivoted = self._mumps, weight < 0
+        self._mumps.factor(rows)
+        return self._check(weight)
 
-    def _factor_and_check(self, weight: float) -> None:
-        """Factorise, and solve for a known solution. A count of `negative` has no other check."""
-        kkt, self.weight = self._kkt, math.nan
-        self._direct.factor(kkt.rows(weight))
+    def _check(self, weight: float) -> None:
+        """Solve for a known solution. A count of `negative` has no other check."""
+        kkt = self._kkt
         self.negative = self._direct.negative_pivots() - kkt.extra_negative_eigenvalues(weight)
         self.weight, wanted = weight, self._noise[:1] * kkt.units * kkt.active
         try:
@@ -140,26 +145,19 @@ class KKTFactor(Destroyable):
             solutions = solutions + self._unchecked(block - self.multiply(solutions))
         raise _inaccurate(error)
 
-    def _require_mumps_factor(self) -> None:
-        assert not math.isnan(self.weight), "There is no factor."
-        if self._direct is not self._mumps:
-            self._direct = self._mumps
-            self._factor_and_check(self.weight)
-
     def inverse_diagonal(self) -> tuple[np.ndarray, np.ndarray]:
         """Return A^-1's local diagonal by selected inversion, and a bound on each entry's error.
 
         It has the error E of unrefined solves. With d the diagonal's root, one step of refinement
         gives E (z / d) for Gaussian z, whose entry i has a deviation of at least |E_ii| / d_i.
         """
-        self._require_mumps_factor()
         kkt = self._kkt
         diagonal = np.zeros(len(kkt.active))
         try:
-            diagonal[kkt.active] = self._mumps.inverse_diagonal(kkt.control_rows())
+            diagonal[kkt.active] = self._direct.inverse_diagonal(kkt.control_rows())
         except NoFactor:  # PETSc refuses to solve with a factor on which MUMPS has failed.
             self.weight = math.nan
-            self._mumps.destroy()
+            self._direct.destroy()
             raise
         diagonal *= kkt.units**2
         roots = np.sqrt(np.where(np.isfinite(diagonal) & (diagonal > 0), diagonal, np.inf))
@@ -170,18 +168,20 @@ class KKTFactor(Destroyable):
 
     def log_determinant(self) -> float:
         """Return log |det(I + (weight P)^-1 scale H)|."""
-        self._require_mumps_factor()
         if self._log_divisor is None:
-            total, part = 0.0, MumpsFactor(self._comm, self._prefix, symmetric=False)
-            try:
-                for rows in self._kkt.divisors():
-                    if rows.shape[1]:
-                        part.factor(rows)
-                        total += 2 * part.log_determinant()
-            finally:
-                part.destroy()
-            self._log_divisor = total
-        return self._mumps.log_determinant() - self._log_divisor
+            self._log_divisor = 2 * sum(map(self._log_determinant_of, self._kkt.divisors()))
+        return self._direct.log_determinant() - self._log_divisor
+
+    def _log_determinant_of(self, rows: scipy.sparse.csr_matrix) -> float:
+        """Return log |det| of K or R."""
+        if not rows.shape[1]:
+            return 0.0
+        part = MumpsFactor(self._comm, self._prefix, symmetric=False)
+        try:
+            part.factor(rows)
+            return part.log_determinant()
+        finally:
+            part.destroy()
 
     def destroy(self) -> None:
         self.weight = math.nan

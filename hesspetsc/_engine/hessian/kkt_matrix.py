@@ -78,7 +78,8 @@ class KKTMatrix:
             np.array([moving.sum(), active.sum()])
         ).tolist()
         self._count = 2 * int(moving.sum() + active.sum())
-        self._controls = slice(2 * int(moving.sum()), None, 2)
+        self.state_rows = 2 * int(moving.sum())
+        self._controls = slice(self.state_rows + 1, None, 2)
         self._matrix = self._assemble(blocks)
         self._divisors = {key: blocks[key] for key in ((_ADJOINT, _STATE), (_PRIOR, _CONTROL))}
 
@@ -102,13 +103,14 @@ class KKTMatrix:
     def _numbers(self, groups: set[int]) -> tuple[dict[int, np.ndarray], int]:
         """Number locally the kept unknowns of one block row or of all, and return their count too.
 
-        With all four, each state is next to its adjoint and each control next to its y.
+        With all four, each state is next to its adjoint. Each control follows its y, whose
+        elimination gives it the prior's precision as a pivot.
         """
         places = [np.cumsum(each) - 1 for each in self._kept]
         if len(groups) == 1:
             (group,) = groups
             return {group: places[group]}, int(self._kept[group].sum())
-        firsts = (0, self._controls.start, 1, self._controls.start + 1)
+        firsts = (0, self.state_rows + 1, 1, self.state_rows)
         return {group: firsts[group] + 2 * places[group] for group in range(4)}, self._count
 
     def rows(self, weight: float) -> scipy.sparse.csr_matrix:
@@ -117,7 +119,7 @@ class KKTMatrix:
         count = matrix.shape[0]
         rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
         of_prior = np.zeros(count, bool)
-        of_prior[self._controls.start + 1 :: 2] = True
+        of_prior[self.state_rows :: 2] = True
         matrix.data[of_prior[rows] & values_at(comm, of_prior, matrix.indices)] /= weight
         return matrix
 

@@ -30,6 +30,8 @@ _OUT_OF_MEMORY = "The KKT factorisation does not fit in memory."
 # time, and its own flag.
 _CHANGED_CONTROLS = (20, 21, 27, 30)
 _COLUMNS_AT_A_TIME = 128
+# Its selected inversion costs about one solve for every 60 entries.
+_MOST_SELECTED = 512_000
 
 
 def require_mumps(comm: MPI.Comm, unknowns: int) -> None:
@@ -152,6 +154,8 @@ class MumpsFactor:
         comm, factor, function = self._comm, self._pc.getFactorMatrix(), _petsc_function()
         if not comm.allreduce(function is not None, op=MPI.LAND):
             raise NoFactor("This PETSc does not export MatMumpsGetInverseTranspose.")
+        if comm.allreduce(int(wanted.sum())) > _MOST_SELECTED:
+            raise NoFactor("The matrix needs MUMPS, whose selected inversion would take too long.")
         # MUMPS takes the pattern and returns its values on the first rank: one number for each row.
         masks = comm.gather(wanted) or [wanted[:0]]
         whole = np.concatenate(masks)

@@ -81,4 +81,4 @@ class Gather:
 
 def values_at(comm: MPI.Comm, own: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """Return a distributed array's values at global indices, by a Gather used once. Collective."""
-    return Gather(comm, len(own), indices)(own)
+    return Gather(comm, own.shape[-1], indices)(own)

@@ -1,4 +1,4 @@
-"""The KKT matrix in the package's own factor, whose single solves are faster than MUMPS's."""
+"""The KKT matrix in the package's own factor, whose solves and inverse are faster than MUMPS's."""
 
 from __future__ import annotations
 
@@ -18,69 +18,84 @@ from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.memory import memory_per_rank
 from hesspetsc._engine.runtime.profiling import timed
 
-# This is its own inverse, and turns a pair's [[0, k], [k, 0]] into the pivots k and -k.
+# This turns a state's and its adjoint's [[0, k], [k, 0]] into the pivots k and -k.
 _REFLECTION = np.array([[1.0, 1.0], [1.0, -1.0]]) / math.sqrt(2)
 # A factor F has the inertia of A if I - F^-1 A has a norm under 1. If it has not, a Gaussian vector
-# comes back with an error under this bound with a probability under this bound.
-_LARGEST_ERROR = 1e-4
+# comes back with an error under this bound with a probability under this bound, and two with 1e-4.
+_LARGEST_ERROR = 1e-2
 # One rank eliminates each separator, and the KKT matrix's are four times as large as K's.
-_MOST_RANKS, _SEPARATOR_RATIO = 8, 4
+_SEPARATOR_RATIO = 4
 
 
 def can_do_without_pivoting(comm: MPI.Comm, unknowns: int, options_prefix: str) -> bool:
     """Return whether an UnpivotedFactor may be tried on a KKT matrix. Collective."""
     share = memory_per_rank(comm) / _SEPARATOR_RATIO
-    can = comm.size <= _MOST_RANKS and can_use_own_factor(
-        unknowns, comm.size, share, options_prefix
-    )
+    can = can_use_own_factor(unknowns, comm.size, share, options_prefix)
     return comm.allreduce(can, op=MPI.LAND)
 
 
 class UnpivotedFactor:
-    """L S L^T of a symmetric matrix whose unknowns come in strongly coupled pairs. Collective.
+    """L S L^T of a symmetric matrix whose unknowns come in blocks, and are not pivoted. Collective.
 
-    Without pivoting a pivot may be tiny, so `factor` tries a solve, and may raise NoFactor. That
-    covers all unknowns: a pivot of the wrong sign among the states need not show in the controls.
+    A pivot may be tiny, so `factor` tries a solve, and may raise NoFactor. That covers all
+    unknowns: a pivot of the wrong sign among the states need not show in the controls.
     """
 
-    def __init__(self, comm: MPI.Comm) -> None:
-        self._comm = comm
-        self._factor: DistributedFactor | None = None
+    def __init__(self, comm: MPI.Comm, block_size: int = 2) -> None:
+        self._comm, self._block_size = comm, block_size
 
     @timed("HessFactor")
-    def factor(self, rows: scipy.sparse.csr_matrix) -> None:
-        """Factorise the matrix with these local rows, which store every diagonal entry."""
+    def factor(self, rows: scipy.sparse.csr_matrix, reflected: int = 0) -> None:
+        """Factorise the matrix with these local rows, which store every diagonal entry.
+
+        The first `reflected` rows are pairs that may have zeros on the diagonal.
+        """
         self.destroy()  # Two factors at once would double the peak of memory.
-        comm, pairs = self._comm, rows.tobsr((2, 2))
-        pairs.data = (pairs.data.reshape(-1, 4) @ np.kron(_REFLECTION, _REFLECTION)).reshape(
-            -1, 2, 2
-        )
-        pairs.sort_indices()
-        mixed = pairs.tocsr()
+        comm, self._reflected = self._comm, reflected
+        blocks = rows.tobsr((self._block_size,) * 2)
+        if self._block_size == 2:
+            is_reflected = np.arange(rows.shape[0] // 2) < reflected // 2
+            in_rows = blocks.data[: blocks.indptr[reflected // 2]]
+            in_rows[...] = np.tensordot(in_rows, _REFLECTION, (1, 0)).swapaxes(1, 2)
+            chosen = values_at(comm, is_reflected, blocks.indices)
+            blocks.data[chosen] = np.tensordot(blocks.data[chosen], _REFLECTION, 1)
+        blocks.sort_indices()
+        mixed = blocks.tocsr()
         csr = mixed.indptr, mixed.indices, mixed.data
         try:
-            self._factor = DistributedFactor(comm, csr, 2, most_bytes=memory_for_factor(comm))
+            most = memory_for_factor(comm)
+            self._factor = DistributedFactor(comm, csr, self._block_size, most_bytes=most)
         except (NotConverged, MemoryError) as error:
             raise NoFactor(str(error)) from None
-        wanted = np.random.default_rng(comm.rank).standard_normal(rows.shape[0])
-        given = np.add.reduceat(rows.data * values_at(comm, wanted, rows.indices), rows.indptr[:-1])
-        if not norms(comm, self.solve(given[np.newaxis]) - wanted) <= _LARGEST_ERROR:
+        wanted = np.random.default_rng(comm.rank).standard_normal((2, rows.shape[0]))
+        products = rows.data * values_at(comm, wanted, rows.indices)
+        errors = norms(comm, self.solve(np.add.reduceat(products, rows.indptr[:-1], 1)) - wanted)
+        if not errors.max() <= _LARGEST_ERROR:
             raise NoFactor("The KKT matrix needs pivoting.")
 
     def negative_pivots(self) -> int:
         """Return the number of negative eigenvalues."""
-        assert self._factor is not None
         return self._factor.negative
+
+    def log_determinant(self) -> float:
+        """Return log |det| of the matrix."""
+        return self._factor.log_determinant()
+
+    @timed("HessInverse")
+    def inverse_diagonal(self, wanted: np.ndarray) -> np.ndarray:
+        """Return the inverse's diagonal at the rows of a mask, which must not be reflected ones."""
+        return self._factor.inverse_diagonal()[wanted]
 
     @timed("HessSolve")
     def solve(self, block: Block) -> Block:
-        assert self._factor is not None
-        return _reflected(self._factor.solve(_reflected(block)))
+        return self._reflect(self._factor.solve(self._reflect(block.copy())))
+
+    def _reflect(self, block: Block) -> Block:
+        """Apply the reflection in place. It is its own inverse."""
+        pairs = block[:, : self._reflected]
+        pairs[...] = (pairs.reshape(-1, 2) @ _REFLECTION).reshape(pairs.shape)
+        return block
 
     def destroy(self) -> None:
         """Free the factor. `factor` may be called again."""
-        self._factor = None
-
-
-def _reflected(block: Block) -> Block:
-    return (block.reshape(-1, 2) @ _REFLECTION).reshape(block.shape)
+        vars(self).pop("_factor", None)

@@ -25,6 +25,8 @@ _NESTED_DISSECTION_PAYS = 300_000
 _FEWEST_FOR_OWN_FACTOR = 4000
 # In a larger group the separators would outweigh a rank's own rows, so more groups are faster.
 _RANKS_IN_A_GROUP = 8
+# A rank with fewer rows of a factor would mostly wait for messages.
+_FEWEST_ROWS = 5000
 # Bytes for each unknown of a square grid, of the dense separator matrices on four or more ranks.
 _SEPARATOR_BYTES = 400
 
@@ -76,7 +78,8 @@ def default_groups(ranks: int, memory: float, unknowns: int, options_prefix: str
     most = int(min(factors, ranks)) if uses_factor(options_prefix) else 1
     counts = [count for count in range(1, max(most, 1) + 1) if ranks % count == 0]
     if _size_and_options_allow_own_factor(unknowns, options_prefix):
-        return next((each for each in counts if ranks <= _RANKS_IN_A_GROUP * each), counts[-1])
+        largest = min(_RANKS_IN_A_GROUP, max(unknowns // _FEWEST_ROWS, 1))
+        return next((each for each in counts if ranks <= largest * each), counts[-1])
     return counts[-1]
 
 

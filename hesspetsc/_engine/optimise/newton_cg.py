@@ -188,7 +188,7 @@ class NewtonCG(Destroyable):
         return self._step_in_region() if self._has_region else self._step_by_backtracking()
 
     def _new_factor(self) -> WhitenedFactor:
-        return WhitenedFactor(self._objective.cell_area, self._prefix, for_solves=True)
+        return WhitenedFactor(self._objective.cell_area, self._prefix)
 
     def _update_model(self) -> None:
         """Start a new quadratic model at the accepted point."""

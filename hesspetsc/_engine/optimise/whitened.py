@@ -62,11 +62,11 @@ class WhitenedFactor(Destroyable):
     """(L^T H L + (1 + damping) I)^-1, by the KKT factorisation. All is collective.
 
     It raises NoFactor if that fails. The caller keeps the Hessian alive, and at its point, for as
-    long as it factors, or solves to a finite tolerance. `for_solves` is as for KKTFactor.
+    long as it factors, or solves to a finite tolerance.
     """
 
-    def __init__(self, cell_area: float, options_prefix: str, for_solves: bool = False) -> None:
-        self._area, self._prefix, self._for_solves = cell_area, options_prefix, for_solves
+    def __init__(self, cell_area: float, options_prefix: str) -> None:
+        self._area, self._prefix = cell_area, options_prefix
         self._kkt: KKTFactor | None = None
 
     def move_to(self, hessian: PETSc.Mat, prior: Prior) -> None:
@@ -74,7 +74,7 @@ class WhitenedFactor(Destroyable):
         self._prior = prior.whitened
         precision = self._prior.precision()
         if self._kkt is None:
-            self._kkt = KKTFactor(hessian, precision, self._area, self._prefix, self._for_solves)
+            self._kkt = KKTFactor(hessian, precision, self._area, self._prefix)
         else:
             self._kkt.move_to(hessian, precision, self._area)
 

@@ -49,9 +49,7 @@ class ExactCovariance:
         summarised: bool = True,
     ) -> None:
         self._prior, self._precision = prior, prior.precision()
-        self._factor = factor = KKTFactor(
-            hessian, self._precision, scale, options_prefix, for_solves=not summarised
-        )
+        self._factor = factor = KKTFactor(hessian, self._precision, scale, options_prefix)
         try:
             self.informed_directions = self._count_informed() if summarised else None
             factor.factor()

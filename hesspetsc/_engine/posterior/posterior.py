@@ -242,8 +242,8 @@ class Posterior(Destroyable):
     def standard_deviations(self, probes: int = Default.PROBES) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Compute pointwise standard deviations, by selected inversion.
 
-        Where that is not possible, or beyond 250 unknowns for each probe, they are estimates. An
-        InputWarning then says so, and `deviation_error` is set.
+        Where that is not possible, as with a shell prior, they are estimates. An InputWarning then
+        says so, and `deviation_error` is set.
 
         Args:
             probes: Estimates have a relative standard error of 1 / sqrt(2 probes) or less. With

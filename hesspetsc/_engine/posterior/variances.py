@@ -16,8 +16,6 @@ from hesspetsc._engine.runtime.libraries import MPI
 # The relative error of a standard deviation that counts as exact, and that of one from a problem
 # so small that every entry could have a solve of its own.
 _TOLERANCE, _SMALL_TOLERANCE = 1e-4, 1e-9
-# Selected inversion by MUMPS costs about one solve for every 60 unknowns.
-_UNKNOWNS_PER_PROBE = 250
 _SOLVES_PER_PROBE = 4
 _CHECK_STREAM, _CHECKED_ENTRIES = 2**40 + 2, 8
 
@@ -36,23 +34,21 @@ class Variances:
 
 
 def pointwise_variances(prior: WhitenedPrior, covariances: Covariances, probes: int) -> Variances:
-    """Return the variances by selected inversion, unless it fails or costs too much. Collective."""
-    size = prior.comm.allreduce(int(prior.active.sum()))
-    cause = f"Selected inversion of {size:,} unknowns would cost far more than {probes:,} probes."
-    if size <= _UNKNOWNS_PER_PROBE * probes:
-        try:
-            return _by_selected_inversion(prior, covariances, probes, size)
-        except NoFactor as error:
-            cause = str(error)
+    """Return the variances by selected inversion, unless that fails. Collective."""
+    try:
+        return _by_selected_inversion(prior, covariances, probes)
+    except NoFactor as error:
+        cause = str(error)
     values, largest_error = probed_variances(prior, covariances, probes)
     return Variances(values) if largest_error is None else Variances(values, largest_error, cause)
 
 
 def _by_selected_inversion(
-    prior: WhitenedPrior, covariances: Covariances, probes: int, size: int
+    prior: WhitenedPrior, covariances: Covariances, probes: int
 ) -> Variances:
     """Check the selected inverse, and solve singly for the entries whose bound is too large."""
     comm, active = prior.comm, prior.active > 0
+    size = comm.allreduce(int(active.sum()))
     values, bounds = covariances.selected_variances()
     with np.errstate(all="ignore"):
         # A variance's relative error is twice its standard deviation's.

@@ -16,6 +16,7 @@ EVENTS = (
     "HessSolve",
     "HessFactor",
     "HessCholesky",
+    "HessInverse",
     "HessExchange",
     "HessProbe",
     "HessAssemble",

@@ -70,11 +70,11 @@ def small_own_factor(monkeypatch):
 
 
 @pytest.mark.usefixtures("small_own_factor")
-def test_the_own_factor_gives_the_dense_inverse_and_inertia_and_leaves_the_rest_to_mumps():
+def test_the_own_factor_gives_the_dense_inverse_inertia_determinant_and_diagonal():
     problem = Matrices(bend=9.0)
     mat, dense = hesspetsc.hessian(problem), problem.dense("ad")
     precision = problem.prior.whitened.precision()
-    with KKTFactor(mat, precision, problem.cell_area, for_solves=True) as factor:
+    with KKTFactor(mat, precision, problem.cell_area) as factor:
         for weight in (300.0, -1.0, 0.01, 1.0):
             factor.factor(weight)
             assert isinstance(factor._direct, unpivoted.UnpivotedFactor)
@@ -82,18 +82,22 @@ def test_the_own_factor_gives_the_dense_inverse_and_inertia_and_leaves_the_rest_
             assert_close(inverse(factor, mat), dense.inverse(weight))
         wanted = np.log(abs(1 + dense.eigenvalues)).sum()
         assert factor.log_determinant() == pytest.approx(wanted, rel=1e-9)
+        assert_close(
+            np.hstack(MPI.COMM_WORLD.allgather(factor.inverse_diagonal()[0])),
+            dense.inverse().diagonal(),
+        )
 
 
 @pytest.mark.usefixtures("small_own_factor")
 @pytest.mark.parametrize("fault", ["wrong solves", "too little memory"])
 def test_mumps_takes_over_from_the_own_factor(fault, monkeypatch):
     if fault == "wrong solves":
-        monkeypatch.setattr(unpivoted, "_reflected", lambda block: block)
+        monkeypatch.setattr(unpivoted.UnpivotedFactor, "_reflect", lambda _, block: block)
     else:
         monkeypatch.setattr(unpivoted, "memory_for_factor", lambda comm: 100.0)
     problem = Matrices()
     mat, precision = hesspetsc.hessian(problem), problem.prior.whitened.precision()
-    with KKTFactor(mat, precision, problem.cell_area, for_solves=True) as factor:
+    with KKTFactor(mat, precision, problem.cell_area) as factor:
         factor.factor()
         assert isinstance(factor._direct, mumps.MumpsFactor)
         assert_close(inverse(factor, mat), problem.dense("ad").inverse())
@@ -104,7 +108,7 @@ def test_a_matrix_that_needs_pivoting_is_refused(pivot):
     """Mixing its one pair gives [[pivot, 1], [1, pivot]]."""
     rows = sparse.csr_matrix(np.diag([1 + pivot, -1 + pivot]))
     with pytest.raises(NoFactor):
-        unpivoted.UnpivotedFactor(MPI.COMM_SELF).factor(rows)
+        unpivoted.UnpivotedFactor(MPI.COMM_SELF).factor(rows, reflected=2)
 
 
 @pytest.mark.usefixtures("small_own_factor")
@@ -118,7 +122,7 @@ def test_tiny_pivots_that_no_control_feels_do_not_spoil_the_inertia():
         problem.by_state[range(17, 23), range(17, 23)] *= 1e-20
         with (
             hesspetsc.hessian(problem) as mat,
-            KKTFactor(mat, precision, problem.cell_area, for_solves=True) as factor,
+            KKTFactor(mat, precision, problem.cell_area) as factor,
         ):
             factor.factor()
             assert factor.negative == (problem.dense("ad").eigenvalues < -1).sum()

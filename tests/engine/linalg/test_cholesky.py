@@ -79,6 +79,8 @@ def test_any_cuts_between_ranks(seed):
     panels, own = factor(mat, components, cuts), slice(*[0, *cuts, None][comm.rank :][:2])
     whole = lambda block: np.hstack(comm.allgather(panels.solve(block[:, own])))  # noqa: E731
     assert_solves(whole, mat, (1, 5, 19))
+    diagonal = np.hstack(comm.allgather(panels._factor.inverse_diagonal()))
+    np.testing.assert_allclose(diagonal, np.linalg.inv(mat.toarray()).diagonal(), rtol=1e-10)
     mat[41 * components, 41 * components] = -1.0
     with pytest.raises(hesspetsc.NotConverged, match="not positive definite"):
         factor(mat, components, cuts)
@@ -99,6 +101,9 @@ def test_an_indefinite_matrix_and_its_inertia_on_any_ranks(components):
     assert found.negative == (np.linalg.eigvalsh(mat.toarray()) < 0).sum()
     whole = lambda block: np.hstack(comm.allgather(found.solve(block[:, own])))  # noqa: E731
     assert_solves(whole, mat, (1, 2, 11))
+    assert found.log_determinant() == pytest.approx(np.linalg.slogdet(mat.toarray())[1], rel=1e-12)
+    diagonal = np.hstack(comm.allgather(found.inverse_diagonal()))
+    np.testing.assert_allclose(diagonal, np.linalg.inv(mat.toarray()).diagonal(), rtol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -184,12 +184,14 @@ def two_fields(cells=320):
 
 
 @pytest.mark.parametrize("method", ["exact", "low-rank"])
-@pytest.mark.parametrize("cause", ["does not export", "disagrees", "far more"])
+@pytest.mark.parametrize("cause", ["does not export", "disagrees", "too long"])
 def test_dense_estimates_are_named_and_as_good_as_stated(method, cause, monkeypatch):
     problem, prior, wanted = two_fields()
-    probes, true = 2 if cause == "far more" else 32, mumps.MumpsFactor.inverse_diagonal
+    probes, true = 32, mumps.MumpsFactor.inverse_diagonal
     if cause == "does not export":
         monkeypatch.setattr(mumps, "_petsc_function", lambda: None)
+    if cause == "too long":
+        monkeypatch.setattr(mumps, "_MOST_SELECTED", 100)
     if cause == "disagrees":
         monkeypatch.setattr(
             mumps.MumpsFactor, "inverse_diagonal", lambda *given: 1.01 * true(*given)

@@ -106,6 +106,7 @@ class Borders:
         while 2 ** (level - 1) < comm.size and comm.rank % 2**level == 0:
             keys, remainder = self._join(level, keys, remainder)
             level += 1
+        self._left_over = len(keys)
         if self._leader is not None:
             comm.send(keys, self._leader, _TAG)
             comm.Send(np.asfortranarray(remainder), self._leader, _TAG)
@@ -165,6 +166,26 @@ class Borders:
                 comm.Send(np.ascontiguousarray(total[join.theirs]), join.partner, _TAG)
             found = total[join.mine]
         return found
+
+    def log_determinant(self) -> float:
+        """Return this rank's part of log |det|."""
+        return 2 * sum(float(np.log(join.diagonal.diagonal()).sum()) for join in self._joins)
+
+    def inverse(self) -> np.ndarray:
+        """Return the inverse on this rank's border, by the recurrences of `inverse_kernels`."""
+        known = np.empty((self._left_over,) * 2)
+        if self._leader is not None:
+            self._comm.Recv(known, self._leader, _TAG)
+        for join in reversed(self._joins):
+            count, coupled = len(join.diagonal), -known @ join.below
+            middle = np.diagflat(join.signs) - join.below.T @ coupled
+            rows = _triangular(join.diagonal, np.hstack([middle, coupled.T]), transpose=True)
+            corner = _triangular(join.diagonal, rows[:, :count].T, transpose=True)
+            whole = np.block([[corner, rows[:, count:]], [rows[:, count:].T, known]])
+            if join.partner is not None:
+                self._comm.Send(whole[np.ix_(join.theirs, join.theirs)], join.partner, _TAG)
+            known = whole[np.ix_(join.mine, join.mine)]
+        return known
 
 
 def _triangular(lower: np.ndarray, given: np.ndarray, transpose: bool) -> np.ndarray:

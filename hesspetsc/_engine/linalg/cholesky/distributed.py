@@ -36,6 +36,7 @@ class DistributedFactor:
         return_freed_memory(len(rows.starts))
         matrix = rows.starts, rows.columns, rows.entries, block_size, rows.border
         self._own = on_every_rank(comm, lambda: Cholesky(*matrix, stored, most_bytes))
+        self._comm = comm
         self._own.keep_first(len(starts) - 1)
         self._borders = Borders(comm, rows.keys, vars(self._own).pop("remainder"), stored)
         if self._borders.is_singular:
@@ -45,3 +46,11 @@ class DistributedFactor:
 
     def solve(self, block: Block) -> Block:
         return self._own.solve(block, self._borders.solve)
+
+    def log_determinant(self) -> float:
+        """Return log |det| of the matrix."""
+        return self._comm.allreduce(self._own.log_determinant() + self._borders.log_determinant())
+
+    def inverse_diagonal(self) -> np.ndarray:
+        """Return this rank's part of the inverse's diagonal, by selected inversion."""
+        return self._own.inverse_diagonal(self._borders.inverse())

@@ -9,7 +9,7 @@ import numpy as np
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.linalg.blocks import Block, aligned_zeros
 from hesspetsc._engine.linalg.cholesky.structure import structure_of
-from hesspetsc._engine.linalg.compiled import FRONT_BLOCK, LANES, front_stride, lanes_for
+from hesspetsc._engine.linalg.compiled import FRONT_BLOCK, LANES, PANEL, front_stride, lanes_for
 from hesspetsc._engine.linalg.compiled.native import kernels
 
 # More vectors at once would push the rows that a panel touches out of the processor's cache.
@@ -61,7 +61,9 @@ class Cholesky:
         if singular:
             raise NotConverged(NOT_DEFINITE)
         self.negative = int((signs < 0).sum())
-        self._signs = signs[:, np.newaxis] if self.negative else None
+        self._signs = signs
+        # One past the end, which an empty slice of NumPy's does not keep.
+        self._end: np.ndarray = np.ndarray(0, stored, self._panels, self._panels.nbytes)
         count, stride = len(border) * block_size, front_stride(len(of.unknown_in) - of.border_start)
         self._border = slice(of.border_start, of.border_start + count)
         self.remainder = np.tril(front[: count * stride].reshape(count, stride).T[:count])
@@ -100,10 +102,30 @@ class Cholesky:
         forward, backward = self._kernels_for(lanes, "forward", "backward")
         panels = len(of.panel_tops), of.panel_tops, of.panel_ends, of.rows
         forward(*panels, self._panels, count, slots, planes)
-        if self._signs is not None:
-            planes[:, : of.border_start] *= self._signs
+        if self.negative:
+            planes[:, : of.border_start] *= self._signs[:, np.newaxis]
         border = planes[:, self._border].swapaxes(0, 1)
         border[...] = on_border(border.reshape(-1, count * lanes)).reshape(border.shape)
-        # One past the end, which an empty slice of NumPy's does not keep.
-        end: np.ndarray = np.ndarray(0, self._panels.dtype, self._panels, self._panels.nbytes)
-        backward(*panels, end, count, slots, planes)
+        backward(*panels, self._end, count, slots, planes)
+
+    def log_determinant(self) -> float:
+        """Return log |det| of the part that is eliminated."""
+        sizes = PANEL * (self.structure.panel_ends - self.structure.panel_tops)
+        places = np.add.outer(np.cumsum(sizes) - sizes, (PANEL + 1) * np.arange(PANEL))
+        return -2 * float(np.log(self._panels[places]).sum())
+
+    def inverse_diagonal(self, on_border: np.ndarray) -> np.ndarray:
+        """Return the inverse's diagonal, given the lower triangle of its block on the border."""
+        of = self.structure
+        slots, front = len(of.unknown_in), np.zeros(of.tallest**2)
+        count, size = len(on_border), slots - of.border_start
+        front[: size**2].reshape(size, size).T[:count, :count] = on_border
+        children, diagonal = np.argsort(of.parent, kind="stable"), np.empty(slots)
+        child_starts = np.searchsorted(of.parent[children], np.arange(of.count + 1))
+        self._kernels.invert_selected(
+            *(of.count, of.eliminated, of.first, child_starts, children, of.row_starts, of.rows),
+            *(self._end, self._signs, diagonal, front, np.empty_like(front)),
+            *(np.empty(of.stack_size), np.empty(slots, np.int64), np.empty(of.tallest, np.int64)),
+            *(np.empty(3), np.empty(7, np.int64)),
+        )
+        return diagonal[self._slot_of]

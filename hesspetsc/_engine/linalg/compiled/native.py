@@ -70,7 +70,7 @@ def _object_code(kernel: Callable[..., int], arrays: dict[str, str], key: str) -
 
 def _compile(arrays: dict[str, str], key: str) -> bytes:
     """Return each kernel's `_object_code` by its name, as JSON."""
-    names = "numeric", "solve", "symbolic", "overlap", "secular"
+    names = "numeric", "solve", "inverse", "symbolic", "overlap", "secular"
     sources = (f"{__package__}.{name}_kernels" for name in names)
     kernels = [each for name in sources for each in importlib.import_module(name).KERNELS]
     if MPI.COMM_WORLD.rank % 2:  # So each rank finds half of the work in the cache.
@@ -79,16 +79,17 @@ def _compile(arrays: dict[str, str], key: str) -> bytes:
 
 
 def _register_symbols() -> None:
-    """Tell LLVM of the functions that the kernels call: SciPy's dsyrk, and one of their own."""
+    """Tell LLVM of the functions that the kernels call: SciPy's BLAS, and one of their own."""
     from llvmlite import binding
     from scipy.linalg import cython_blas
 
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    capsule = cython_blas.__pyx_capi__["dsyrk"]
-    signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    address = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
-    binding.add_symbol(SYMBOL_PREFIX + "dsyrk", address)
+    for name in ("dsyrk", "dsymm", "dgemm", "dtrsm"):
+        capsule = cython_blas.__pyx_capi__[name]
+        signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+        address = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+        binding.add_symbol(SYMBOL_PREFIX + name, address)
     # Numba links each kernel alone, into code that is never run. Our own engine has the real one.
     binding.add_symbol(SYMBOL_PREFIX + "eliminate", 1)
 
