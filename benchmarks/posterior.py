@@ -92,6 +92,9 @@ def time_deviations(side: int, rounds: int) -> None:
     class Observed:
         cell_area, control = 1.0, zero.copy()
 
+        def value(self) -> float:
+            return 0.0
+
         def linearise(self, kind: str) -> package.Linearisation:
             return package.Linearisation(
                 state_jacobian=matrix(laplacian + identity / 400),
