@@ -26,16 +26,22 @@ from hesspetsc._engine.errors import (
 # PETSc's codes for a value out of range, a wrong argument, an unknown type, a missing solver,
 # and a file that cannot be opened: from the command line, these come from a bad option.
 _PETSC_BAD_OPTION = (56, 62, 63, 65, 75, 86, 92)
+_PETSC_OUT_OF_MEMORY = 55
 # A wrapper such as `timeout` can deliver one Ctrl-C twice.
 _ECHO_SECONDS = 0.5
+# Ctrl-C, and what a scheduler sends.
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 
 def main() -> NoReturn:
     """Run the process's command line, and exit with its code."""
+    # A rank that died before MPI had started could not end the others, so signals wait until then.
+    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
     launcher.use_one_thread()
     launcher.reuse_freed_memory()
     gc.set_threshold(200_000)  # Imports and JAX's tracing make many objects, and little garbage.
     code = execute(sys.argv[1:])
+    _handle_signals(signal.SIG_IGN)  # A late signal must not replace the exit code.
     if code == 0:  # An error's traceback may hold objects of C libraries, which must be freed.
         gc.freeze()  # Python would look through them all again, several times, as it ends.
     sys.exit(code)
@@ -124,7 +130,7 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
 def _run(options: dict[str, Any], words: list[str], petsc_words: list[str]) -> int:
     """Run a parsed command and return its exit code. Abort MPI if only some ranks fail."""
     from hesspetsc._cli import console
-    from hesspetsc._engine.runtime.collective import all_ranks_failed
+    from hesspetsc._engine.runtime.collective import abort, all_ranks_failed
     from hesspetsc._engine.runtime.libraries import MPI, python_errors
     from hesspetsc._engine.runtime.versions import direct_solvers, library_versions
 
@@ -146,22 +152,27 @@ def _run(options: dict[str, Any], words: list[str], petsc_words: list[str]) -> i
         if world.rank == 0 or not together:
             print(message, file=sys.stderr, flush=True)
         if not together:
-            time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
-            world.Abort(code)
+            abort(code)
         return code
 
 
-def _handle_signals(handler: Callable[[int, object], None]) -> None:
-    """Set the handler of Ctrl-C, and of a scheduler's SIGTERM or SIGUSR1."""
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+def _handle_signals(handler: Callable[[int, object], None] | signal.Handlers) -> None:
+    """Set the signals' handler, and let in any signal that is waiting."""
+    for number in _SIGNALS:
         signal.signal(number, handler)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
 
 
 def _exit(number: int, _frame: object) -> None:
-    """End the process at once, with the shell's exit code for this signal."""
+    """End every rank at once, with the shell's exit code for this signal.
+
+    The others may have had no signal, or be waiting inside MPI, where Python cannot handle one.
+    """
+    from hesspetsc._engine.runtime.collective import abort
+
     if launcher.launched_rank() == 0:
         os.write(2, b"hesspetsc: interrupted.\n")
-    os._exit(128 + number)
+    abort(128 + number)
 
 
 def _stop_on_signals() -> Callable[[], bool]:
@@ -191,8 +202,9 @@ def _explain(error: Exception, petsc_words: list[str] | None = None) -> tuple[st
         return f"hesspetsc: error: {with_flags(str(error))}", code
     if isinstance(error, VerificationFailed):
         return f"hesspetsc: verify failed: {error}", 1
-    if isinstance(error, MemoryError):
-        return f"hesspetsc: error: out of memory ({error}). Use fewer cells or modes.", 1
+    if isinstance(error, MemoryError) or getattr(error, "ierr", None) == _PETSC_OUT_OF_MEMORY:
+        cause = str(error).rpartition("\n")[2]
+        return f"hesspetsc: error: out of memory ({cause}). Use fewer cells or modes.", 1
     if petsc_words and getattr(error, "ierr", None) in _PETSC_BAD_OPTION:
         from hesspetsc._engine.runtime.libraries import petsc_message
 

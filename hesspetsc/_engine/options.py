@@ -148,8 +148,8 @@ class ResumableOptions(JobOptions):
     save_every: float | None = option(
         None,
         NOT_NEGATIVE,
-        f"seconds between saves ({SAVE_EVERY:g}, or {BLOCK_SAVE_EVERY:g} for the block solver; "
-        "more if they are slow)",
+        f"seconds between saves ({SAVE_EVERY:g}, or {BLOCK_SAVE_EVERY:g} for the block solver and "
+        "for a posterior; more if they are slow)",
         "SECONDS",
     )
 
@@ -284,7 +284,7 @@ class InvertOptions(ResumableOptions, OptimiserOptions, ModelOptions):
 
 
 @dataclass(frozen=True)
-class UncertaintyOptions(JobOptions, PosteriorOptions):
+class UncertaintyOptions(ResumableOptions, PosteriorOptions):
     """Your own model."""
 
     inversion: PathName = option(MISSING, None, "a result of `invert`", "INVERSION.h5")

@@ -13,6 +13,8 @@ _PROGRAM_BYTES = 0.45e9
 _CASE_BYTES = 160
 _PATCH_BYTES = 1850
 _MULTIGRID_BYTES = 1450
+# Address space that JAX's threads and the libraries reserve, and never use.
+IDLE_BYTES = 1.6e9
 # Per cell of the whole grid's stencils, which a rank holds if it has a factor to itself.
 _STENCIL_BYTES = 1000
 # Per squared mode: the dense projected eigenproblem, of up to 3 rows a mode, and its workspace.

@@ -40,7 +40,7 @@ def groups_that_fit(
         raise InputError(
             f"--groups is {asked}, and can be at most the number of ranks, {comm.size}."
         )
-    ranks, memory = ranks or comm.size, memory_per_rank(comm)
+    ranks, memory = ranks or comm.size, memory_per_rank(comm, capacity.IDLE_BYTES)
     cells, fields = subdomain_of(case).cells, len(controls_named(control))
     ice_cells = subdomain_of(case).count(case.thickness > 0)
     columns = basis_vectors(modes, solver, fields * cells // ranks) if modes else 0

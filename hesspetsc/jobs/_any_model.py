@@ -103,7 +103,7 @@ def uncertainty(run: Run, options: glacier.UncertaintyOptions) -> Path:
 
     Raises:
         InputError: An input or an option is wrong.
-        NotConverged: The posterior is saved as far as it was found.
+        NotConverged: What was reached is saved, and `resume` continues it.
     """
     with _model(run, options, engine.UncertaintyOptions, FittedGlacier) as model:
         return _uncertainty.uncertainty(run, options, model)

@@ -14,8 +14,8 @@ from hesspetsc._engine.options import CompareOptions, two_hessians
 from hesspetsc._engine.runtime.collective import on_every_rank, on_root, rest_until_all_arrive
 from hesspetsc._engine.runtime.lifetime import collect_dropped_objects
 from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum, read_spectrum
-from hesspetsc._engine.storage.files import FORMAT_VERSION
-from hesspetsc._engine.storage.safe_files import replacing
+from hesspetsc._engine.storage.files import FORMAT_VERSION, is_seen_by_all
+from hesspetsc._engine.storage.safe_files import lock_of, replacing
 from hesspetsc._engine.storage.saving import provenance
 from hesspetsc.jobs._angles import write_angles
 from hesspetsc.jobs._model import Model
@@ -38,13 +38,15 @@ def compare(run: Run, options: CompareOptions, model: Model) -> Path:
     with claimed_output(run, model, options.resume, members) as folder:
         model.describe()
         request = Request.of(options, model)
+        # In a folder on the first node's own disk, only the first rank can write.
+        is_shared = is_seen_by_all(run.comm, lock_of(folder / "summary.json"))
         if not model.can_split:
             model.reserve(options.groups, request.modes, request.solver)
         paths = {kind: folder / f"{kind}.h5" for kind in kinds}
         plans = make_plans(run, model, request, paths)
         outcomes = {kind: Outcome() for kind in kinds}
         if pending := [plan for plan in plans if not plan.is_done]:
-            outcomes |= _compute_all(run, options, model, pending)
+            outcomes |= _compute_all(run, options, model, pending, is_shared)
         failure = " ".join(each.failure for each in outcomes.values() if each.failure)
         spectra = on_root(run.comm, lambda: {k: read_spectrum(paths[k]) for k in kinds})
         for kind in kinds:
@@ -56,14 +58,14 @@ def compare(run: Run, options: CompareOptions, model: Model) -> Path:
         on_root(run.comm, lambda: _remove_outdated(folder))
         if run.was_stopped():
             raise NotConverged(failure or "Stopped before the angles; --resume continues.")
-        _finish(run, model, folder, spectra, outcomes)
+        _finish(run, model, folder, spectra, outcomes, is_shared)
     if failure:
         raise NotConverged(failure)
     return run.announce(folder)
 
 
 def _compute_all(
-    run: Run, options: CompareOptions, model: Model, plans: list[Plan]
+    run: Run, options: CompareOptions, model: Model, plans: list[Plan], is_shared: bool
 ) -> dict[str, Outcome]:
     """Compute the planned spectra, if possible each on its own half of the ranks.
 
@@ -71,7 +73,7 @@ def _compute_all(
     """
     comm, request = run.comm, plans[0].request
     if model.can_split:
-        if len(plans) == 2 and comm.size > 1:
+        if len(plans) == 2 and comm.size > 1 and is_shared:
             half = 2 * comm.rank // comm.size
             comm, plans = comm.Split(half), [plans[half]]
         model.reserve(options.groups, request.modes, request.solver, comm.size)
@@ -114,6 +116,7 @@ def _finish(
     folder: Path,
     spectra: dict[str, StoredSpectrum],
     outcomes: dict[str, Outcome],
+    is_shared: bool,
 ) -> None:
     """Write the angles, the figures, and last the summary, which marks the folder as complete."""
     started, largest = time.perf_counter(), np.empty(0)
@@ -128,10 +131,9 @@ def _finish(
         save_figures({name: figures[name] for name in mine}, folder)
 
     # The maps of the eigenvectors take as long as the other figures together.
-    drawers = (1, 0, 2, 3) if run.comm.size > 3 else (1, 0, 1, 1)
-    mine = [
-        n for n, by in zip(FIGURES, drawers, strict=True) if by % run.comm.size == run.comm.rank
-    ]
+    ranks = run.comm.size if is_shared else 1
+    drawers = (1, 0, 2, 3) if ranks > 3 else (1, 0, 1, 1)
+    mine = [name for name, by in zip(FIGURES, drawers, strict=True) if by % ranks == run.comm.rank]
     if len(largest) and run.plots:
         on_every_rank(run.comm, draw if mine else lambda: None)
 

@@ -41,7 +41,8 @@ def invert(run: Run, options: InvertOptions, model: ModelToFit) -> Path:
             if not isinstance(error.partial, Inversion):
                 raise
             failure = error
-        recorder.save(converged=failure is None, minimum_checked=is_checked)
+        if failure is None or recorder.has_more or not run.was_stopped():
+            recorder.save(converged=failure is None, minimum_checked=is_checked)
         if failure is None and not is_checked:
             run.say(_UNPROVEN)
         figures = [] if failure and run.was_stopped() else draw_beside(run, path, model.figures)
@@ -72,6 +73,12 @@ class Recorder:
         self._run, self._model, self._path, self._clock = run, model, path, clock
         self._units = {**_HISTORY_UNITS, **model.measure_units}
         self._history = {name: list(stored.get(name, ())) for name in self._units}
+        self._stored_costs = list(self._history["cost"])
+
+    @property
+    def has_more(self) -> bool:
+        """Whether this run has added to the stored result."""
+        return self._history["cost"] != self._stored_costs
 
     @property
     def steps(self) -> int:

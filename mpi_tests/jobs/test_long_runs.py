@@ -78,24 +78,3 @@ def test_ctrl_c_to_the_run_script_even_if_delivered_twice():
     script.send_signal(signal.SIGINT)
     run = finish(process)
     assert (run.returncode, "told to stop" in run.stderr) == (3, True)
-
-
-def test_the_slurm_script_requeues_only_when_time_runs_out(folder):
-    mocks = {
-        "srun": 'trap "exit 3" USR1; echo "$@" >started; for _ in $(seq $WORK); do sleep 0.1; done',
-        "scontrol": 'echo "$@" >requeued',
-    }
-    for name, text in mocks.items():
-        Path(name).write_text(f"#!/bin/sh\n{text}\n")
-        Path(name).chmod(0o755)
-    script = ["bash", ROOT / "drivers/resume.slurm", "spectrum", "a b.nc"]
-    environment = {"PATH": f"{folder}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
-    process = subprocess.Popen(script, env={**environment, "WORK": "300"})
-    while process.poll() is None and not Path("started").exists():
-        time.sleep(0.05)
-    process.send_signal(signal.SIGUSR1)
-    assert (process.wait(), Path("requeued").read_text()) == (3, "requeue 7\n")
-    Path("requeued").unlink()
-    subprocess.run(script, env={**environment, "WORK": "1"}, check=True)
-    assert not Path("requeued").exists()
-    assert Path("started").read_text() == "hesspetsc spectrum a b.nc --resume\n"

@@ -172,6 +172,10 @@ def test_a_fit_of_any_scale_resumes_and_belongs_to_its_model():
     with pytest.raises(hesspetsc.NotConverged):
         jobs.invert(model(), **how, report=lines.append, stop=lambda: len(lines) > 2)
     assert len(stored("fit.h5").cost) == 2
+    saved = Path("fit.h5").stat().st_mtime_ns
+    with pytest.raises(hesspetsc.NotConverged):
+        jobs.invert(model(), **how, stop=lambda: True)
+    assert Path("fit.h5").stat().st_mtime_ns == saved
     for changed, words in ((model(data=2.1), "another model"), (model(root=2e-7), "the prior")):
         with pytest.raises(InputError, match=words):
             jobs.invert(changed, **how)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
@@ -116,11 +117,13 @@ def find_posterior(
     certify: bool = False,
     summarised: bool = True,
     is_minimum: bool = False,
+    begin: Callable[[Search], object] = lambda search: None,
 ) -> Posterior:
     """Do the work of `laplace` on checked arguments, with a watcher of the search. Collective.
 
     Unless `summarised`, the posterior has no `informed_directions` and no `log_evidence`. With
-    `is_minimum`, an inversion vouches for the control, which is then the mean as it is.
+    `is_minimum`, an inversion vouches for the control, which is then the mean as it is. `begin`
+    may give the search stored pairs, and a saver.
     """
     prefix = getattr(problem, "options_prefix", "") if options_prefix is None else options_prefix
     whitened, is_truncated = prior.whitened, method == "low-rank" and k is not None
@@ -145,6 +148,7 @@ def find_posterior(
                 raise InputError(f'{obstacle}`method="low-rank"` gives an approximate one.')
             try:
                 with fail_together(whitened.comm):
+                    begin(search)
                     complete(search, solver, certify=certify)
                     if exact is None and not is_truncated:
                         _find_enough_pairs(search, solver, obstacle)

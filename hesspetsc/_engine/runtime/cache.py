@@ -69,12 +69,12 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def read(key: str) -> bytes | None:
-    """Return an entry, or None unless it is intact and belongs to this user or to root."""
-    own = folder()
+    """Return an entry, or None unless it is intact and this user's, root's or the installer's."""
+    own, trusted = folder(), (0, os.getuid(), os.stat(sys.prefix).st_uid)
     for directory in () if own is None else (own, INSTALLED):
         with suppress(OSError), open(directory / key, "rb") as stream:
             checksum, content = stream.read(32), stream.read()
-            is_trusted = os.fstat(stream.fileno()).st_uid in (0, os.getuid())
+            is_trusted = os.fstat(stream.fileno()).st_uid in trusted
             if is_trusted and checksum == _checksum(key, content):
                 return content
     return None
@@ -90,6 +90,8 @@ def write(key: str, content: bytes) -> None:
         try:
             with open(descriptor, "wb") as stream:
                 stream.write(_checksum(key, content) + content)
+            if directory.resolve() == INSTALLED.resolve():  # It serves every user.
+                os.chmod(partial, 0o644)
             os.replace(partial, directory / key)
         except OSError:
             os.unlink(partial)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -43,6 +44,14 @@ def all_ranks_failed(comm: MPI.Comm) -> bool:
     return True
 
 
+def abort(code: int) -> None:
+    """End every rank of the program, from any one of them."""
+    if MPI.COMM_WORLD.size > 1:
+        time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
+        MPI.COMM_WORLD.Abort(code)
+    os._exit(code)
+
+
 @contextmanager
 def fail_together(comm: MPI.Comm) -> Iterator[None]:
     """Let an exception propagate if every rank has one; otherwise print it and abort the job."""
@@ -57,8 +66,7 @@ def fail_together(comm: MPI.Comm) -> Iterator[None]:
                 file=sys.stderr,
                 flush=True,
             )
-            time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
-            MPI.COMM_WORLD.Abort(1)
+            abort(1)
         raise
 
 
@@ -92,6 +100,13 @@ def on_root(comm: MPI.Comm, work: Callable[[], Value]) -> Value:
         finally:
             failure = shared = None  # As in `on_every_rank`.
     return value  # type: ignore[return-value]
+
+
+def shared_out(comm: MPI.Comm, work: Callable[[], Sequence[Value]]) -> Value:
+    """Run `work` on rank 0, and give each rank its own item, or the exception. Collective."""
+    items: list[Value] = []
+    on_root(comm, lambda: items.extend(work()))
+    return comm.scatter(items)
 
 
 def on_every_rank(comm: MPI.Comm, work: Callable[[], Value]) -> Value:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import itertools
 import math
 import mmap
 import os
@@ -19,10 +20,11 @@ from hesspetsc._engine.runtime.libraries import MPI
 # The built-in Cholesky factors each separator on one rank. Past this many ranks, MUMPS is better.
 MOST_RANKS_FOR_PANELS = 64
 _PROC = Path("/proc/self")
-# For each cgroup controller (empty in cgroup v2): the usual mount point, and the limit's file.
+# For each cgroup controller (empty in cgroup v2): the usual mount point, and the limits' files.
+# Past memory.high the kernel slows a job to a crawl.
 _CGROUPS = {
-    "": ("/sys/fs/cgroup", "memory.max"),
-    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+    "": ("/sys/fs/cgroup", ("memory.max", "memory.high")),
+    "memory": ("/sys/fs/cgroup/memory", ("memory.limit_in_bytes",)),
 }
 # `ulimit -v` and `-d` count reserved memory, used or not, as do these lines of the status file.
 _RESERVATION_LIMITS = {resource.RLIMIT_AS: "VmSize:", resource.RLIMIT_DATA: "VmData:"}
@@ -57,10 +59,10 @@ def _cgroup_limits() -> dict[Hashable, float]:
         _, controllers, path = line.split(":", 2)
         own |= dict.fromkeys(controllers.split(","), path)
     limits: dict[Hashable, float] = {}
-    for controller, (_, name) in _CGROUPS.items():
+    for controller, (_, names) in _CGROUPS.items():
         group = PurePosixPath(own[controller])
         for top, place in _mounts(controller):
-            for each in (group, *group.parents):
+            for each, name in itertools.product((group, *group.parents), names):
                 # It may lie above the mount, or have no file, or "max" for no limit.
                 with suppress(OSError, ValueError):
                     file = Path(place, each.relative_to(top), name)
@@ -78,13 +80,16 @@ def _slurm_number(name: str) -> float:
 def _node_limit(ranks: int) -> float:
     """Return the node's memory in bytes, or the job's Slurm allocation on it if that is less."""
     cpus = _slurm_number("CPUS_ON_NODE") or ranks * (_slurm_number("CPUS_PER_TASK") or 1)
+    # Slurm gives a step's memory, as of `srun --mem`, only as `ulimit -m`.
+    resident = resource.getrlimit(resource.RLIMIT_RSS)[0] if _slurm_number("JOB_ID") else 0
     megabytes = (
+        resident / 2**20,
         _slurm_number("MEM_PER_NODE"),
         _slurm_number("MEM_PER_CPU") * cpus,
         _slurm_number("MEM_PER_GPU") * _slurm_number("GPUS_ON_NODE"),
     )
     physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return min([physical, *(size * 2.0**20 for size in megabytes if size)])
+    return min([physical, *(size * 2.0**20 for size in megabytes if size > 0)])
 
 
 def node_memory() -> float:
@@ -92,10 +97,11 @@ def node_memory() -> float:
     return min([_node_limit(1), *_cgroup_limits().values()])
 
 
-def memory_per_rank(comm: MPI.Comm) -> float:
+def memory_per_rank(comm: MPI.Comm, idle: float = 0.0) -> float:
     """Return the smallest share of memory that any rank has, in bytes. Collective.
 
     A limit is shared by the ranks that are under it, and a rank may have a cgroup to itself.
+    `ulimit -v` also counts the `idle` bytes, which libraries are going to reserve and not use.
     """
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     limits = {"node": _node_limit(node.size), **_cgroup_limits()}
@@ -103,18 +109,29 @@ def memory_per_rank(comm: MPI.Comm) -> float:
     node.Free()
     for key in limits:
         _sharers[key] = max(_sharers.get(key, 1), sum(key in each for each in neighbours))
-    share = min(size / _sharers[key] for key, size in limits.items())
-    return comm.allreduce(share, op=MPI.MIN)
+    shares = [size / _sharers[key] for key, size in limits.items()]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        shares.append(max(address_space - idle, 0.0))
+    return comm.allreduce(min(*shares, _unreserved() + _status("VmRSS:")), op=MPI.MIN)
+
+
+def _status(name: str) -> int:
+    """Return a size in this process's status file, in bytes."""
+    lines = _lines(_PROC / "status")
+    return 1024 * sum(int(line.split()[1]) for line in lines if line.startswith(name))
+
+
+def _unreserved() -> float:
+    """Return the bytes that this process may still reserve under its ulimits."""
+    limits = {name: resource.getrlimit(kind)[0] for kind, name in _RESERVATION_LIMITS.items()}
+    return min(
+        (size - _status(name) for name, size in limits.items() if size > 0), default=math.inf
+    )
 
 
 def free_address_space(comm: MPI.Comm) -> float:
     """Return the fewest bytes that any rank may still reserve under its ulimits. Collective."""
-    status, free = [line.split() for line in _lines(_PROC / "status")], math.inf
-    for kind, name in _RESERVATION_LIMITS.items():
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            kilobytes = sum(int(words[1]) for words in status if words[:1] == [name])
-            free = min(free, limit - 1024 * kilobytes)
-    return comm.allreduce(free, op=MPI.MIN)
+    return comm.allreduce(_unreserved(), op=MPI.MIN)
 
 
 def return_freed_memory(local_unknowns: int) -> None:

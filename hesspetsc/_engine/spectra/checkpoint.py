@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.runtime.collective import on_every_rank
 from hesspetsc._engine.spectra.multiplicity import has_missed_pair
 from hesspetsc._engine.spectra.search import Search, are_eigenpairs
 from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum, mass_variables, write_spectrum
-from hesspetsc._engine.storage.files import Group, Variable, open_result
+from hesspetsc._engine.storage.files import Group, Variable, read_vectors
 from hesspetsc._engine.storage.saving import SaveClock, provenance
 from hesspetsc._engine.storage.vector_layout import SpreadVectors, VectorLayout
 
@@ -49,14 +48,9 @@ class Checkpoint:
                 f"its vectors have shape {stored.shape}, not {self.layout.shape}"
             )
         require_resumable(stored, search.tolerance, search.pencil.options_prefix)
-
-        def add_stored_pairs() -> None:
-            count = len(stored.eigenvalues)
-            with open_result(self.path) as file:
-                block = self.layout.read(file["eigenvectors"], search.room_for(count))
-            search.add(stored.eigenvalues, block, stored.eigen_residual)
-
-        on_every_rank(search.pencil.comm, add_stored_pairs)
+        block = search.room_for(len(stored.eigenvalues))
+        read_vectors(self.path, "eigenvectors", self.layout, block)
+        search.add(stored.eigenvalues, block, stored.eigen_residual)
         self.saved = self._known = len(search.values)
         self._standing = bool(stored.attributes["converged"]), stored.is_certified
         search.pencil.renew_random(self.saved)

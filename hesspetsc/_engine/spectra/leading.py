@@ -292,7 +292,7 @@ def _run_slepc(search: Search, slepc: KrylovSchur) -> None:
     """
     given = len(search.values)
     slepc.solve()
-    if not slepc.is_plain or search.saver is not None:
+    if not slepc.is_plain or (search.saver and search.saver.saved):
         _confirm(search)
     elif not _are_confirmed(search):
         search.forget(after=given)

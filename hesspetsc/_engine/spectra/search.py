@@ -44,6 +44,7 @@ class Watcher:
 
 class Saver(Protocol):
     clock: SaveClock
+    saved: int
 
     def save(self, search: Search) -> None:
         """Save the pairs. Collective; called as pairs converge, once due on any rank."""

@@ -14,7 +14,7 @@ from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.hessian.sparse_terms import NoFactor, entries_of, values_at
 from hesspetsc._engine.linalg.blocks import Block
 from hesspetsc._engine.linalg.noise import RowOrder, attached_order, natural_rows
-from hesspetsc._engine.runtime.collective import on_every_rank
+from hesspetsc._engine.runtime.collective import shared_out
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, grid_of, mpi_comm
 from hesspetsc._engine.storage.files import (
     Group,
@@ -23,6 +23,7 @@ from hesspetsc._engine.storage.files import (
     counting_axis,
     open_result,
     read_attributes,
+    read_vectors,
     write_result,
 )
 from hesspetsc._engine.storage.vector_layout import SpreadVectors, VectorLayout
@@ -126,27 +127,25 @@ def even_layout(comm: MPI.Comm, stored: StoredSpectrum) -> VectorLayout:
 
 def stored_vectors(stored: StoredSpectrum, layout: VectorLayout, count: int) -> Block:
     """Read this rank's entries of the first `count` eigenvectors. Collective."""
-
-    def read() -> Block:
-        with open_result(stored.path) as file:
-            return layout.read(file["eigenvectors"], np.empty((count, len(layout.places))))
-
-    return on_every_rank(layout.comm, read)
+    return read_vectors(stored.path, "eigenvectors", layout, np.empty((count, len(layout.places))))
 
 
 def stored_mass(stored: StoredSpectrum, layout: VectorLayout) -> PETSc.Mat | None:
     """Read the mass matrix, if there is one, for the spectrum's `even_layout`. Collective."""
+    places, sizes = layout.comm.gather(layout.places), (len(layout.places), layout.size)
 
-    def read() -> tuple[np.ndarray, ...] | None:
+    def read() -> list[Any]:
         with open_result(stored.path) as file:
             if _MASS[0] not in file:
-                return None
+                return [None] * len(places)
             rows, columns, values = (file[name][()] for name in _MASS)
-        own = scipy.sparse.csr_matrix((values, (rows, columns)), (layout.size,) * 2)[layout.places]
-        return own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+        whole = scipy.sparse.csr_matrix((values, (rows, columns)), (layout.size,) * 2)
+        return [whole[each] for each in places]
 
-    csr, sizes = on_every_rank(layout.comm, read), (len(layout.places), layout.size)
-    return csr and PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
+    if (own := shared_out(layout.comm, read)) is None:
+        return None
+    csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
 
 
 def require_comparable(a: StoredSpectrum, b: StoredSpectrum) -> None:

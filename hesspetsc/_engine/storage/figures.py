@@ -62,6 +62,8 @@ def _common_figures(path: Path, results: Sequence[Result]) -> Figures:
             "convergence": partial(plots.convergence_figure, result),
         }
     if kind == "uncertainty":
+        if "posterior_std" not in result:
+            raise InputError(f"{path} has no deviations yet. Continue it with `resume`.")
         row = {f"{of.title()} std. deviation": result[f"{of}_std"] for of in ("prior", "posterior")}
         row |= {f"Sample {n}": sample for n, sample in enumerate(result["samples"][:2], 1)}
         return {

@@ -14,12 +14,12 @@ import h5py
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, reading
-from hesspetsc._engine.runtime.collective import on_root
+from hesspetsc._engine.runtime.collective import on_every_rank, on_root, shared_out
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.profiling import logged
 from hesspetsc._engine.storage.safe_files import replacing
 from hesspetsc._engine.storage.self_contained import require_self_contained
-from hesspetsc._engine.storage.vector_layout import SpreadVectors, VectorLayout
+from hesspetsc._engine.storage.vector_layout import SpreadVectors, VectorLayout, slabs
 
 FORMAT_VERSION = 1
 
@@ -213,11 +213,43 @@ def read_result(path: Path, *kinds: str, leading: int = 10, maps: bool = True) -
 def own_map(comm: MPI.Comm, path: Path, name: str, window: tuple[slice, slice]) -> np.ndarray:
     """Read a dataset on rank 0, and send each rank its window of the last two axes. Collective."""
     windows = comm.gather(window)
-    parts: list[np.ndarray] = []
 
-    def read() -> None:
+    def read() -> list[np.ndarray]:
         with open_result(path) as file:
-            parts.extend(file[name][(..., *each)] for each in windows)
+            return [file[name][(..., *each)] for each in windows]
 
-    on_root(comm, read)
-    return comm.scatter(parts)
+    return shared_out(comm, read)
+
+
+def read_vectors(path: Path, name: str, layout: VectorLayout, block: np.ndarray) -> np.ndarray:
+    """Fill a block with this rank's entries of a dataset's first vectors. Collective.
+
+    Each rank reads its own, unless some do not see the file. Rank 0 then reads for all.
+    """
+
+    def read_own() -> np.ndarray:
+        with open_result(path) as file:
+            return layout.read(file[name], block)
+
+    def read_for_all(rows: slice) -> list[np.ndarray]:
+        with open_result(path) as file:
+            slab = file[name][rows].reshape(-1, layout.size)
+        return [slab[:, each] for each in places]
+
+    if is_seen_by_all(layout.comm, path):
+        return on_every_rank(layout.comm, read_own)
+    places = layout.comm.gather(layout.places)
+    for rows in slabs(len(block), layout.size):
+        block[rows] = shared_out(layout.comm, partial(read_for_all, rows))
+    return block
+
+
+def is_seen_by_all(comm: MPI.Comm, path: Path) -> bool:
+    """Return whether all ranks see one file, as they do not on a node's own disk. Collective."""
+    try:
+        with path.open("rb") as stream:  # Opening it makes NFS ask its server.
+            status = os.fstat(stream.fileno())
+    except OSError:
+        status = None
+    stamp = status and (status.st_size, status.st_mtime_ns)
+    return len(set(comm.allgather(stamp))) == 1 and stamp is not None

@@ -32,6 +32,11 @@ def _hidden_sibling(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name[:100]}.{suffix}")
 
 
+def lock_of(path: Path) -> Path:
+    """Return the file that exists while `path` is `locked`."""
+    return _hidden_sibling(path.resolve(), "lock")
+
+
 def _node() -> str:
     """Return a short hash of this node's host name."""
     return f"{zlib.crc32(os.fsencode(os.uname().nodename)):08x}"
@@ -74,7 +79,7 @@ def locked(path: Path, patience: float = 0.0, option: str = "output") -> Iterato
                     raise InputError(
                         f"{path} is not a regular file. Give `{option}` a file's name."
                     )
-            lock = _hidden_sibling(path.resolve(), "lock")
+            lock = lock_of(path)
             lock.parent.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(lock, os.O_CREAT | os.O_RDWR, 0o666)
         except OSError as error:

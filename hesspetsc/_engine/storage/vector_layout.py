@@ -25,6 +25,12 @@ _SLAB_BYTES = 2**24
 _BAND_BYTES = 2**22
 
 
+def slabs(count: int, length: int) -> list[slice]:
+    """Split `count` vectors of this length into runs that take little memory."""
+    step = _SLAB_BYTES // (8 * length) or 1
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
 class VectorLayout:
     """The map from this rank's entries of a distributed vector to a stored array.
 
@@ -48,13 +54,10 @@ class VectorLayout:
         box = [slice(each.min(), each.max() + 1) if len(each) else slice(0, 1) for each in indices]
         sides = [int(each.stop - each.start) for each in box]
         offsets = [each - side.start for each, side in zip(indices, box, strict=True)]
-        inside, step = (
-            np.ravel_multi_index(offsets, sides),
-            _SLAB_BYTES // (8 * math.prod(sides)) or 1,
-        )
-        for start in range(0, len(block), step):
-            slab = dataset[(slice(start, min(start + step, len(block))), *box)]
-            slab.reshape(len(slab), -1).take(inside, 1, block[start : start + step], "clip")
+        inside = np.ravel_multi_index(offsets, sides)
+        for rows in slabs(len(block), math.prod(sides)):
+            slab = dataset[(rows, *box)]
+            slab.reshape(len(slab), -1).take(inside, 1, block[rows], "clip")
         return block
 
     def collect(self, own: np.ndarray) -> Any:

@@ -24,7 +24,7 @@ from hesspetsc._engine.runtime import memory
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.storage import safe_files
 from hesspetsc._glacier import capacity
-from tests.support import ROOT, cli, stored, succeeded
+from tests.support import ROOT, cli, refused, stored, succeeded
 
 pytestmark = pytest.mark.usefixtures("folder")
 MB = 2**20
@@ -64,6 +64,18 @@ def test_slurms_ways_to_give_memory(monkeypatch, variables, megabytes):
     assert memory.node_memory() == memory.memory_per_rank(MPI.COMM_SELF) == megabytes * MB
 
 
+def test_the_memory_of_a_slurm_step(monkeypatch):
+    before = resource.getrlimit(resource.RLIMIT_RSS)
+    resource.setrlimit(resource.RLIMIT_RSS, (700 * MB, before[1]))
+    try:
+        assert memory.node_memory() > 900 * MB  # Linux itself does not enforce this limit.
+        monkeypatch.setenv("SLURM_JOB_ID", "7")
+        monkeypatch.setenv("SLURM_MEM_PER_NODE", "2000")
+        assert memory.memory_per_rank(MPI.COMM_SELF) == 700 * MB
+    finally:
+        resource.setrlimit(resource.RLIMIT_RSS, before)
+
+
 VERSION_2 = {
     "proc/cgroup": "0::/slurm/job_7/step_0/task_1",
     "proc/mountinfo": "42 32 0:39 / v2 rw shared:9 - cgroup2 cgroup2 rw",
@@ -80,8 +92,10 @@ VERSION_1 = {
     "v1/memory.limit_in_bytes": 900 * MB,
 }
 
+THROTTLED = VERSION_2 | {"v2/slurm/job_7/memory.max": "max", "v2/slurm/memory.high": 700 * MB}
 
-@pytest.mark.parametrize("files", [VERSION_1, VERSION_2])
+
+@pytest.mark.parametrize("files", [VERSION_1, VERSION_2, THROTTLED])
 def test_the_jobs_own_cgroup_and_its_parents(files):
     assert memory.node_memory() > 900 * MB
     write(files)
@@ -191,12 +205,48 @@ def test_the_run_script_turns_sigterm_into_a_signal_that_leaves_time_to_save():
     assert run.returncode == 3
 
 
-def test_the_slurm_script_has_srun_end_a_step_that_has_lost_a_rank(folder):
-    write({"srun": "#!/bin/sh\necho $SLURM_WAIT; exit 137"})
-    script = ["bash", ROOT / "drivers/resume.slurm"]
-    environment = {"PATH": f"{folder}:{os.environ['PATH']}"}
-    run = subprocess.run(script, env=environment, capture_output=True, text=True)
-    assert (run.returncode, run.stdout) == (137, "60\n")
+def batch(srun, *words, **variables):
+    """Run the batch script with a stand-in for srun, and return it and whether it requeued."""
+    write({"bin/srun": f"#!/bin/bash\n{srun}", "bin/scontrol": '#!/bin/sh\necho "$@" >requeued'})
+    Path("requeued").unlink(missing_ok=True)
+    environment = {"PATH": f"{Path('bin').resolve()}:{os.defpath}", "SLURM_JOB_ID": "7"}
+    script = ["bash", ROOT / "drivers/resume.slurm", *words]
+    run = subprocess.run(script, env=environment | variables, capture_output=True, text=True)
+    return run, Path("requeued").exists()
+
+
+@pytest.mark.usefixtures("clone")
+def test_the_slurm_script_finds_the_program_and_ends_a_step_that_has_lost_a_rank(folder):
+    write({".venv/stack": "conda 1"})
+    srun = 'printf "%s," $SLURM_WAIT $SLURM_MPI_TYPE "$@"; exit 137'
+    run, requeued = batch(srun, "spectrum", "a b.nc", SLURM_SUBMIT_DIR=folder)
+    assert run.stdout == f"60,pmix,{folder}/.venv/bin/hesspetsc,spectrum,a b.nc,--resume,"
+    assert (run.returncode, requeued) == (137, False)
+    run, _ = batch(srun, SLURM_SUBMIT_DIR="elsewhere")
+    assert (run.returncode, "elsewhere/.venv/bin" in run.stderr) == (2, True)
+
+
+@pytest.mark.usefixtures("clone")
+@pytest.mark.parametrize(
+    ("words", "file"), [(["--output", "a b.h5"], "a b.h5"), (["--output=out"], "out/ad.h5")]
+)
+def test_the_slurm_script_requeues_only_a_run_that_added_something(words, file):
+    out_of_time = 'trap "exit 3" USR1; kill -USR1 $PPID; for _ in {1..600}; do sleep 0.05; done'
+    saving = f'mkdir -p out; touch new; mv new "{file}"; {out_of_time}'
+    for srun, adds in ((saving, True), (saving, True), (out_of_time, False)):
+        run, requeued = batch(srun, *words)
+        assert (run.returncode, requeued, "added nothing" not in run.stderr) == (3, adds, adds)
+
+
+def test_a_job_that_a_limit_on_address_space_cannot_hold_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "_PROC", Path("/proc/self"))
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**30, before[1]))
+    try:
+        run = cli("spectrum", "twisty-stream", "--cells", 200, "--modes", 5000)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+    refused(run, "memory")
 
 
 @pytest.mark.parametrize(

@@ -94,6 +94,9 @@ def test_what_was_compiled_at_installation_serves_an_empty_cache(tmp_path, monke
     cache.write(key := cache.key_of(["a kernel"]), b"code")
     monkeypatch.setenv("HESSPETSC_CACHE", str(tmp_path / "empty"))
     assert cache.read(key) == b"code"
+    cache.write(key, b"code")
+    modes = [(tmp_path / name / key).stat().st_mode & 0o777 for name in ("installed", "empty")]
+    assert modes == [0o644, 0o600]
     monkeypatch.setenv("HESSPETSC_CACHE", "")
     assert cache.read(key) is None
 
