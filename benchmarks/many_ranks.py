@@ -6,13 +6,14 @@
 import argparse
 import os
 import re
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from measuring import header, hesspetsc, row
+from measuring import SOURCE, header, hesspetsc, measure, row, unpack_release
 
 RANKS = 16
 YIELD_WHEN_IDLE: dict[str, Any] = {"OMPI_MCA_mpi_yield_when_idle": "1"}
@@ -83,22 +84,24 @@ def network(_data: Path) -> None:
 
 
 def messages(_data: Path) -> None:
-    """Count messages for each pair by Open MPI's monitoring, as the difference of two runs."""
-    header("ranks", "groups", "messages a rank, for each pair", "kB a rank, for each pair")
-    for ranks, groups in ((4, 2), (8, 2), (16, 2)):
-        counts = [_traffic(ranks, groups, modes) for modes in (96, 160)]
-        sent, size = (counts[1] - counts[0]) / (64 * ranks)
-        row(ranks, groups, f"{sent:.0f}", f"{size / 1e3:.0f}")
+    """Count the messages of `uncertainty` on 16 ranks, beside the last release's."""
+    hesspetsc(1, "invert", "twisty-stream", "--cells", 64, "--output", "fit.h5")
+    header("source", "messages a rank", "MB a rank")
+    for name, source in (("now", SOURCE), ("release", unpack_release(Path("release").absolute()))):
+        sent, size = _traffic(source, "uncertainty", "fit.h5", "--output", "u.h5") / RANKS
+        row(name, f"{sent:,.0f}", f"{size / 1e6:.0f}")
 
 
-def _traffic(ranks: int, groups: int, modes: int) -> np.ndarray:
-    """Total the point-to-point traffic of one `spectrum` run, by Open MPI's monitoring."""
+def _traffic(source: Path, *words: object) -> np.ndarray:
+    """Total the messages and the bytes of one run, by Open MPI's monitoring."""
     folder = Path(tempfile.mkdtemp(dir="."))
     monitoring = {"enable": "1", "enable_output": "3", "filename": str(folder / "rank")}
     variables: dict[str, Any] = {f"OMPI_MCA_pml_monitoring_{k}": v for k, v in monitoring.items()}
-    words = ["twisty-stream", "--cells", 48, "--modes", modes, "--solver", "block"]
-    words += ["--groups", groups, "--output", "s.h5"]
-    hesspetsc(ranks, "spectrum", *words, **YIELD_WHEN_IDLE, **variables)
+    # With no -log_view, which adds collectives of its own.
+    start = [Path(sys.executable).with_name("mpiexec"), "-n", RANKS, sys.executable]
+    settings = (f"{k}={v}" for k, v in (YIELD_WHEN_IDLE | variables).items())
+    command = [*start, "-m", "hesspetsc", *words, "--no-plots", "--overwrite"]
+    measure(["env", f"PYTHONPATH={source}", *settings, *command])
     text = "".join(each.read_text() for each in folder.iterdir())
     sent = re.findall(r"^[EI]\t\d+\t\d+\t(\d+) bytes\t(\d+) msgs", text, re.MULTILINE)
     return np.array(sent, float).sum(axis=0)[::-1]

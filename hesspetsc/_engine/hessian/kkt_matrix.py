@@ -92,10 +92,9 @@ class KKTMatrix:
         parts = [diagonal_entries(first, np.zeros(count))]
         for (row, column), (rows, columns, values) in blocks.items():
             own = np.where(self._kept[column], column_numbers[column] + first, -1)
-            values = (
-                values * self._scales[row][rows] * values_at(comm, self._scales[column], columns)
-            )
-            part = Entries(row_numbers[row][rows], values_at(comm, own, columns), values)
+            numbers, scales = values_at(comm, np.array([own, self._scales[column]]), columns)
+            values = values * self._scales[row][rows] * scales
+            part = Entries(row_numbers[row][rows], numbers.astype(int), values)
             parts.append(part.where(self._kept[row][rows] & (part.columns >= 0)))
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         return scipy.sparse.csr_matrix((values, (rows, columns)), (count, comm.allreduce(count)))
