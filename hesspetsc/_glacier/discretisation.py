@@ -11,8 +11,7 @@ from hesspetsc._engine.models.jax.discretisation import Discretisation
 from hesspetsc._engine.models.jax.grid_problem import GridProblem
 from hesspetsc._engine.models.jax.model import Equations, Point
 from hesspetsc._engine.models.jax.patch import Patch
-from hesspetsc._engine.models.jax.probing import jacobian_stencil
-from hesspetsc._engine.models.jax.stencil import Stencil, Term
+from hesspetsc._engine.models.jax.stencil import Stencil, Term, jacobian_stencil
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._glacier import coarse_start
 from hesspetsc._glacier.physics.constants import OWNED
@@ -36,21 +35,10 @@ class SSADiscretisation(Discretisation):
 
     def new_matrix(self) -> PETSc.Mat:
         """An empty K, with the rigid-body modes that algebraic multigrid needs."""
-        mat, patch = super().new_matrix(), self.patch
-        y, x = (
-            spacing * (cells - (count - 1) / 2)
-            for spacing, cells, count in zip(
-                self.ssa.spacing[::-1], np.mgrid[patch.window], patch.grid_shape, strict=True
-            )
-        )
-        motions = ((x * 0 + 1, x * 0), (x * 0, x * 0 + 1), (-y, x))
-        modes = [patch.vec(np.stack(motion, axis=-1)) for motion in motions]
-        for mode in modes:
-            mode.normalize()
-        space = PETSc.NullSpace().create(vectors=modes, comm=mat.getComm())
-        mat.setNearNullSpace(space)
-        for each in (space, *modes):
-            each.destroy()
+        mat, cells = super().new_matrix(), np.dstack(np.mgrid[self.patch.window][::-1])
+        places = self.patch.vec(cells * self.ssa.spacing)
+        mat.setNearNullSpace(modes := PETSc.NullSpace().createRigidBody(places))
+        modes.destroy(), places.destroy()
         return mat
 
     def first_guess(

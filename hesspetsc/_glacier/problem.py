@@ -11,7 +11,7 @@ import numpy as np
 from hesspetsc._engine.decomposition import Decomposition
 from hesspetsc._engine.errors import InputError, require_choice, require_positive
 from hesspetsc._engine.hessian.linearisation import Linearisation
-from hesspetsc._engine.models.jax import declarations, model
+from hesspetsc._engine.models.jax import model
 from hesspetsc._engine.models.jax.grid_problem import GridProblem
 from hesspetsc._engine.models.jax.patch import Patch
 from hesspetsc._engine.options import check_options
@@ -157,7 +157,7 @@ class IceProblem(GridProblem):
         function: model.PatchFunction
         squared, reach = False, 0
         if callable(functional):
-            function, reach = declarations.fresh_function("functional", functional), 2
+            function, reach = model.fresh_function("functional", functional), 2
             x, y = np.meshgrid(case.x, case.y)
             fields = {f"case_{name}": values for name, values in case.fields().items()}
             self.add_subdomain_fields(**fields, x=x, y=y)

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hesspetsc._engine.models.jax.finite import require_finite
 from hesspetsc._engine.models.jax.kernels import kernel
 from hesspetsc._engine.models.jax.patch import Patch
 from hesspetsc._engine.models.jax.stencil import Stencil, Term, shifted
@@ -98,7 +97,7 @@ def stiffness_stencil(
         velocity, picard = np.asarray(fields["frozen_velocity"]), True
     with logged("HessProbe"), np.errstate(all="ignore"):
         terms = _terms(_tangent(ssa, velocity, control, fields), np.asarray(fields["free"]), picard)
-        require_finite(patch, "The residual's derivative by the state", terms.values())
+        patch.require_finite("The residual's derivative by the state", terms.values())
         return Stencil(patch, 2, 2, terms)
 
 

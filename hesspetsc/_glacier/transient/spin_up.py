@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.linalg import lapack
 
-from hesspetsc._engine.models.jax.probing import jacobian_stencil
+from hesspetsc._engine.models.jax.stencil import jacobian_stencil
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.discretisation import SSADiscretisation

@@ -7,14 +7,18 @@ from contextlib import suppress
 import numpy as np
 
 from hesspetsc._engine.errors import NotConverged
-from hesspetsc._engine.linalg.blocks import as_vec
+from hesspetsc._engine.linalg.blocks import as_vec, summed
 from hesspetsc._engine.linalg.cholesky.factor import NOT_DEFINITE
 from hesspetsc._engine.linalg.cholesky.preconditioner import LatestFactor
 from hesspetsc._engine.linalg.factorisation import make_own_factor
 from hesspetsc._engine.linalg.matrices import norms
-from hesspetsc._engine.models.forward.bfgs import solve_by_bfgs
-from hesspetsc._engine.models.forward.corrections import WORST_ROUNDING, Corrections, Solve
-from hesspetsc._engine.models.forward.equations import ForwardEquations
+from hesspetsc._engine.models.forward.equations import (
+    STEP_TOLERANCE,
+    WORST_ROUNDING,
+    Corrections,
+    ForwardEquations,
+    Solve,
+)
 from hesspetsc._engine.models.forward.newton import Newton
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 from hesspetsc._engine.runtime.options import given_options
@@ -22,6 +26,13 @@ from hesspetsc._engine.runtime.options import given_options
 _MOST_REFINEMENTS = 6
 # A field counts as of one sign if it undershoots zero by less than this share of its size.
 _UNDERSHOOT = 0.05
+# BFGS converges linearly, so it goes on to steps as small as the error that Newton's method leaves.
+_STEP_TOLERANCE = STEP_TOLERANCE / 100
+# A short step says nothing where the old factor is too stiff, so the residual must be small too.
+_RESIDUAL_TOLERANCE = 1e-9
+# Unless each step is about half the last, a new factor is cheaper. The first few may be longer.
+_SLOWEST_RATE, _GRACE = 0.55, 3
+_MOST_STEPS = 40
 
 
 class ForwardSolver:
@@ -104,30 +115,22 @@ class ForwardSolver:
             return latest.factor.solve(force[np.newaxis])[0]
 
         if latest.factor is not None and not self._is_tuned():
-            state, steps, converged = solve_by_bfgs(
-                self._comm, guess, force, equations.residual, precondition, corrections, scale
-            )
+            state, steps, converged = _solve_by_bfgs(corrections, guess, force, precondition, scale)
         if not converged:
-            state, more = self._solve_by_newton(equations, state, scale)
-            steps += more
+            iterate = as_vec(state, self._layout)
+            try:
+                with Newton(corrections, iterate, scale, self._prefix) as newton:
+                    steps, state = steps + newton.solve(), iterate.array_r.copy()
+            except NotConverged as error:
+                error.partial, latest.factor = iterate, None
+                if str(error) == NOT_DEFINITE:
+                    error.args = (
+                        f"The forward solve failed: {error} Look for an extreme control.",
+                    )
+                raise
+            iterate.destroy()
         self.steps += steps
         return state
-
-    def _solve_by_newton(
-        self, equations: ForwardEquations, guess: np.ndarray, scale: float
-    ) -> tuple[np.ndarray, int]:
-        """Return the solution and the number of steps."""
-        iterate = as_vec(guess, self._layout)
-        try:
-            with Newton(equations, iterate, scale, self._prefix) as newton:
-                steps, state = newton.solve(), iterate.array_r.copy()
-        except NotConverged as error:
-            error.partial, self.latest.factor = iterate, None
-            if str(error) == NOT_DEFINITE:
-                error.args = (f"The forward solve failed: {error} Look for an extreme control.",)
-            raise
-        iterate.destroy()
-        return state, steps
 
     def _solve_linear(
         self, equations: ForwardEquations, state: np.ndarray, solve: Solve
@@ -150,7 +153,8 @@ class ForwardSolver:
         if not np.isfinite(norms(self._comm, np.array([force, state]))).all():
             equations.require_finite(force)
             raise NotConverged(
-                "The residual's norm overflows, or the state's. Look for an extreme control."
+                "The residual or the state holds NaN or infinity, or its norm overflows. Check the "
+                "control, the model's data and the state's initial guess."
             )
         return force
 
@@ -164,3 +168,53 @@ class ForwardSolver:
             return warm
         cold = norms(self._comm, equations.residual(self.cold_state)[np.newaxis])[0]
         return (cold or np.finfo(float).eps * warm) if np.isfinite(cold) else warm
+
+
+def _solve_by_bfgs(
+    corrections: Corrections, state: np.ndarray, force: np.ndarray, solve: Solve, scale: float
+) -> tuple[np.ndarray, int, bool]:
+    """Lower a convex energy, whose gradient is the residual, for as long as that goes fast.
+
+    Collective. `force` is the residual at `state`, and `scale` its norm at a cold start. It returns
+    this rank's part of the last iterate, the number of steps, and whether they converged.
+    """
+    comm, residual = corrections.comm, corrections.equations.residual
+
+    def dots(*pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        return summed(comm, np.array([a @ b for a, b in pairs]))
+
+    def inverse_jacobian(vector: np.ndarray) -> np.ndarray:
+        """The two-loop recursion of L-BFGS."""
+        weights = []
+        for step, change, curvature in reversed(secants):
+            weights.append(dots((step, vector))[0] / curvature)
+            vector = vector - weights[-1] * change
+        vector = solve(vector)
+        for (step, change, curvature), weight in zip(secants, reversed(weights), strict=True):
+            vector += (weight - dots((change, vector))[0] / curvature) * step
+        return vector
+
+    secants: list[tuple[np.ndarray, np.ndarray, float]] = []
+    first = 0.0
+    for count in range(_MOST_STEPS):
+        step = -inverse_jacobian(force)
+        length, imbalance = np.sqrt(dots((step, step), (force, force)))
+        is_balanced = imbalance <= _RESIDUAL_TOLERANCE * scale
+        if is_balanced and corrections.is_negligible(step, state, solve, _STEP_TOLERANCE):
+            return state + step, count + 1, True
+        first = first or length
+        if not length <= first * _SLOWEST_RATE ** (count - _GRACE):
+            break
+        following = residual(state + step)
+        before, after = dots((force, step), (following, step))
+        if not before < after < np.inf:
+            break
+        if after > -before / 2:  # Well past the line's minimum: go back to it, by the secant.
+            step *= before / (before - after)
+            following = residual(state + step)
+            before, after = dots((force, step), (following, step))
+            if not before < after <= -before / 2:
+                break
+        secants.append((step, following - force, after - before))
+        state, force = state + step, following
+    return state, len(secants), False

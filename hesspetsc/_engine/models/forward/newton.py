@@ -1,22 +1,26 @@
-"""Newton's method by SNES, with the package's line search and test of convergence."""
+"""Newton's method by SNES, with the package's line searches and test of convergence.
+
+The scaling of the equations changes none of them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import numpy as np
 
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.linalg import low_memory
-from hesspetsc._engine.linalg.blocks import Block
 from hesspetsc._engine.linalg.factorisation import own_factor, package_options, set_solver_defaults
+from hesspetsc._engine.linalg.matrices import is_finite
 from hesspetsc._engine.linalg.solver import is_singular_to_rounding, reason_name
-from hesspetsc._engine.models.forward.corrections import STEP_TOLERANCE, WORST_ROUNDING, Corrections
-from hesspetsc._engine.models.forward.equations import ForwardEquations
-from hesspetsc._engine.models.forward.line_search import LineSearch
+from hesspetsc._engine.models.forward.equations import (
+    STEP_TOLERANCE,
+    WORST_ROUNDING,
+    Corrections,
+)
 from hesspetsc._engine.runtime.collective import fail_together
-from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
+from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.lifetime import Destroyable
 from hesspetsc._engine.runtime.options import (
     default_options,
@@ -35,6 +39,7 @@ _SINGULAR = (
     "The forward solve met a singular Jacobian. Pin any constant that the equations leave free, as "
     "an enclosed flow's pressure is, or else start from another state."
 )
+_MOST_TRIALS = 30
 
 
 class Newton(Destroyable):
@@ -45,13 +50,15 @@ class Newton(Destroyable):
     """
 
     def __init__(
-        self, equations: ForwardEquations, state: PETSc.Vec, scale: float, options_prefix: str
+        self, corrections: Corrections, state: PETSc.Vec, scale: float, prefix: str
     ) -> None:
-        self._equations, self._state, self._prefix = equations, state, options_prefix
-        self._snes, self._matrix = PETSc.SNES().create(state.getComm()), equations.new_matrix()
+        self._corrections, self._equations = corrections, corrections.equations
+        self._comm, self._state, self._prefix = corrections.comm, state, prefix
+        self._snes, self._matrix = (
+            PETSc.SNES().create(state.getComm()),
+            self._equations.new_matrix(),
+        )
         self._force, self._rhs, self._work = (state.duplicate() for _ in range(3))
-        self._corrections = Corrections(mpi_comm(state), equations, state.array_r)
-        self._line_search = LineSearch(mpi_comm(state), equations, self._corrections)
         self._scale, self._norms = scale, list[float]()
         # The number of steps taken when K was last made, and when it last served for a step.
         self._made_at = self._used_at = -2
@@ -64,7 +71,9 @@ class Newton(Destroyable):
         has_own_test = not given_options(prefix, "snes_rtol", "snes_atol", "snes_stol")
         if has_own_test:
             snes.setConvergenceTest(self._test_convergence)
-        with self._solving():
+        tuning = package_options(self._state.getSize()) | low_memory.tuning(snes.getKSP())
+        refusing = refused_options(prefix, "snes_", "ksp_", "pc_")
+        with fail_together(self._comm), refusing, default_options(prefix, tuning):
             snes.solve(None, self._state)
             if snes.getConvergedReason() < 0 or self._has_stalled():
                 raise self._failure(f"stopped with {reason_name(snes)}")
@@ -82,13 +91,9 @@ class Newton(Destroyable):
         ksp = self._snes.getKSP()
         if self._made_at < 0 or ksp.getType() != "preonly" or not self._matrix.isAssembled():
             return False
-        if ksp.getConvergedReason() < 0:
-            return True
-
-        def solve(block: Block) -> Block:
-            return self._solve_linearised(block[0])[np.newaxis]
-
-        return is_singular_to_rounding(self._matrix, solve)
+        return ksp.getConvergedReason() < 0 or is_singular_to_rounding(
+            self._matrix, lambda block: self._solve_linearised(block[0])[np.newaxis]
+        )
 
     def _failure(self, what: str) -> NotConverged:
         snes, prefix = self._snes, self._prefix
@@ -114,7 +119,7 @@ class Newton(Destroyable):
         """Return whether the next correction is negligible, and keep it if so."""
         state = self._state.array_r
         step = self._equations.residual(state)
-        if mpi_comm(self._state).allreduce(int(step.any())):
+        if self._comm.allreduce(int(step.any())):
             if self._used_at < self._snes.getIterationNumber() - 1:  # The last step's K will do.
                 self._update_jacobian(self._state)
                 self._snes.getKSP().setOperators(self._matrix)
@@ -153,31 +158,58 @@ class Newton(Destroyable):
         with refused_options(prefix, "snes_", "ksp_", "pc_"), default_options(prefix, defaults):
             snes.setFromOptions()
 
-    @contextmanager
-    def _solving(self) -> Iterator[None]:
-        """Set the options that a factorisation reads, and keep the ranks together on an error."""
-        tuning = package_options(self._state.getSize()) | low_memory.tuning(self._snes.getKSP())
-        with (
-            fail_together(mpi_comm(self._state)),
-            refused_options(self._prefix, "snes_", "ksp_", "pc_"),
-            default_options(self._prefix, tuning),
-        ):
-            yield
-
     def _residual(self, _snes: PETSc.SNES, state: PETSc.Vec, force: PETSc.Vec) -> None:
         force.array[:] = self._equations.residual(state.array_r)
 
     def _search_line(self, state: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Scale a step to the length that the line search finds."""
-        search, here = self._line_search, (state.array_r, step.array_r)
-        if self._equations.convex:
-            length = search.by_energy(*here, self._force.array_r)
-        else:
-            length = search.by_monotonicity(*here, self._solve_linearised)
-        if not length:
+        search = self._length_by_energy if self._equations.convex else self._length_by_monotonicity
+        if not (length := search(state.array_r, step.array_r)):
             raise self._failure("finds no step towards a solution")
         step.scale(length)
         return True
+
+    def _length_by_energy(self, state: np.ndarray, step: np.ndarray) -> float:
+        """Return the length to the minimum of a convex energy, whose gradient is the residual."""
+        corrections, moving = self._corrections, np.zeros_like(step)
+        # A large field that has converged adds only its rounding errors to the slope.
+        is_moving = corrections.norms(step) > STEP_TOLERANCE * corrections.sizes(state)
+        for index in np.flatnonzero(is_moving):
+            field = self._equations.fields[index]
+            moving[field] = step[field]
+
+        def slope(length: float) -> float:
+            return -self._comm.allreduce(self._equations.residual(state - length * step) @ moving)
+
+        initial = -self._comm.allreduce(self._force.array_r @ moving)
+        return _minimising_length(slope, initial) if initial < 0 else 1.0
+
+    def _length_by_monotonicity(self, state: np.ndarray, step: np.ndarray) -> float:
+        """Return a length after which the correction by the same K is shorter, or else zero.
+
+        This is Deuflhard's natural monotonicity test, with each field relative to its size.
+        """
+        corrections, solve = self._corrections, self._solve_linearised
+        sizes = np.maximum(corrections.sizes(state), corrections.sizes(state - step))
+        if len(sizes) > 1:
+            sizes += corrections.rounding(state, solve, step) / STEP_TOLERANCE
+
+        def size(vector: np.ndarray) -> float:
+            return float(np.linalg.norm(corrections.norms(vector)[sizes > 0] / sizes[sizes > 0]))
+
+        first, length = size(step), 1.0
+        if first <= WORST_ROUNDING:
+            return length
+        for _ in range(_MOST_TRIALS):
+            force, best = self._equations.residual(state - length * step), 0.0
+            if is_finite(self._comm, force * force):
+                following = solve(force)
+                if size(following) <= (1 - length / 4) * first:
+                    return length
+                # The best length if the departure from the linear model grows as its square.
+                best = length**2 * first / (2 * size(following - (1 - length) * step))
+            length = min(length / 2, max(length / 10, best))
+        return 0.0
 
     def _lag_or_update_jacobian(self, snes: PETSc.SNES, state: PETSc.Vec, *_: PETSc.Mat) -> None:
         """Reassemble the Jacobian, or lag it and its factorisation while convergence is fast."""
@@ -207,3 +239,28 @@ class Newton(Destroyable):
     def destroy(self) -> None:
         for each in (self._snes, self._matrix, self._force, self._rhs, self._work):
             each.destroy()
+
+
+def _minimising_length(slope: Callable[[float], float], initial: float) -> float:
+    """Return a step length at which a convex energy's slope along the step is about zero.
+
+    Slopes come from the residual. The energy itself would drown in rounding near the solution.
+    """
+    low, high = (0.0, initial), None
+    length = 1.0
+    for _ in range(_MOST_TRIALS):
+        value = slope(length)
+        if abs(value) <= 0.1 * abs(initial):
+            return length
+        if value < 0:
+            low = (length, value)
+        else:
+            high = (length, value)
+        if high is None:
+            length *= 2
+        elif high[0] - low[0] < 0.02 * high[0]:
+            break
+        else:
+            secant = low[1] / (low[1] - high[1]) if np.isfinite(high[1]) else 0.0
+            length = low[0] + (high[0] - low[0]) * min(max(secant, 0.1), 0.9)
+    return low[0] or length

@@ -7,22 +7,20 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, NotConverged, require_choice
+from hesspetsc._engine.errors import NotConverged, require_choice
 from hesspetsc._engine.hessian.linearisation import KINDS, Curvature, Linearisation
 from hesspetsc._engine.models.forward.driver import ForwardSolver
 from hesspetsc._engine.models.forward.equations import ForwardEquations
 from hesspetsc._engine.models.jax import model
 from hesspetsc._engine.models.jax.discretisation import Discretisation
-from hesspetsc._engine.models.jax.fields import owned_fields
-from hesspetsc._engine.models.jax.finite import USUAL_CAUSES, require_finite
 from hesspetsc._engine.models.jax.kernels import constant
 from hesspetsc._engine.models.jax.locality import require_local
 from hesspetsc._engine.models.jax.model import Point
-from hesspetsc._engine.models.jax.probing import jacobian_stencil
-from hesspetsc._engine.models.jax.stencil import Stencil
-from hesspetsc._engine.runtime.collective import fail_together
+from hesspetsc._engine.models.jax.patch import USUAL_CAUSES
+from hesspetsc._engine.models.jax.stencil import Stencil, jacobian_stencil
+from hesspetsc._engine.runtime.collective import fail_together, on_every_rank
 from hesspetsc._engine.runtime.libraries import PETSc
-from hesspetsc._engine.runtime.lifetime import Destroyable
+from hesspetsc._engine.runtime.lifetime import Destroyable, kept
 from hesspetsc._engine.runtime.profiling import logged
 
 
@@ -61,12 +59,8 @@ class GridProblem(Destroyable):
     def _require_usable(self) -> None:
         """Refuse a destroyed problem, state or control, on which PETSc would crash."""
         self.require_alive()
-        for name, vec in (("state", self.state), ("control", self.control)):
-            if not vec.handle:
-                raise InputError(
-                    f"The problem's {name} has been destroyed. It belongs to the problem, so "
-                    "destroy only copies of it."
-                )
+        kept("The problem's own state", self.state, PETSc.Vec).destroy()
+        kept("The problem's own control", self.control, PETSc.Vec).destroy()
 
     def add_fields(self, owned: Mapping[str, np.ndarray]) -> None:
         """Add or replace fields, given on the owned cells. The solution is taken to stand."""
@@ -90,7 +84,7 @@ class GridProblem(Destroyable):
             InputError: The array does not have the grid's shape, or does not hold real numbers.
         """
         self._require_usable()
-        (owned,) = owned_fields(self.patch, {"The array": values}).values()
+        owned = on_every_rank(self.patch.comm, lambda: self.patch.owned_part("The array", values))
         return self.patch.vec(owned.reshape(*self.patch.shape, -1))
 
     def to_array(self, vec: PETSc.Vec) -> np.ndarray:
@@ -106,7 +100,7 @@ class GridProblem(Destroyable):
             InputError: The vector is not on the problem's grid.
         """
         self._require_usable()
-        (owned,) = owned_fields(self.patch, {"The vector": vec}).values()
+        owned = on_every_rank(self.patch.comm, lambda: self.patch.owned_part("The vector", vec))
         planes = np.moveaxis(owned.reshape(*self.patch.shape, -1), -1, 0)
         return np.moveaxis(self.patch.collect(planes, everywhere=True), 0, -1)  # type: ignore[arg-type]
 
@@ -150,7 +144,7 @@ class GridProblem(Destroyable):
                 self._probe_once(self.discretisation.equations, model.evaluate_residual)
                 for name, vec in (("control", self.control), ("state", self.state)):
                     owned = [self.patch.owned(vec)]
-                    require_finite(self.patch, f"The {name}", owned, "Give it finite values.")
+                    self.patch.require_finite(f"The {name}", owned, "Give it finite values.")
                 start = self.state.array_r.copy()
                 self.state.array[:] = self.forward.solve(self._forward_equations(), start)
             self._solved_at = self.state.array_r.copy(), self.control.array_r.copy()
@@ -177,7 +171,7 @@ class GridProblem(Destroyable):
             new_matrix=grid.new_matrix,
             fill_jacobian=fill_jacobian,
             convex=grid.convex,
-            require_finite=lambda force: require_finite(patch, "The residual", [force]),
+            require_finite=lambda force: patch.require_finite("The residual", [force]),
             fields=grid.fields,
             first_guess=lambda: grid.first_guess(self.state.array_r, control, self.fields),
         )
@@ -195,7 +189,7 @@ class GridProblem(Destroyable):
         local, gradients = model.value_and_gradients(*arguments)
         value = self.cell_area * self.patch.comm.allreduce(float(local))
         if not np.isfinite(value):
-            require_finite(self.patch, "The functional", [model.evaluate_terms(*arguments)])
+            self.patch.require_finite("The functional", [model.evaluate_terms(*arguments)])
             raise NotConverged(f"The functional's sum overflows. {USUAL_CAUSES}")
         return value, gradients
 
@@ -237,7 +231,7 @@ class GridProblem(Destroyable):
             self.forward.latest.factor = None  # Making the stencils takes much memory too.
             state_jacobian, control_jacobian = self.discretisation.jacobians(kind, point)
             by_state, by_control = map(patch.add_halo, self._value_and_gradients(point)[1])
-            require_finite(patch, "The functional's derivative", [by_state, by_control])
+            patch.require_finite("The functional's derivative", [by_state, by_control])
             return Linearisation(
                 state_jacobian=self.assembled(state_jacobian),
                 control_jacobian=control_jacobian,

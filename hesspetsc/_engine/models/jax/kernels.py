@@ -96,13 +96,6 @@ def float64_on_cpu() -> Iterator[None]:
         yield
 
 
-def _optimisation_level(hot: bool, arrays: list[jax.ShapeDtypeStruct]) -> int:
-    """Return LLVM's level for a kernel. Level 0 compiles twice as fast as 1, into slow code."""
-    if hot:
-        return 3
-    return 0 if sum(each.size for each in arrays) < _FEW_VALUES else 1
-
-
 @functools.cache
 def _compiler_options(level: int) -> dict[str, Any]:
     """Return the XLA options for an optimisation level."""
@@ -168,7 +161,8 @@ def _compiled(
                 return json.loads(indices), compiled
 
     used, lowered = _lowered(lambda *rest: function(*fixed, *rest), shapes)
-    level = _optimisation_level(hot, [arrays[index] for index in used])
+    # LLVM's level 0 compiles twice as fast as 1, into slow code.
+    level = 3 if hot else int(sum(arrays[index].size for index in used) >= _FEW_VALUES)
     if _self_contained(text := lowered.as_text(), len(used)):
         by_trace = cache.key_of([text, str(lowered.out_tree), level, *settings])
     content = cache.read(by_trace) if by_trace else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -53,6 +54,16 @@ class Point:
     control: np.ndarray
     fields: Fields
     functional: Functional
+
+
+def fresh_function(name: str, function: PatchFunction) -> PatchFunction:
+    """Check a caller's residual or functional, and return it as a function that no kernel has met.
+
+    Kernels are kept by function, and this one may read constants that have changed since.
+    """
+    if not callable(function):
+        raise InputError(f"{name} must be a function of (state, control, fields).")
+    return functools.partial(function)
 
 
 def _owned_shape(state: Array, halo: int) -> tuple[int, ...]:

@@ -1,18 +1,22 @@
-"""Linear operators on a grid, as a coefficient for each cell and neighbour."""
+"""Linear operators on a grid, as a coefficient for each cell and neighbour.
+
+A function's Jacobian becomes one by colouring. The patch's halo is coloured with it, so a periodic
+grid may have any number of cells.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hesspetsc._engine.linalg.blocks import Block, BlockMap, aligned_zeros
+from hesspetsc._engine.linalg.blocks import Block, BlockMap, aligned_zeros, summed
 from hesspetsc._engine.models.jax.kernels import constant, kernel
 from hesspetsc._engine.models.jax.patch import Patch, haloed_shape
 from hesspetsc._engine.runtime.profiling import logged
@@ -93,20 +97,20 @@ class WholeGrid:
             wanted[...] = given
 
 
-class _StencilOperator:
-    """An operator from `columns` components a cell to `rows`, on a patch or on the whole grid.
+class Stencil:
+    """An operator from `columns` components a cell to `rows`, with the same terms on every rank.
 
     All that depends on the linearisation point is in the coefficients, so a product is one
-    multiply-add for each term and cell.
+    multiply-add for each term and cell. `patch` is a Patch or, only for `apply`, a WholeGrid.
     """
 
     def __init__(
-        self, grid: Patch | WholeGrid, rows: int, columns: int, coefficients: dict[Term, np.ndarray]
+        self, patch: Any, rows: int, columns: int, coefficients: dict[Term, np.ndarray]
     ) -> None:
-        self._grid, self.rows, self.columns = grid, rows, columns
+        self.patch, self.rows, self.columns = patch, rows, columns
         self.terms = tuple(sorted(coefficients))
         self.halo = max((abs(by) for term in self.terms for by in term.offset), default=0)
-        self._planes = aligned_zeros((len(self.terms), *grid.shape))
+        self._planes = aligned_zeros((len(self.terms), *patch.shape))
         self.coefficients = dict(zip(self.terms, self._planes, strict=True))
         for term, plane in self.coefficients.items():
             plane[...] = coefficients[term]
@@ -118,32 +122,22 @@ class _StencilOperator:
 
     def apply(self, block: Block) -> Block:
         """Return the operator times a block. Collective on a patch."""
-        result = np.empty((len(block), self.rows * math.prod(self._grid.shape)))
+        result = np.empty((len(block), self.rows * math.prod(self.patch.shape)))
         start = 0
         while start < len(block):
             end = start + next(size for size in BATCHES if size <= len(block) - start)
-            self._grid.store(self._apply_batch(block[start:end]), result[start:end])
+            self.patch.store(self._apply_batch(block[start:end]), result[start:end])
             start = end
         return result
 
     def _apply_batch(self, block: Block) -> np.ndarray:
         if len(block) not in self._inputs:
-            shape = (len(block), *haloed_shape(self._grid.shape, self.halo), self.columns)
+            shape = (len(block), *haloed_shape(self.patch.shape, self.halo), self.columns)
             self._inputs[len(block)] = aligned_zeros(shape)
         haloed = self._inputs[len(block)]
-        self._grid.fill_halos(block, haloed)
+        self.patch.fill_halos(block, haloed)
         with logged("HessKernel"):
             return _apply(self.terms, self.rows, self.halo, self._constants, haloed)
-
-
-class Stencil(_StencilOperator):
-    """A distributed stencil operator, with the same terms on every rank's patch."""
-
-    def __init__(
-        self, patch: Patch, rows: int, columns: int, coefficients: dict[Term, np.ndarray]
-    ) -> None:
-        super().__init__(patch, rows, columns, coefficients)
-        self.patch = patch
 
     def __add__(self, other: Stencil) -> Stencil:
         total = dict(self.coefficients)
@@ -182,6 +176,76 @@ class Stencil(_StencilOperator):
 
     def on_whole_vectors(self) -> BlockMap:
         """Replicate the operator, and return its product with vectors held in full. Collective."""
-        planes: Any = self.patch.collect(self._planes, everywhere=True)
+        planes = self.patch.collect(self._planes, everywhere=True)
         coefficients = dict(zip(self.terms, planes, strict=True))
-        return _StencilOperator(WholeGrid(self.patch), self.rows, self.columns, coefficients).apply
+        return Stencil(WholeGrid(self.patch), self.rows, self.columns, coefficients).apply
+
+
+@kernel("function", "model", "period")
+def _coloured_products(
+    function: Callable[..., jax.Array], model: Hashable, period: int, point: jax.Array, rest: Any
+) -> jax.Array:
+    """Return the Jacobian's product with each colour: one component of every `period`-th cell."""
+    _, derivative = jax.linearize(lambda value: function(model, value, *rest), point)
+    *places, component = jnp.indices(point.shape, sparse=True)
+    phase = places[0] % period
+    for place in places[1:]:
+        phase = phase * period + place % period
+    colours = phase * point.shape[-1] + component
+
+    def respond(colour: jax.Array) -> jax.Array:
+        return derivative((colours == colour).astype(float))
+
+    return jax.lax.map(respond, jnp.arange(period ** len(places) * point.shape[-1]))
+
+
+def _by_offset(
+    responses: np.ndarray, reach: int, margin: int
+) -> Iterator[tuple[Offset, np.ndarray]]:
+    """Yield each offset with its coefficients (row, column, y, x), from the colours' products."""
+    period, (*shape, rows) = 2 * reach + 1, responses.shape[1:]
+    responses = responses.reshape(*[period] * len(shape), -1, *shape, rows)
+    phases = [range(min(period, count)) for count in shape]
+    spans = ([slice(first, None, period) for first in firsts] for firsts in phases)
+    cells_of_phases = list(itertools.product([slice(None)], *spans))
+    for offset in box_offsets(reach, len(shape)):
+        planes = np.empty(responses.shape[len(shape) :])
+        colours = (
+            [(first + margin + by) % period for first in firsts]
+            for firsts, by in zip(phases, offset, strict=True)
+        )
+        for colour, cells in zip(itertools.product(*colours), cells_of_phases, strict=True):
+            planes[cells] = responses[colour][cells]
+        yield offset, np.ascontiguousarray(np.moveaxis(planes, -1, 0))
+
+
+def jacobian_stencil(
+    patch: Patch,
+    function: Callable[..., jax.Array],
+    model: Hashable,
+    reach: int,
+    point: np.ndarray,
+    *rest: Any,
+    what: str,
+) -> Stencil:
+    """Return the Jacobian of `function(model, point, *rest)` by `point`, as a stencil. Collective.
+
+    `point` has a halo. The function's value at a cell depends on cells up to `reach` away. It
+    covers the owned cells, or the halo too, whose values are then added to their owners'.
+    `what` names the result in a message.
+    """
+    with logged("HessProbe"):
+        responses = _coloured_products(function, model, 2 * reach + 1, point, rest)
+        margin = (len(point) - responses.shape[1]) // 2
+        planes_at = dict(_by_offset(responses, reach, margin))
+        cells = tuple(range(-patch.dimension, 0))
+        in_use = summed(patch.comm, np.array([each.any(axis=cells) for each in planes_at.values()]))
+        coefficients = {}
+        for (offset, planes), used in zip(planes_at.items(), in_use, strict=True):
+            for row, column in np.argwhere(used).tolist():
+                plane = planes[row, column]
+                coefficients[Term(row, offset, column)] = plane if margin else patch.add_halo(plane)
+        patch.require_finite(what, coefficients.values())
+        rows = responses.shape[-1]
+        del responses  # The stencil is about to take as much again.
+        return Stencil(patch, rows, point.shape[-1], coefficients)
