@@ -8,7 +8,7 @@ from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.optimise.objective import Objective
 from hesspetsc._engine.optimise.saddles import random_direction
 from hesspetsc._engine.optimise.tolerances import typical_length
-from hesspetsc._engine.priors.lanczos import norm
+from hesspetsc._engine.priors.mass import norm
 
 # The steps, as shares of the distance from the prior's mean. The second only confirms an error.
 _STEPS = (1e-4, 1e-3)

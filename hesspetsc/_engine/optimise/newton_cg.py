@@ -29,7 +29,7 @@ from hesspetsc._engine.optimise.second_order import corrected
 from hesspetsc._engine.optimise.subspace import MOST_VECTORS, Step, Subspace
 from hesspetsc._engine.optimise.tolerances import attainable, typical_length
 from hesspetsc._engine.optimise.whitened import WhitenedFactor, WhitenedHessian
-from hesspetsc._engine.priors.lanczos import norm
+from hesspetsc._engine.priors.mass import norm
 from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.lifetime import Destroyable

@@ -16,7 +16,7 @@ from hesspetsc._engine.optimise.subspace import Step, newton_step
 from hesspetsc._engine.optimise.tolerances import Tolerance
 from hesspetsc._engine.optimise.whitened import WhitenedHessian
 from hesspetsc._engine.priors.arguments import control_of, entries
-from hesspetsc._engine.priors.lanczos import norm
+from hesspetsc._engine.priors.mass import norm
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import MPI, PETSc

@@ -15,7 +15,7 @@ from hesspetsc._engine.optimise.tolerances import (
     default_tolerance,
     stalled_tolerance,
 )
-from hesspetsc._engine.priors.lanczos import norm
+from hesspetsc._engine.priors.mass import norm
 from hesspetsc._engine.runtime.libraries import PETSc
 
 

@@ -8,16 +8,21 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.hessian.linearisation import Problem
-from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
+from hesspetsc._engine.runtime.libraries import MPI, PETSc, SLEPc, mpi_comm
 from hesspetsc._engine.runtime.lifetime import Destroyable, kept
+
+
+def has_layout(vec: PETSc.Vec | SLEPc.BV, comm: MPI.Comm, sizes: tuple[int, int]) -> bool:
+    """Return whether a vector, or a basis's columns, has these local and global sizes on `comm`."""
+    own = vec.getSizes() if isinstance(vec, PETSc.Vec) else vec.getSizes()[0]
+    is_apart = MPI.Comm.Compare(comm, mpi_comm(vec)) > MPI.CONGRUENT
+    return not comm.allreduce(int(is_apart or own != sizes))
 
 
 def require_layout(name: str, vec: PETSc.Vec, root: PETSc.Mat) -> None:
     """Raise InputError unless `vec` is alive and laid out on ranks as the rows of `root`."""
     kept(name, vec, PETSc.Vec).destroy()
-    comm = mpi_comm(root)
-    same_ranks = MPI.Comm.Compare(comm, mpi_comm(vec)) in (MPI.IDENT, MPI.CONGRUENT)
-    if comm.allreduce(int(not same_ranks or vec.getSizes() != root.getSizes()[0])):
+    if not has_layout(vec, mpi_comm(root), root.getSizes()[0]):
         raise InputError(
             f"{name} ({vec.getSize()} entries) and the prior's root ({root.getSize()[0]} rows) "
             "must have the same size and layout on ranks, and the same communicator."

@@ -1,17 +1,20 @@
-"""The operator kappa^2 - Laplacian on a DMDA, by finite volumes."""
+"""The operator kappa^2 - Laplacian on a structured grid, by finite volumes."""
 
 from __future__ import annotations
 
-import functools
+import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
+from hesspetsc._engine.hessian.sparse_terms import values_at
+from hesspetsc._engine.linalg.blocks import as_vec
+from hesspetsc._engine.linalg.matrices import is_finite
+from hesspetsc._engine.linalg.noise import natural_rows
 from hesspetsc._engine.priors.mass import diagonal_matrix
-from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
+from hesspetsc._engine.runtime.libraries import MPI, PETSc, grid_of, mpi_comm
 
 # The name under which a control may have, composed onto it, the DMDA that holds its coordinates.
 COORDINATE_GRID = "hesspetsc_coordinate_grid"
@@ -19,21 +22,11 @@ COORDINATE_GRID = "hesspetsc_coordinate_grid"
 _ROUNDING = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class Axis:
-    """An axis of a grid, x being `number` 0. `gaps` are the distances across its cells' faces."""
-
-    number: int
-    gaps: np.ndarray
-
-    @functools.cached_property
-    def widths(self) -> np.ndarray:
-        return (self.gaps[:-1] + self.gaps[1:]) / 2
-
-
 def _gaps_along(grid: PETSc.DMDA, number: int) -> np.ndarray:
-    """Return an axis's gaps, from a grid's coordinates. Collective."""
+    """Return the distances across the faces of axis `number`, from a grid's coordinates."""
     comm, places = mpi_comm(grid), np.empty(grid.getSizes()[number])
+    if len(places) == 1:
+        return np.ones(2)
     span = slice(*grid.getRanges()[number])
     shape = [stop - start for start, stop in grid.getRanges()[::-1]]
     own = grid.getCoordinates().array_r.reshape(*shape, -1)[..., number]
@@ -51,64 +44,78 @@ def _gaps_along(grid: PETSc.DMDA, number: int) -> np.ndarray:
         )
     if np.ptp(gaps) <= 2 * _ROUNDING * gaps.mean():
         gaps = np.full(len(gaps), gaps.mean())
-    return np.pad(gaps, 1, "edge")
-
-
-def _axis(da: PETSc.DMDA, number: int, spacing: np.ndarray | PETSc.DMDA) -> Axis:
-    """Return an axis of a grid, from a spacing or from a grid's coordinates. Collective."""
-    size = da.getSizes()[number]
-    if isinstance(spacing, np.ndarray):
-        return Axis(number, np.full(size + 1, spacing[number]))
-    gaps = _gaps_along(spacing, number) if size > 1 else np.ones(2)
-    if da.getBoundaryType()[number] == PETSc.DM.BoundaryType.PERIODIC:
+    gaps = np.pad(gaps, 1, "edge")
+    if grid.getBoundaryType()[number] == PETSc.DM.BoundaryType.PERIODIC:
         gaps[[0, -1]] = gaps[[0, -1]].mean()  # The two outer faces are one.
-    return Axis(number, gaps)
-
-
-def _neighbours(da: PETSc.DMDA, numbers: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
-    """Return the indices of each owned cell's next and last along `axes`, or -1. Collective."""
-    kinds = PETSc.DM.BoundaryType
-    edges = [each if each == kinds.PERIODIC else kinds.GHOSTED for each in da.getBoundaryType()]
-    cells = PETSc.DMDA().create(
-        sizes=da.getSizes(),
-        proc_sizes=da.getProcSizes(),
-        ownership_ranges=da.getOwnershipRanges(),
-        boundary_type=edges,
-        stencil_width=1,
-        comm=da.getComm(),
-    )
-    owned, local = cells.createGlobalVec(), cells.createLocalVec()
-    owned.array[:] = numbers.ravel() + 1.0
-    cells.globalToLocal(owned, local)
-    haloed = local.array_r.reshape(np.add(numbers.shape, 2)) - 1
-    for each in (owned, local, cells):
-        each.destroy()
-    inner = (slice(1, -1),) * numbers.ndim
-    shifted = [np.roll(haloed, -way, -1 - axis.number)[inner] for axis in axes for way in (1, -1)]
-    return np.where(numbers >= 0, shifted, -1).reshape(len(shifted), -1).T
+    return gaps
 
 
 class Lattice:
-    """The `count` fields of a DMDA, on this rank's cells that are `inside`. Collective.
+    """The fields of a control on a grid of `shape`, (z, y, x), as a `Space`. All is collective.
 
-    An axis of one cell does not count in the `dimension`. `volumes` are relative to the mean.
+    The control is a vector of a DMDA, or else holds one field in row-major order. `spacing` is
+    (dx, dy, dz), or a DMDA with coordinates. An axis of one cell does not count in the `dimension`.
     """
 
     def __init__(
-        self, da: PETSc.DMDA, spacing: np.ndarray | PETSc.DMDA, inside: np.ndarray
+        self, control: PETSc.Vec, shape: tuple[int, ...], spacing: Any, mask: np.ndarray | None
     ) -> None:
-        numbers = [number for number, size in enumerate(da.getSizes()) if size > 1] or [0]
-        self._da, self._axes = da, [_axis(da, number, spacing) for number in numbers]
-        self.comm, self.count, self.dimension = mpi_comm(da), da.getDof(), len(numbers)
-        own = (self.comm.exscan(inside.size) or 0) + np.arange(inside.size).reshape(-1, 1)
-        beside = _neighbours(da, np.where(inside, own.reshape(inside.shape), -1), self._axes)
-        self._columns = np.column_stack([own, beside])
-        places = np.mgrid[tuple(slice(*span) for span in da.getRanges()[::-1])][::-1]
-        along = [(axis, places[axis.number].ravel()) for axis in self._axes]
-        self._widths = np.column_stack([axis.widths[at] for axis, at in along])
-        self._gaps = np.column_stack([axis.gaps[at + by] for axis, at in along for by in (1, 0)])
-        self._steps = np.array([axis.widths.mean() for axis in self._axes])
-        self.volumes = (self._widths / self._steps).prod(axis=1)
+        self.comm, self.shape = mpi_comm(control), shape
+        self._da: Any = grid_of(control)
+        self._sizes, self.count = control.getSizes(), control.getSize() // math.prod(shape)
+        self._rows, self._whole = natural_rows(control), (*shape, self.count)
+        *places, self.components = np.unravel_index(self._rows, self._whole)
+        self._places, inside = tuple(places), np.ones(len(self._rows), bool)
+        if mask is not None:
+            inside = (values := self.local_values("mask", mask)) != 0
+            if not is_finite(self.comm, values):
+                raise InputError("mask has NaN or infinity. Give 0 where the fields do not live.")
+            if not self.comm.allreduce(int(inside.sum())):
+                raise InputError("mask is zero everywhere, so the fields have no cell to live on.")
+        numbers = [number for number, size in enumerate(shape[::-1]) if size > 1] or [0]
+        gaps = [
+            np.full(shape[-1 - number] + 1, spacing[number])
+            if isinstance(spacing, np.ndarray)
+            else _gaps_along(spacing, number)
+            for number in numbers
+        ]
+        self.dimension, self._is_uniform = len(numbers), not any(map(np.ptp, gaps))
+        self._steps = np.array([np.mean(each[:-1] + each[1:]) / 2 for each in gaps])
+        # For each local entry, axis and side: the gap, and the neighbour's index or -1.
+        ends = (places[-1 - number][:, np.newaxis] + [1, 0] for number in numbers)
+        self._gaps = np.stack(list(map(np.take, gaps, ends)), axis=1)
+        self._beside = self._neighbours(control, inside, numbers)
+        self._cell_volumes = (self._gaps.mean(axis=2) / self._steps).prod(axis=1)
+        self.volumes = inside * self._cell_volumes
+
+    def _neighbours(self, control: PETSc.Vec, inside: np.ndarray, numbers: list[int]) -> np.ndarray:
+        """Return the index of each entry's next and last along these axes, if both are inside."""
+        da, natural = self._da, np.empty(self._gaps.shape, int)
+        for side, (index, number) in itertools.product((0, 1), enumerate(numbers)):
+            size, place = self.shape[-1 - number], self._places[-1 - number]
+            wraps = bool(da) and da.getBoundaryType()[number] == PETSc.DM.BoundaryType.PERIODIC
+            other, stride = place + 1 - 2 * side, math.prod(self._whole[-1 - number :])
+            exists = inside & (wraps | (other % size == other))
+            natural[:, index, side] = np.where(
+                exists, self._rows + (other % size - place) * stride, -1
+            )
+        indices = as_vec(np.where(inside, np.arange(*control.getOwnershipRange()), -1), control)
+        in_order = da.createNaturalVec() if da else indices
+        if da:
+            da.globalToNatural(indices, in_order)
+        natural[natural >= 0] = values_at(self.comm, in_order.array_r, natural[natural >= 0])
+        indices.destroy(), in_order.destroy()
+        return natural
+
+    def local_values(self, name: str, values: Any) -> np.ndarray:
+        """Return each local entry's value in a map of the grid, or of this rank's subdomain."""
+        own = self._da and tuple(stop - start for start, stop in self._da.getRanges()[::-1])
+        if self.comm.allreduce(np.shape(values) == own, op=MPI.LAND):
+            return np.repeat(values, self.count)
+        if wrong := set(self.comm.allgather(np.shape(values))) - {self.shape}:
+            order = ", ".join("zyx"[-len(self.shape) :])
+            raise InputError(f"{name} has shape {min(wrong)}; ({order}) is {self.shape}.")
+        return np.asarray(values)[self._places]
 
     def variance(self, kappa: float) -> float:
         """Return the diagonal of (kappa^2 - Laplacian)^-2 on an infinite grid of the mean spacing.
@@ -128,29 +135,25 @@ class Lattice:
 
     def mass_matrix(self) -> PETSc.Mat | None:
         """Return a new matrix of the cells' relative volumes, or None if they are all equal."""
-        is_uniform = not any(np.ptp(axis.gaps) for axis in self._axes)
-        return None if is_uniform else diagonal_matrix(self.comm, self.volumes.repeat(self.count))
+        return None if self._is_uniform else diagonal_matrix(self.comm, self._cell_volumes)
 
     def helmholtz_matrix(
         self, kappas: np.ndarray, robins: np.ndarray, scales: np.ndarray
     ) -> PETSc.Mat:
         """Return scale (kappa^2 - Laplacian) for each field, with dq/dn + robin q = 0."""
-        columns, sides = self._columns, 2 * self.dimension
-        local, size = self.count * len(columns), self.count * math.prod(self._da.getSizes())
+        (local, size), sides, gaps = self._sizes, 2 * self.dimension, self._gaps
         nonzeros = min(sides + 1, local), min(sides, size - local)
-        root = PETSc.Mat().createAIJ(((local, size),) * 2, self.count, nonzeros, comm=self.comm)
-        for index, (kappa, robin, scale) in enumerate(zip(kappas, robins, scales, strict=True)):
-            across_edges = robin / (1 + robin * self._gaps / 2)
-            faces = np.where(columns[:, 1:] >= 0, 1 / self._gaps, across_edges)
-            faces /= np.repeat(self._widths, 2, axis=1)
-            values = np.column_stack([kappa**2 + faces.sum(axis=1), -faces])
-            indices = np.where(columns >= 0, self.count * columns + index, -1)
-            root.setValuesRCV(
-                indices[:, :1].astype(PETSc.IntType, "C"),
-                indices.astype(PETSc.IntType, "C"),
-                np.ascontiguousarray(scale * self.volumes[:, np.newaxis] * values),
-                PETSc.InsertMode.ADD_VALUES,
-            )
+        root = PETSc.Mat().createAIJ((self._sizes,) * 2, self.count, nonzeros, comm=self.comm)
+        robin = robins[self.components].reshape(-1, 1, 1)
+        faces = np.where(self._beside >= 0, 1 / gaps, robin / (1 + robin * gaps / 2))
+        faces = (faces / gaps.mean(axis=2, keepdims=True)).reshape(-1, sides)
+        values = np.column_stack([kappas[self.components] ** 2 + faces.sum(axis=1), -faces])
+        values *= (scales[self.components] * self._cell_volumes)[:, np.newaxis]
+        rows = (self.comm.exscan(local) or 0) + np.arange(local).reshape(-1, 1)
+        columns = np.hstack([rows, self._beside.reshape(-1, sides)])
+        indices = (each.astype(PETSc.IntType, "C") for each in (rows, columns))
+        root.setValuesRCV(*indices, np.ascontiguousarray(values), PETSc.InsertMode.ADD_VALUES)
         root.assemble()
-        root.setDM(self._da)
+        if self._da:
+            root.setDM(self._da)
         return root

@@ -1,14 +1,17 @@
-"""Square roots of a mass matrix: from its products alone, or on one rank from its factor."""
+"""Square roots of a mass matrix: by Lanczos and a Chebyshev series, or from its factor."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
+import scipy  # Its submodules load on first use.
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, block_multiplier, dense_view
 from hesspetsc._engine.linalg.matrices import is_plain_aij
 from hesspetsc._engine.priors.arguments import first_row
-from hesspetsc._engine.priors.lanczos import norm, ritz_ranges
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm, python_errors
 
 _WORST_CONDITION = 1e6
@@ -16,6 +19,37 @@ _LANCZOS_STEPS = [2**power for power in range(5, 14)]
 _ACCURACY = 1e-10
 # From this many vectors on, one product with a dense matrix is cheaper than one with each.
 _WIDE_BLOCK = 8
+
+
+def norm(comm: MPI.Comm, values: np.ndarray) -> float:
+    """Return the Frobenius norm of a distributed array. Collective."""
+    return float(np.sqrt(comm.allreduce(float(np.vdot(values, values)))))
+
+
+def ritz_ranges(
+    comm: MPI.Comm, multiply: BlockMap, start: Block, steps: list[int]
+) -> Iterator[tuple[float, float]]:
+    """Yield the lowest and highest Ritz value after each of these numbers of steps. Collective.
+
+    Both lie within the spectrum. No basis is kept, since its loss of orthogonality only repeats
+    Ritz values. It ends early if the Krylov space is exhausted.
+    """
+    current, previous = start / norm(comm, start), np.zeros_like(start)
+    diagonal, off_diagonal = [], [0.0]
+    for step in range(1, steps[-1] + 1):
+        following = multiply(current) - off_diagonal[-1] * previous
+        diagonal.append(comm.allreduce(float(np.vdot(following, current))))
+        following -= diagonal[-1] * current
+        off_diagonal.append(norm(comm, following))
+        ended = off_diagonal[-1] <= 1e-13 * (abs(diagonal[-1]) + off_diagonal[-2])
+        if ended or step in steps:
+            values = scipy.linalg.eigvalsh_tridiagonal(
+                np.array(diagonal), np.array(off_diagonal[1:-1])
+            )
+            yield comm.bcast((float(values[0]), float(values[-1])))
+        if ended:
+            return
+        previous, current = current, following / off_diagonal[-1]
 
 
 def diagonal_matrix(comm: MPI.Comm, values: np.ndarray) -> PETSc.Mat:
@@ -50,7 +84,9 @@ class MassRoot:
 
     def __init__(self, mass: PETSc.Mat, probes: Block) -> None:
         self._mass, self._by_columns, comm = mass, block_multiplier(mass), mpi_comm(mass)
-        diagonal = _diagonal(mass)
+        diagonal = np.ones(mass.getLocalSize()[0])
+        with suppress(PETSc.Error), python_errors():  # A shell matrix may have no diagonal.
+            diagonal = mass.getDiagonal().array_r.copy()
         if where := first_row(mass, ~(diagonal > 0)):
             raise InputError(
                 f"mass is not positive definite: its diagonal is zero or negative, {where}. Look "
@@ -92,9 +128,7 @@ class MassRoot:
         self._middle, self._radius = (high + low) / 2, (high - low) / 2
         terms = int(17 * np.sqrt(high / low)) if high > low else 1
         nodes = self._middle + self._radius * np.cos(np.pi * (np.arange(terms) + 0.5) / terms)
-        values = np.array([nodes**0.5, nodes**-0.5])
-        waves = np.fft.rfft(np.hstack([values, values[:, ::-1]]))[:, :terms]
-        series = (waves * np.exp(-0.5j * np.pi * np.arange(terms) / terms)).real / terms
+        series = scipy.fft.dct([nodes**0.5, nodes**-0.5]) / terms
         series[:, 0] /= 2
         self._root, self._inverse_root = series
 
@@ -140,12 +174,3 @@ class TriangularRoot:
         if transpose:
             return np.ascontiguousarray(self._solve(self.multiply(block).T).T)
         return self.multiply(self._solve(block.T).T, transpose=True)
-
-
-def _diagonal(mass: PETSc.Mat) -> np.ndarray:
-    """Return this rank's part of the diagonal, or ones for a shell matrix that has none."""
-    try:
-        with python_errors():
-            return mass.getDiagonal().array_r.copy()
-    except PETSc.Error:
-        return np.ones(mass.getLocalSize()[0])

@@ -8,7 +8,6 @@ sqrt(16 - 4 d) / kappa, so it needs no d, and holds in a channel or a slab too. 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -40,11 +39,19 @@ _MOST_SOLVES = 2**15
 
 
 class Space(Protocol):
-    """A grid or a mesh of some `dimension`, with `count` fields."""
+    """A grid or a mesh of some `dimension`, with `count` fields.
+
+    Each local entry has its field in `components`, and its share of the domain or 0 in `volumes`.
+    """
 
     comm: MPI.Comm
     dimension: int
     count: int
+    components: np.ndarray
+    volumes: np.ndarray
+
+    def variance(self, kappa: float) -> float:
+        """Return the variance of an unscaled field, far from any edge."""
 
     def mass_matrix(self) -> PETSc.Mat | None:
         """Return a new mass matrix, or None for the identity."""
@@ -76,22 +83,15 @@ def _variances(prior: WhitenedPrior) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class MaternFields:
-    """Independent fields with R = W (kappa^2 - Laplacian) W, times a scale for each.
-
-    `variance` gives that of an unscaled field far from any edge, for a kappa. Each local entry has
-    its field in `components`, its share of the domain or zero in `volumes`, and W in `weights`.
-    """
+    """Independent fields, whose R are multiples of W (kappa^2 - Laplacian) W. W is `weights`."""
 
     space: Space
-    variance: Callable[[float], float]
-    components: np.ndarray
-    volumes: np.ndarray
     kappas: np.ndarray
     prefix: str | None
     weights: np.ndarray | None = None
 
     def _scales(self) -> np.ndarray:
-        return np.sqrt([self.variance(kappa) for kappa in self.kappas])
+        return np.sqrt([self.space.variance(kappa) for kappa in self.kappas])
 
     def prior(
         self,
@@ -119,7 +119,7 @@ class MaternFields:
             root.diagonalScale(vec, vec)
             mass.diagonalScale(vec, vec)
         root.setOption(PETSc.Mat.Option.SPD, True)
-        vec.array[:] = self.volumes
+        vec.array[:] = self.space.volumes
         try:
             return Prior(root, mass=mass, mean=mean, active=vec, options_prefix=self.prefix)
         finally:
@@ -128,11 +128,13 @@ class MaternFields:
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         """Sum local values over each field."""
-        return summed(self.space.comm, 1.0 * np.bincount(self.components, values, self.space.count))
+        return summed(
+            self.space.comm, 1.0 * np.bincount(self.space.components, values, self.space.count)
+        )
 
     def _means(self, values: np.ndarray) -> np.ndarray:
         """Average local values over each field's domain."""
-        return self._sums(self.volumes * values) / self._sums(self.volumes)
+        return self._sums(self.space.volumes * values) / self._sums(self.space.volumes)
 
     def may_miss(
         self,
@@ -144,15 +146,15 @@ class MaternFields:
         """Return whether a few entries of the `prior` that these arguments gave are off."""
         multiply, scales = block_multiplier(prior.root), self._scales() / stds
         with np.errstate(divide="ignore"):  # The least keys are a draw in proportion to volume.
-            keys = np.abs(gaussian_noise(prior.rows, [2**37])[0]) / self.volumes
+            keys = np.abs(gaussian_noise(prior.rows, [2**37])[0]) / self.space.volumes
         units = np.zeros((_SAMPLED_ENTRIES, len(keys)))
         for index in range(self.space.count):
-            own = np.where(self.components == index, keys, np.inf)
+            own = np.where(self.space.components == index, keys, np.inf)
             least = np.sort(np.concatenate(prior.comm.allgather(np.sort(own)[: len(units)])))
             units += own == np.resize(least[np.isfinite(least)], (len(units), 1))
         # The fields are independent, so one solve serves an entry of each.
         columns = prior.colour(prior.colour_transposed(units))
-        wanted = stds[self.components] * (1.0 if factors is None else factors)
+        wanted = stds[self.space.components] * (1.0 if factors is None else factors)
         variances, ratios, energies = (
             np.array([self._sums(row) for row in columns * other])
             for other in (units, units / wanted**2, multiply(columns))
@@ -164,8 +166,10 @@ class MaternFields:
     def misses(self, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the logarithms of each entry's deviation, and of each field's relative length."""
         with self.prior() as prior:
-            variances, counts = _variances(prior.whitened), self._sums(self.volumes)
-            average = prior.whitened.colour_transposed((self.volumes / np.sqrt(variances))[None])
+            variances, counts = _variances(prior.whitened), self._sums(self.space.volumes)
+            average = prior.whitened.colour_transposed(
+                (self.space.volumes / np.sqrt(variances))[None]
+            )
         # The variance's derivative by kappa^2 is -2 diag(A^-1 C).
         shifts = 0.1 / lengths**2
         with self.prior(shifts=shifts) as prior:
@@ -180,14 +184,14 @@ class MaternFields:
         is_off = np.maximum(np.sqrt(self._means(of_entries**2)), abs(of_lengths) / 2) > _TOLERANCE
         fields, weights = self, np.ones(len(of_entries))
         for _ in range(_MOST_STEPS):
-            of_entries *= is_off[self.components]
+            of_entries *= is_off[self.space.components]
             of_lengths *= is_off & ~(abs(of_lengths) <= _FITTED)
             worst = np.abs(np.append(of_entries, of_lengths)).max()
             if self.space.comm.allreduce(bool(worst <= _FITTED), op=MPI.LAND):
                 return fields
             # A deviation falls as W^2 where W is smooth, and as W where it is rough. A length falls
             # as kappa, or as its root between close edges. These powers converge in every case.
-            level = self._means(of_entries)[self.components]
+            level = self._means(of_entries)[self.space.components]
             weights = weights * np.exp(level / 2 + (of_entries - level) / 1.5)
             kappas = fields.kappas * np.exp(1.25 * of_lengths)
             fields = replace(fields, kappas=kappas, weights=weights)

@@ -8,8 +8,7 @@ from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.options import Default, check_options
 from hesspetsc._engine.priors.arguments import entries
-from hesspetsc._engine.priors.lanczos import norm
-from hesspetsc._engine.priors.mass import diagonal_matrix
+from hesspetsc._engine.priors.mass import diagonal_matrix, norm
 from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.libraries import PETSc, grid_of, mpi_comm
 from hesspetsc._engine.runtime.lifetime import Destroyable, kept

@@ -17,8 +17,7 @@ from hesspetsc._engine.linalg.matrices import asymmetry, is_plain_aij, usable_ma
 from hesspetsc._engine.linalg.noise import gaussian_noise, natural_rows
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.priors.arguments import entries, first_row
-from hesspetsc._engine.priors.lanczos import norm
-from hesspetsc._engine.priors.mass import MassRoot, TriangularRoot
+from hesspetsc._engine.priors.mass import MassRoot, TriangularRoot, norm
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import PETSc, grid_of, mpi_comm
 from hesspetsc._engine.runtime.memory import memory_per_rank
@@ -52,7 +51,12 @@ class WhitenedPrior:
             self._matrices = {"root": self.root}
             if mass is not None:
                 self._matrices["mass"] = usable_matrix("mass", mass)
-            self._require_shapes()
+            for name, mat in self._matrices.items():
+                if self.comm.allreduce(int(mat.getSizes() != (root.getSizes()[0],) * 2)):
+                    raise InputError(
+                        f"{name} has size {mat.getSize()}. It must be square, with its rows and "
+                        "its columns laid out on ranks as the control is."
+                    )
             self.block_width = min(_WIDEST_BLOCK, block_width(self.comm, self.size or 1))
             self.rows = natural_rows(root)
             self.mean, self.active = np.zeros(len(self.rows)), np.ones(len(self.rows))
@@ -76,15 +80,6 @@ class WhitenedPrior:
         """
         if self.comm.size == 1:
             self._mass_root = TriangularRoot(self._matrices["mass"])
-
-    def _require_shapes(self) -> None:
-        """Raise InputError unless the matrices are square and share one layout."""
-        for name, mat in self._matrices.items():
-            if self.comm.allreduce(int(mat.getSizes() != (self.root.getSizes()[0],) * 2)):
-                raise InputError(
-                    f"{name} has size {mat.getSize()}. It must be square, with its rows and its "
-                    "columns laid out on ranks as the control is."
-                )
 
     def _checked_product(self, name: str) -> Block:
         """Check a matrix by random probes, and return its product with the first, for `in_use`."""

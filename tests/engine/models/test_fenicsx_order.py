@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 
 import hesspetsc
 from hesspetsc._engine.linalg.noise import RowOrder, attached_order, natural_rows
-from hesspetsc._engine.models.fenicsx.ordering import natural_order
+from hesspetsc._engine.models.fenicsx.cells import natural_order
 from hesspetsc._engine.runtime.libraries import MPI
 from tests.engine.models import form_models as models
 from tests.support import distributed_basis, gathered

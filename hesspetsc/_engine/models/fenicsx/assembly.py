@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -50,6 +50,11 @@ class Unknowns:
         self.has_fixed = self.comm.allreduce(not self.free.all(), op=MPI.LOR)
         self._work = la.vector(self.index_map, self.block_size)
 
+    def fields(self) -> tuple[np.ndarray, ...]:
+        """Return the owned entries of each of the space's parts."""
+        entries = (np.unique(part.dofmap.list) for part in parts_of(self.space))
+        return tuple(each[each < self.count] for each in entries)
+
     def view(self, array: np.ndarray) -> PETSc.Vec:
         """Return a vector that shares the memory of an array's owned entries. Collective."""
         owned = array[: self.count]
@@ -73,50 +78,33 @@ class Unknowns:
             bc.set(self._work.array)
         return self._work.array[: self.count].copy()
 
-    def assemble(self, form: fem.Form | None) -> np.ndarray:
-        """Return the owned entries of a linear form, with zero at the fixed ones. Collective."""
-        self._work.array[:] = 0
-        if form is not None:
-            fem.assemble_vector(self._work.array, form)
-            self._work.scatter_reverse(la.InsertMode.add)
-        return np.where(self.free, self._work.array[: self.count], 0.0)
+    def assembler(self, form: ufl.Form | None) -> Callable[[], np.ndarray]:
+        """Return a collective function that assembles a linear form, or None for zero.
 
+        It compiles the form on first use, and gives the owned entries, with zero at the fixed ones.
+        """
+        compile_once = functools.cache(lambda: fem.form(form))
 
-class VectorForm:
-    """A linear form, or None for zero, compiled on first use."""
+        def assemble() -> np.ndarray:
+            self._work.array[:] = 0
+            if (compiled := compile_once()) is not None:
+                with logged("HessResidual"):
+                    fem.assemble_vector(self._work.array, compiled)
+                    self._work.scatter_reverse(la.InsertMode.add)
+            return np.where(self.free, self._work.array[: self.count], 0.0)
 
-    def __init__(self, form: ufl.Form | None, rows: Unknowns) -> None:
-        self._form, self._rows = form, rows
-
-    @functools.cached_property
-    def _compiled(self) -> fem.Form | None:
-        return fem.form(self._form)
-
-    def assemble(self) -> np.ndarray:
-        """Return the owned entries, with zero at the fixed ones. Collective."""
-        compiled = self._compiled
-        with logged("HessResidual"):
-            return self._rows.assemble(compiled)
+        return assemble
 
 
 class MatrixForm:
     """A bilinear form, or None for zero, compiled on first use. All methods are collective.
 
-    Its matrices are zero in fixed rows and columns. With `is_jacobian`, they have a positive
-    diagonal entry there. A matrix is refilled only when nothing else refers to it, so a Hessian
-    that is still alive keeps its own.
+    Its matrices are zero in fixed rows and columns. A matrix is refilled only when nothing else
+    refers to it, so a Hessian that is still alive keeps its own.
     """
 
-    def __init__(
-        self,
-        name: str,
-        form: ufl.Form | None,
-        rows: Unknowns,
-        columns: Unknowns,
-        is_jacobian: bool = False,
-    ) -> None:
-        self.form, self._name, self._is_jacobian = form, name, is_jacobian
-        self._rows, self._columns = rows, columns
+    def __init__(self, name: str, form: ufl.Form | None, rows: Unknowns, columns: Unknowns) -> None:
+        self.form, self._name, self._rows, self._columns = form, name, rows, columns
         self._matrices: list[PETSc.Mat] = []
 
     @functools.cached_property
@@ -156,22 +144,12 @@ class MatrixForm:
                 left, right = (each.view(each.free * 1.0) for each in (rows, columns))
                 mat.diagonalScale(left, right)
                 left.destroy(), right.destroy()
-            if self._is_jacobian and rows.has_fixed:
-                self._set_fixed_diagonal(mat)
         if not np.isfinite(mat.norm(PETSc.NormType.FROBENIUS)):
             raise NotConverged(
                 f"{self._name} holds NaN or infinity. An overflow, a division by zero, or the "
                 "derivative of a root or a power at zero is the usual cause."
             )
         return mat
-
-    def _set_fixed_diagonal(self, mat: PETSc.Mat) -> None:
-        """Give the fixed rows a diagonal entry of the others' size, whatever the model's units."""
-        diagonal = mat.getDiagonal()
-        size = diagonal.norm(PETSc.NormType.NORM_1) / diagonal.getSize() or 1.0
-        diagonal.array[:] = np.where(self._rows.free, 0.0, size)
-        mat.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-        diagonal.destroy()
 
     def destroy(self) -> None:
         """Drop our references to the matrices."""

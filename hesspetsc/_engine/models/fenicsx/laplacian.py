@@ -1,20 +1,170 @@
-"""The control's mass matrix, and the finite-element operator of its Matern prior."""
+"""The control's mass matrix, and the finite-element operator of its Matern prior.
+
+In a discontinuous field, cells meet at joints, which are vertices or nodes. Each joint has a few
+values l of its own, and each cell there an energy (l - T q) . W (l - T q), where q is the field in
+that cell. The Laplacian has the least total energy over l. Joints do not share values, so it is
+sparse. Cells need not know their neighbours, so the mesh needs no ghost cells.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import NamedTuple
 
 import basix
 import dolfinx.fem.petsc
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.models.fenicsx.assembly import Unknowns, matrix_sum, parts_of
-from hesspetsc._engine.models.fenicsx.jumps import jump_matrix
-from hesspetsc._engine.models.fenicsx.ordering import natural_order
+from hesspetsc._engine.models.fenicsx.cells import CellMaps, natural_order
 from hesspetsc._engine.runtime.libraries import PETSc
+
+# A jump is this much stiffer than a cell, so the Laplacian errs by about the reciprocal.
+_PENALTY = 500.0
+
+
+class Contacts(NamedTuple):
+    """The energies of cells at joints. Each array has a row for each contact of the two."""
+
+    joints: np.ndarray  # The joint's global number.
+    names: np.ndarray  # A number for each entry of l, by which the joint's cells all know it.
+    dofs: np.ndarray  # The global numbers of q.
+    traces: np.ndarray  # T.
+    weights: np.ndarray  # W.
+    leaks: np.ndarray  # The factor of each l^2 in a further energy, from a Robin condition.
+
+
+def _entities(mesh: Mesh, dimension: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the local and the global numbers of each cell's vertices or facets. Collective."""
+    topology, count = mesh.topology, len(basix.topology(mesh.basix_cell())[dimension])
+    topology.create_entities(dimension)
+    topology.create_connectivity(dimension, topology.dim)
+    topology.create_connectivity(topology.dim, dimension)
+    local = topology.connectivity(topology.dim, dimension).array.reshape(-1, count)[cells]
+    return local, topology.index_map(dimension).local_to_global(local.ravel()).reshape(local.shape)
+
+
+def _fluxes(mesh: Mesh, maps: CellMaps, dofs: np.ndarray, robin: float) -> list[Contacts]:
+    """Return the contacts of the symmetric multipoint flux scheme, for a field of degree 0.
+
+    l is the field on the facets at a vertex. With q it gives a gradient in each cell's corner, and
+    the energy is the integral of its square. On rectangles this is the five-point Laplacian.
+    """
+    cells, count = maps.cells, len(maps.vertices)
+    vertices = _entities(mesh, 0, cells)[1]
+    local, facets = _entities(mesh, mesh.topology.dim - 1, cells)
+    is_exterior = np.isin(local, exterior_facet_indices(mesh.topology))
+    slopes = maps.linear.tabulate(1, maps.centre[np.newaxis])[1:, 0, :, 0].T
+    contacts = []
+    for corner, place in enumerate(maps.vertices):
+        sides = [index for index, facet in enumerate(maps.facets) if corner in facet]
+        # The gradient of the corner's hat function is a sum over its facets, by Gauss's theorem.
+        # Each term is the gradient that l - q = 1 on that facet gives the corner.
+        normals = maps.normals[sides].T
+        by_sides = count * normals * np.linalg.solve(normals, slopes[corner])
+        _, determinants, inverses = maps.jacobians(cells, (place + maps.centre) / 2)
+        volumes = np.abs(determinants)[:, np.newaxis] * basix.cell.volume(maps.shape) / count
+        gradients = inverses.swapaxes(1, 2) @ by_sides
+        areas = volumes * np.linalg.norm(gradients, axis=1)
+        contacts.append(
+            Contacts(
+                joints=vertices[:, corner],
+                names=facets[:, sides],
+                dofs=dofs,
+                traces=np.ones((len(cells), len(sides), 1)),
+                weights=volumes[..., np.newaxis] * gradients.swapaxes(1, 2) @ gradients,
+                leaks=robin * areas * is_exterior[:, sides],
+            )
+        )
+    return contacts
+
+
+def _penalties(space: fem.FunctionSpace, maps: CellMaps, dofs: np.ndarray) -> list[Contacts]:
+    """Return contacts that hold a field of degree 1 or more near a continuous one at its nodes."""
+    element, cells = space.element.basix_element, maps.cells
+    continuous = fem.functionspace(space.mesh, ("Lagrange", element.degree))
+    nodes = Unknowns(continuous).global_numbers(continuous.dofmap.list[cells])
+    # Rounded, so that a node's trace holds only the unknown at that node, if there is one.
+    traces = element.tabulate(0, continuous.element.interpolation_points)[0, ..., 0].round(13)
+    _, determinants, inverses = maps.jacobians(cells, maps.centre)
+    volumes = np.abs(determinants) * basix.cell.volume(maps.shape)
+    weights = _PENALTY * volumes * (inverses**2).sum(axis=(1, 2))
+    none = np.zeros((len(cells), 1), int)
+    return [
+        Contacts(
+            joints=joints,
+            names=none,
+            dofs=dofs,
+            traces=np.tile(trace, (len(cells), 1, 1)),
+            weights=weights.reshape(-1, 1, 1),
+            leaks=none,
+        )
+        for joints, trace in zip(nodes.T, traces, strict=True)
+    ]
+
+
+def _block_diagonal(blocks: np.ndarray) -> scipy.sparse.csr_array:
+    """Return the sparse matrix with these blocks, of one shape, along its diagonal."""
+    starts, shape = np.arange(len(blocks) + 1), np.multiply(blocks.shape[1:], len(blocks))
+    return scipy.sparse.bsr_array((blocks, starts[:-1], starts), tuple(shape)).tocsr()
+
+
+def _selection(numbers: np.ndarray, count: int) -> scipy.sparse.csr_array:
+    """Return the matrix that picks these entries from a vector of `count`."""
+    return scipy.sparse.eye_array(count, format="csr")[numbers.ravel()]
+
+
+def _inverse(matrix: scipy.sparse.csr_array, joints: np.ndarray) -> scipy.sparse.csr_array:
+    """Invert a matrix that has a block on its diagonal for each run of equal `joints`."""
+    _, starts, sizes = np.unique(joints, return_index=True, return_counts=True)
+    inverse = scipy.sparse.csr_array(matrix.shape)
+    for size in np.unique(sizes):
+        members = starts[sizes == size, np.newaxis] + np.arange(size)
+        rows, columns = np.repeat(members, size), np.tile(members, size).ravel()
+        blocks = np.linalg.inv(matrix[rows, columns].reshape(-1, size, size))
+        inverse += scipy.sparse.csr_array((blocks.ravel(), (rows, columns)), matrix.shape)
+    return inverse
+
+
+def _least_energy(contacts: Contacts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eliminate l from all the contacts of some joints. Returns rows, columns and values."""
+    span = contacts.names.max(initial=0) + 1
+    keys, values = np.unique(span * contacts.joints[:, None] + contacts.names, return_inverse=True)
+    numbers, dofs = np.unique(contacts.dofs, return_inverse=True)
+    of_l, weights = _selection(values, len(keys)), _block_diagonal(contacts.weights)
+    of_q = _block_diagonal(contacts.traces) @ _selection(dofs, len(numbers))
+    l_l = of_l.T @ (weights + scipy.sparse.diags_array(1.0 * contacts.leaks.ravel())) @ of_l
+    l_q = of_l.T @ weights @ of_q
+    matrix = (of_q.T @ weights @ of_q - l_q.T @ _inverse(l_l.tocsr(), keys // span) @ l_q).tocoo()
+    return numbers[matrix.row], numbers[matrix.col], matrix.data
+
+
+def _jump_matrix(unknowns: Unknowns, space: fem.FunctionSpace, robin: float) -> PETSc.Mat:
+    """Return what one discontinuous component's Laplacian adds to its cells' integrals. Collective.
+
+    For degree 0 that is all of it, with the boundary condition dq/dn + robin q = 0.
+    """
+    comm, maps = unknowns.comm, CellMaps(space.mesh)
+    dofs = unknowns.global_numbers(space.dofmap.list[maps.cells])
+    is_constant = dofs.shape[1] == 1
+    parts = _fluxes(space.mesh, maps, dofs, robin) if is_constant else _penalties(space, maps, dofs)
+    mine = Contacts(*map(np.concatenate, zip(*parts, strict=True)))
+    # All the contacts of a joint must meet on one rank, and any will do.
+    takers = mine.joints % comm.size
+    parts = comm.alltoall([[each[takers == rank] for each in mine] for rank in range(comm.size)])
+    rows, columns, values = _least_energy(Contacts(*map(np.concatenate, zip(*parts, strict=True))))
+    mat = PETSc.Mat().create(comm)
+    mat.setSizes((unknowns.sizes,) * 2, unknowns.block_size)
+    mat.setType(PETSc.Mat.Type.AIJ)
+    mat.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    mat.setValuesCOO(values)
+    return mat
 
 
 def _has_laplacian(part: fem.FunctionSpace) -> bool:
@@ -33,13 +183,28 @@ def _assembled(form: ufl.Form) -> PETSc.Mat:
 
 
 class ControlElements:
-    """A control's function space, with `count` components on a mesh of `dimension`. Collective."""
+    """A control's function space, as the `Space` of its Matern fields. All is collective."""
 
     def __init__(self, space: fem.FunctionSpace) -> None:
         self._space, self._mesh, self.comm = space, space.mesh, space.mesh.comm
         self._trial, self._test = ufl.TrialFunction(space), ufl.TestFunction(space)
         self.dimension, self.count = space.mesh.topology.dim, math.prod(self._test.ufl_shape)
-        self.order = natural_order(space)
+        self.order, self._unknowns = natural_order(space), Unknowns(space)
+
+    @functools.cached_property
+    def components(self) -> np.ndarray:
+        found = np.zeros(self._unknowns.count, int)
+        for index, entries in enumerate(self._unknowns.fields()):
+            found[entries] = index
+        return found
+
+    @functools.cached_property
+    def volumes(self) -> np.ndarray:
+        return self.mass_matrix().getDiagonal().array_r.copy()
+
+    def variance(self, kappa: float) -> float:
+        power = 2 - self.dimension / 2
+        return math.gamma(power) / (4 * np.pi) ** (self.dimension / 2) / kappa ** (2 * power)
 
     def mass_matrix(self) -> PETSc.Mat:
         """Return a new mass matrix."""
@@ -68,6 +233,6 @@ class ControlElements:
                 terms.append(scale * ufl.inner(ufl.grad(q), ufl.grad(v)) * ufl.dx)
                 terms.append(scale * robin * q * v * ufl.ds)
             if element.discontinuous:
-                jumps.append(jump_matrix(Unknowns(self._space), part, float(robin)))
+                jumps.append(_jump_matrix(self._unknowns, part, float(robin)))
                 jumps[-1].scale(float(scale))
         return self.order.attach(matrix_sum([_assembled(sum(terms[1:], terms[0])), *jumps]))

@@ -30,10 +30,8 @@ def _shared_array(comm: MPI.Comm, name: str, given: ArrayLike) -> np.ndarray:
 
 def _coordinates(unknowns: Unknowns, points: ArrayLike) -> np.ndarray:
     """Return the points as an array (point, 3), having checked them. Collective."""
-    given, dimension = (
-        _shared_array(unknowns.comm, "points", points),
-        unknowns.space.mesh.geometry.dim,
-    )
+    given = _shared_array(unknowns.comm, "points", points)
+    dimension = unknowns.space.mesh.geometry.dim
     if given.ndim == 1 == dimension:
         given = given[:, np.newaxis]
     if given.ndim != 2 or given.shape[1] not in (dimension, 3) or not len(given):
@@ -114,10 +112,9 @@ class PointMisfit:
         values = _shared_array(unknowns.comm, "values", values)
         std = _shared_array(unknowns.comm, "std", std)
         count, components = at.shape
-        if components == 1:
-            values, std = (
-                each[:, np.newaxis] if each.ndim == 1 else each for each in (values, std)
-            )
+        values, std = (
+            np.c_[each] if each.ndim == 1 == components else each for each in (values, std)
+        )
         if values.shape != at.shape:
             raise InputError(
                 f"values has shape {values.shape}, for {counted(count, 'point')} and a state of "
@@ -141,7 +138,6 @@ class PointMisfit:
         self._free, free = unknowns.free, unknowns.view(unknowns.free * 1.0)
         self._curvature = self._matrix.transposeMatMult(self._matrix)
         self._curvature.diagonalScale(free, free)
-        free.destroy()
 
     def value_and_gradient(self, state: PETSc.Vec) -> tuple[float, np.ndarray]:
         """Return the term, and the owned entries of its derivative by the free unknowns."""

@@ -17,15 +17,20 @@ from hesspetsc._engine.hessian.linearisation import KINDS, Curvature, Linearisat
 from hesspetsc._engine.hessian.sparse_terms import Gather
 from hesspetsc._engine.linalg.blocks import as_block, basis_block
 from hesspetsc._engine.linalg.noise import attached_order
-from hesspetsc._engine.models.fenicsx import arguments
-from hesspetsc._engine.models.fenicsx.assembly import MatrixForm, Unknowns, VectorForm
-from hesspetsc._engine.models.fenicsx.curvature import Lagrangian
-from hesspetsc._engine.models.fenicsx.forms import Inputs, derivative, with_fixed_quadrature
+from hesspetsc._engine.models.fenicsx.assembly import Unknowns
+from hesspetsc._engine.models.fenicsx.forms import (
+    Inputs,
+    checked_bcs,
+    require_form,
+    require_functions,
+    with_fixed_quadrature,
+)
 from hesspetsc._engine.models.fenicsx.laplacian import ControlElements
 from hesspetsc._engine.models.fenicsx.points import PointMisfit, PointValues
-from hesspetsc._engine.models.fenicsx.state import FormState, Jacobian
+from hesspetsc._engine.models.fenicsx.state import FormModel
+from hesspetsc._engine.priors.arguments import has_layout
 from hesspetsc._engine.runtime.collective import fail_together
-from hesspetsc._engine.runtime.libraries import MPI, PETSc, SLEPc, mpi_comm
+from hesspetsc._engine.runtime.libraries import PETSc, SLEPc
 from hesspetsc._engine.runtime.lifetime import Destroyable, kept
 from hesspetsc._engine.runtime.options import given_options
 from hesspetsc._engine.runtime.profiling import logged
@@ -72,13 +77,13 @@ class FormProblem(Destroyable):
         *,
         options_prefix: str | None = None,
     ) -> None:
-        arguments.require_functions(state, control)
-        arguments.require_form("residual", residual, 1, state, control)
+        require_functions(state, control)
+        require_form("residual", residual, 1, state, control)
         if functional is not None:
-            arguments.require_form("functional", functional, 0, state, control)
+            require_form("functional", functional, 0, state, control)
             functional = with_fixed_quadrature(functional)
         if picard is not None:
-            arguments.require_form("picard", picard, 2, state, control)
+            require_form("picard", picard, 2, state, control)
             picard = with_fixed_quadrature(picard, like=residual)
         residual = with_fixed_quadrature(residual)
         if not any(control in form.coefficients() for form in (residual, functional) if form):
@@ -88,25 +93,11 @@ class FormProblem(Destroyable):
         self.options_prefix = prefix = options_prefix or ""
         self._mesh, self._functional = state.function_space.mesh, functional
         self._comm, self._nodes = self._mesh.comm, self._mesh.geometry.x.copy()
-        states = Unknowns(state.function_space, arguments.checked_bcs(bcs, state, control))
+        states = Unknowns(state.function_space, checked_bcs(bcs, state, control))
         self._states, self._controls = states, Unknowns(control.function_space)
-        self._forward = FormState(residual, state, states, prefix)
-        self._inputs = Inputs(self._comm, [residual, functional, picard])
-        self._by_state = VectorForm(derivative(functional, state), states)
-        self._by_control = VectorForm(derivative(functional, control), self._controls)
-        self._control_jacobian = MatrixForm(
-            "The residual's derivative by the control",
-            derivative(residual, control),
-            states,
-            self._controls,
-        )
-        self._picard = None
-        if picard is not None:
-            form = MatrixForm("The Picard form", picard, states, states, is_jacobian=True)
-            self._picard = Jacobian(form, states, prefix)
-        self._lagrangian = Lagrangian(
-            (residual, functional, picard), (state, control), (states, self._controls)
-        )
+        forms = residual, functional, picard
+        self._model = FormModel(forms, (state, control), (states, self._controls), prefix)
+        self._inputs = Inputs(self._comm, forms)
         self._misfit: PointMisfit | None = None
         self._state = states.view(state.x.array)
         self._state.compose(_STATE_MARK, PETSc.IS().createStride(0, comm=PETSc.COMM_SELF))
@@ -119,11 +110,7 @@ class FormProblem(Destroyable):
     def _shared(self, name: str, vec: PETSc.Vec) -> PETSc.Vec:
         """Return a vector that shares a Function's memory, without PETSc's cached norms."""
         self.require_alive()
-        if not vec.handle:
-            raise InputError(
-                f"The problem's {name} has been destroyed. It belongs to the problem, so destroy "
-                "only copies of it."
-            )
+        kept(f"The problem's own {name}", vec, PETSc.Vec).destroy()
         vec.stateIncrease()
         return vec
 
@@ -135,15 +122,9 @@ class FormProblem(Destroyable):
     @control.setter
     def control(self, vec: PETSc.Vec) -> None:
         with self._in_use():
-            if not self._fits(kept("control", vec, PETSc.Vec), self._controls):
+            if not has_layout(kept("control", vec, PETSc.Vec), self._comm, self._controls.sizes):
                 raise InputError("A new control must have the size and layout of the problem's.")
             self.control.array[:] = vec.array_r
-
-    def _fits(self, vec: PETSc.Vec | SLEPc.BV, unknowns: Unknowns) -> bool:
-        """Return whether a vector, or each column of a basis, is laid out as these unknowns."""
-        sizes = vec.getSizes()[0] if isinstance(vec, SLEPc.BV) else vec.getSizes()
-        same_ranks = MPI.Comm.Compare(self._comm, mpi_comm(vec)) in (MPI.IDENT, MPI.CONGRUENT)
-        return self._comm.allreduce(same_ranks and sizes == unknowns.sizes, op=MPI.LAND)
 
     @property
     def state(self) -> PETSc.Vec:
@@ -153,7 +134,7 @@ class FormProblem(Destroyable):
     @property
     def newton_steps(self) -> int:
         """The total number of Newton steps of the forward solves."""
-        return self._forward.solver.steps
+        return self._model.solver.steps
 
     @contextmanager
     def _in_use(self) -> Iterator[None]:
@@ -212,7 +193,7 @@ class FormProblem(Destroyable):
         """
         with self._in_use(), logged("Forward"):
             self._inputs.update_ghosts()
-            self._forward.solve()
+            self._model.solve()
         return self.state
 
     @functools.cached_property
@@ -259,45 +240,29 @@ class FormProblem(Destroyable):
         """
         require_choice("kind", kind, KINDS)
         with self._in_use():
-            of_points = self._misfit_terms()[1]
-            jacobian = self._sosa_jacobian() if kind == "sosa" else self._forward.jacobian
+            model, of_points = self._model, self._misfit_terms()[1]
+            jacobian = model.sosa_jacobian if kind == "sosa" else model.jacobian
             jacobian.factor()
-            point = self._inputs.snapshot(), self._misfit
-            by_control = self._controls.view(self._by_control.assemble())
+            values, misfit = self._inputs.snapshot(), self._misfit
+
+            def curvature(adjoint: PETSc.Vec) -> Curvature:
+                with self._in_use(), self._inputs.restored(values):
+                    return model.curvature(kind, adjoint, [misfit.curvature()] if misfit else [])
+
+            # A Hessian shares K's factorisation, unless options or groups may want another solver.
+            may_differ = (
+                self._comm.size > 1
+                or given_options(self.options_prefix, "ksp_", "pc_", "mat_")
+                or any("hessian_" in name for name in given_options("", ""))
+            )
             return Linearisation(
-                state_jacobian=self._state_jacobian(jacobian),
-                control_jacobian=self._control_jacobian.assemble(),
-                state_gradient=self._states.view(self._by_state.assemble() + of_points),
-                control_gradient=self._order.attach(by_control),
-                curvature=functools.partial(self._curvature, kind, *point),
+                state_jacobian=copy.copy(jacobian.matrix if may_differ else jacobian.solver.ksp),
+                control_jacobian=model.control_jacobian.assemble(),
+                state_gradient=self._states.view(model.by_state() + of_points),
+                control_gradient=self._order.attach(self._controls.view(model.by_control())),
+                curvature=curvature,
                 positive_definite=jacobian.is_definite,
             )
-
-    def _state_jacobian(self, jacobian: Jacobian) -> PETSc.Mat | PETSc.KSP:
-        """Return K's factorisation to share, or K if a Hessian may want another solver of it."""
-        has_options = given_options(self.options_prefix, "ksp_", "pc_", "mat_") or any(
-            "hessian_" in name for name in given_options("", "")
-        )
-        may_differ = has_options or self._comm.size > 1  # Several ranks may form groups.
-        return copy.copy(jacobian.matrix if may_differ else jacobian.solver.ksp)
-
-    def _sosa_jacobian(self) -> Jacobian:
-        """Factorise the Picard form, and warn once if it is not the residual's."""
-        if self._picard is None:
-            raise InputError(
-                "kind=\"sosa\" needs the FormProblem's `picard`: the residual's bilinear form, "
-                "with its coefficients lagged at the state."
-            )
-        self._picard.factor()
-        self._lagrangian.check_picard()
-        return self._picard
-
-    def _curvature(
-        self, kind: str, values: list[np.ndarray], misfit: PointMisfit | None, adjoint: PETSc.Vec
-    ) -> Curvature:
-        """Return the Lagrangian's second derivatives at the `values` of a linearisation."""
-        with self._in_use(), self._inputs.restored(values):
-            return self._lagrangian.curvature(kind, adjoint, [misfit.curvature()] if misfit else [])
 
     def mass_matrix(self) -> PETSc.Mat:
         """Assemble the control's mass matrix, which gives its L2 inner product.
@@ -330,7 +295,9 @@ class FormProblem(Destroyable):
             spaces = [self._controls, self._states]
             if vec.query(_STATE_MARK) is not None:  # The two may have the same layout.
                 spaces.reverse()
-            unknowns = next((each for each in spaces if self._fits(vec, each)), None)
+            unknowns = next(
+                (each for each in spaces if has_layout(vec, self._comm, each.sizes)), None
+            )
             if is_basis and (stored := attached_order(vec)):  # Its rows are in a file's order.
                 unknowns, size = self._controls, vec.getSizes()[0][1]
                 if size != unknowns.sizes[1] or stored.numbering != self._order.numbering:
@@ -353,12 +320,7 @@ class FormProblem(Destroyable):
 
     def destroy(self) -> None:
         """Free the problem's matrices and factorisations. Its Hessians and Functions stay valid."""
-        jacobians = [each for each in (self._forward.jacobian, self._picard) if each is not None]
-        for jacobian in jacobians:
-            jacobian.release()
-            jacobian.form.destroy()
-        self._control_jacobian.destroy()
-        self._lagrangian.destroy()
+        self._model.destroy()
         self._misfit = None
         self._state.destroy()
         self._control.destroy()

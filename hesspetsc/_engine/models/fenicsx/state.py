@@ -1,69 +1,65 @@
-"""The state that solves a residual form, and the factorisation of its Jacobian K."""
+"""The state that solves a residual form, its Jacobian K, and the forms' other derivatives."""
 
 from __future__ import annotations
 
-from contextlib import suppress
+import functools
+import itertools
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from hesspetsc._engine.errors import InputError, NotConverged
-from hesspetsc._engine.linalg.matrices import is_finite
+from hesspetsc._engine.errors import InputError, NotConverged, warn
+from hesspetsc._engine.hessian.linearisation import Curvature
+from hesspetsc._engine.linalg.matrices import norms
 from hesspetsc._engine.linalg.solver import LinearSolver
-from hesspetsc._engine.models.fenicsx.assembly import MatrixForm, Unknowns, VectorForm, parts_of
+from hesspetsc._engine.models.fenicsx.assembly import MatrixForm, Unknowns, matrix_sum
 from hesspetsc._engine.models.fenicsx.forms import Inputs, derivative, substituted
 from hesspetsc._engine.models.forward.driver import ForwardSolver
-from hesspetsc._engine.models.forward.equations import ForwardEquations
-from hesspetsc._engine.runtime.libraries import PETSc
-from hesspetsc._engine.runtime.profiling import timed
+from hesspetsc._engine.models.forward.equations import ForwardEquations, rows_against_convexity
+from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
 
-_ASYMMETRY = 1e-12
-
-
-@timed("HessCheck")
-def may_be_definite(mat: PETSc.Mat) -> bool:
-    """Return whether the diagonal is positive, and the matrix symmetric. Collective.
-
-    Each entry is measured against its own diagonal entries, since fields can differ in units.
-    """
-    scale = mat.getDiagonal()
-    may = scale.min()[1] > 0
-    if may:
-        scale.array[:] = scale.array_r**-0.5
-        difference = mat.transpose(PETSc.Mat())
-        difference.axpy(-1.0, mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        difference.diagonalScale(scale, scale)
-        may = difference.norm(PETSc.NormType.INFINITY) <= _ASYMMETRY
-        difference.destroy()
-    scale.destroy()
-    return bool(may)
+_ASYMMETRY, _PICARD_MISMATCH = 1e-12, 1e-2
 
 
-class Jacobian:
+def _may_be_definite(mat: PETSc.Mat) -> bool:
+    """Return whether the matrix is symmetric, with a positive diagonal. Collective."""
+    return not mpi_comm(mat).allreduce(int(np.any(rows_against_convexity(mat, _ASYMMETRY))))
+
+
+class Jacobian(MatrixForm):
     """A matrix K and its solver: Cholesky if K proves positive definite. All is collective."""
 
-    def __init__(self, form: MatrixForm, unknowns: Unknowns, options_prefix: str) -> None:
-        self.form, self._prefix = form, options_prefix
-        self._inputs = Inputs(unknowns.comm, [form.form])
+    def __init__(self, name: str, form: ufl.Form, unknowns: Unknowns, options_prefix: str) -> None:
+        super().__init__(name, form, unknowns, unknowns)
+        self._prefix, self._inputs = options_prefix, Inputs(unknowns.comm, [form])
         self._factored_at: list[np.ndarray] | None = None
-        self._held: list[PETSc.Mat | LinearSolver] = []
+        self._held = ExitStack()
         # A K that was symmetric but indefinite is likely to be so again.
         self._tries_cholesky = True
+
+    def fill(self, mat: PETSc.Mat) -> PETSc.Mat:
+        """Also give the fixed rows a diagonal entry of the others' size, whatever the units."""
+        super().fill(mat)
+        if self._rows.has_fixed:
+            diagonal = mat.getDiagonal()
+            size = diagonal.norm(PETSc.NormType.NORM_1) / diagonal.getSize() or 1.0
+            diagonal.array[:] = np.where(self._rows.free, 0.0, size)
+            mat.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+            diagonal.destroy()
+        return mat
 
     def factor(self) -> None:
         """Set `matrix`, `solver` and `is_definite`, unless they are those of the present values."""
         if self._inputs.equal(self._factored_at):
             return
         self.release()
-        self.matrix = self.form.assemble()
-        self._held.append(self.matrix)
-        self.is_definite = tried = self._tries_cholesky and may_be_definite(self.matrix)
-        if tried:
-            try:
-                self.solver = LinearSolver(self.matrix, self._prefix, True)
-            except NotConverged:
-                self.is_definite = False
+        self.matrix, self.is_definite = self.assemble(), False
+        self._held.callback(self.matrix.destroy)
+        if tried := self._tries_cholesky and _may_be_definite(self.matrix):
+            with suppress(NotConverged):
+                self.solver, self.is_definite = LinearSolver(self.matrix, self._prefix, True), True
         if not self.is_definite:
             try:
                 self.solver = LinearSolver(self.matrix, self._prefix, False)
@@ -71,14 +67,17 @@ class Jacobian:
                 hint = "A missing Dirichlet condition makes the residual's Jacobian singular."
                 raise NotConverged(f"{error} {hint}") from None
             self._tries_cholesky &= not tried
-        self._held.append(self.solver)
+        self._held.callback(self.solver.destroy)
         self._factored_at = self._inputs.snapshot()
 
     def release(self) -> None:
         """Drop the matrix and the solver. A Hessian that uses them has its own references."""
         self._factored_at = None
-        while self._held:
-            self._held.pop().destroy()
+        self._held.close()
+
+    def destroy(self) -> None:
+        self.release()
+        super().destroy()
 
 
 class FormState:
@@ -93,14 +92,11 @@ class FormState:
                 "The residual does not depend on `state`. Give the Function that is in the form."
             )
         self._state, self._unknowns = state, unknowns
-        self._residual = VectorForm(residual, unknowns)
-        form = MatrixForm("The residual's Jacobian", by_state, unknowns, unknowns, is_jacobian=True)
-        self.jacobian = Jacobian(form, unknowns, options_prefix)
-        fields = (np.unique(part.dofmap.list) for part in parts_of(unknowns.space))
-        self._fields = tuple(entries[entries < unknowns.count] for entries in fields)
+        self.residual, self._fields = unknowns.assembler(residual), unknowns.fields()
+        self.jacobian = Jacobian("The residual's Jacobian", by_state, unknowns, options_prefix)
         self._boundary_change = fem.Function(unknowns.space)
         test = by_state.arguments()[0]
-        self._lifting = VectorForm(substituted(by_state, test, self._boundary_change), unknowns)
+        self._lifting = unknowns.assembler(substituted(by_state, test, self._boundary_change))
         self._is_linear = state not in by_state.coefficients()
         self._inputs = Inputs(unknowns.comm, [residual])
         self._solved_at: list[np.ndarray] | None = None
@@ -108,9 +104,8 @@ class FormState:
         self._may_be_convex = not self._is_linear
 
     def solve(self) -> None:
-        """Solve, unless the state is up to date. A failure leaves the state as it was."""
+        """Solve, with the inputs' ghosts up to date. A failure leaves the state as it was."""
         unknowns, state = self._unknowns, self._state
-        self._inputs.update_ghosts()
         ghosted, fixed = state.x.array.copy(), unknowns.boundary_values()
         before = ghosted[: unknowns.count]
         start = np.where(unknowns.free, before, fixed)
@@ -119,10 +114,15 @@ class FormState:
             return
         self._solved_at = None
         try:
-            if self._is_linear:
-                solution = self._solution(fixed)
-            else:
-                solution = self._nonlinear_solution(before, start, bool(has_new_bcs))
+            solution = None
+            if has_new_bcs and not self._is_linear:
+                # On the boundary alone, the change could invert a layer of cells. So K spreads it
+                # over the domain, unless K is singular at this first guess.
+                with suppress(NotConverged):
+                    unknowns.write(self._boundary_change, start - before)
+                    solution = self._solution(start - self._solve_linearised(self._lifting()))
+            if solution is None:
+                solution = self._solution(fixed if self._is_linear else start)
             unknowns.write(state, np.where(unknowns.free, solution, fixed))
         except BaseException as error:
             if isinstance(error, NotConverged):
@@ -130,21 +130,6 @@ class FormState:
             state.x.array[:] = ghosted
             raise
         self._solved_at = self._inputs.snapshot()
-
-    def _nonlinear_solution(
-        self, before: np.ndarray, start: np.ndarray, has_new_bcs: bool
-    ) -> np.ndarray:
-        """Solve from `start`, which is the state `before` with the present Dirichlet values.
-
-        A change in those is first spread over the domain by K. On the boundary alone it could
-        invert a layer of cells. That needs a regular K, which a first guess may not have.
-        """
-        if has_new_bcs:
-            with suppress(NotConverged):
-                self._unknowns.write(self._state, before)
-                self._unknowns.write(self._boundary_change, start - before)
-                return self._solution(start - self._solve_linearised(self._lifting.assemble()))
-        return self._solution(start)
 
     def _solve_linearised(self, force: np.ndarray) -> np.ndarray:
         """Solve with K at the present state."""
@@ -167,27 +152,113 @@ class FormState:
 
         def residual(values: np.ndarray) -> np.ndarray:
             unknowns.write(self._state, values)
-            return self._residual.assemble()
+            return self.residual()
 
         def fill_jacobian(matrix: PETSc.Mat, values: np.ndarray) -> None:
             unknowns.write(self._state, values)
-            jacobian.form.fill(matrix)
-            if convex and not may_be_definite(matrix):
+            jacobian.fill(matrix)
+            if convex and not _may_be_definite(matrix):
                 raise NotConverged("The Jacobian is not symmetric positive definite.")
-
-        def require_finite(force: np.ndarray) -> None:
-            if not is_finite(unknowns.comm, force):
-                raise NotConverged(
-                    "The residual holds NaN or infinity. Check the control, the coefficients, the "
-                    "Dirichlet values and the state's initial guess."
-                )
 
         return ForwardEquations(
             residual=residual,
-            new_matrix=jacobian.form.unused_matrix,
+            new_matrix=jacobian.unused_matrix,
             fill_jacobian=fill_jacobian,
             convex=convex,
-            require_finite=require_finite,
             fields=self._fields,
             solve_linear=self._solve_linearised if self._is_linear else None,
         )
+
+
+class FormModel(FormState):
+    """The state, with the derivatives of G and of L = J + <adjoint, G> there. All is collective."""
+
+    def __init__(
+        self,
+        forms: tuple[ufl.Form, ufl.Form | None, ufl.Form | None],
+        functions: tuple[fem.Function, fem.Function],
+        unknowns: tuple[Unknowns, Unknowns],
+        options_prefix: str,
+    ) -> None:
+        self._residual, self._functional, self._picard = forms
+        (state, self._control), (states, self._controls) = functions, unknowns
+        super().__init__(self._residual, state, states, options_prefix)
+        name, by_control = (
+            "The residual's derivative by the control",
+            derivative(self._residual, self._control),
+        )
+        self.control_jacobian = MatrixForm(name, by_control, states, self._controls)
+        self.by_state = states.assembler(derivative(self._functional, state))
+        self.by_control = self._controls.assembler(derivative(self._functional, self._control))
+        self._adjoint, self._prefix = fem.Function(states.space), options_prefix
+        self._parts: dict[str, list[MatrixForm]] = {}  # Those that are made on first use.
+
+    @functools.cached_property
+    def sosa_jacobian(self) -> Jacobian:
+        """The Picard form. It warns if the residual less that form applied to u depends on u."""
+        if self._picard is None:
+            raise InputError(
+                "kind=\"sosa\" needs the FormProblem's `picard`: the residual's bilinear form, "
+                "with its coefficients lagged at the state."
+            )
+        states, u = self._unknowns, self._state
+        lagged = substituted(self._picard, ufl.TestFunction(states.space), u)
+        forms = self.residual, states.assembler(lagged)
+        inputs = Inputs(states.comm, [lagged])
+        with inputs.restored(inputs.snapshot()):
+            before = np.array([form() for form in forms])
+            states.write(u, u.x.array[: states.count] * np.where(states.free, 0.9, 1.0))
+            changes = np.array([form() for form in forms]) - before
+        size, mismatch = norms(states.comm, np.array([changes[0], changes[0] - changes[1]]))
+        if mismatch > _PICARD_MISMATCH * size:
+            warn(
+                "The residual is not `picard` applied to the state, plus a load: they differ by "
+                f"{mismatch / size:.0%}. SOSA holds the rest fixed. Check its terms and signs."
+            )
+        self._parts["picard"] = [
+            found := Jacobian("The Picard form", self._picard, states, self._prefix)
+        ]
+        return found
+
+    def _second_derivatives(self, part: str) -> list[MatrixForm]:
+        """Return the uu, uq and qq derivatives of "J", or of <adjoint, G> for "ad" or "sosa"."""
+        if part not in self._parts:
+            u, q, states, controls = self._state, self._control, self._unknowns, self._controls
+            scalar = self._functional if part == "J" else substituted(self._residual, self._adjoint)
+            if part == "sosa":  # Its model is linear in u, with K the Picard form.
+                by_u = substituted(self._picard, self._adjoint, ufl.TestFunction(states.space))
+                by_u_twice = None
+            else:
+                by_u = derivative(scalar, u)
+                by_u_twice = derivative(by_u, u)
+            name = f"A second derivative of the {'functional' if part == 'J' else 'residual'}"
+            self._parts[part] = [
+                MatrixForm(name, by_u_twice, states, states),
+                MatrixForm(name, derivative(by_u, q), states, controls),
+                MatrixForm(name, derivative(scalar, q, q), controls, controls),
+            ]
+        return self._parts[part]
+
+    def curvature(self, kind: str, adjoint: PETSc.Vec, of_points: list[PETSc.Mat]) -> Curvature:
+        """Assemble the second derivatives at the present values, and add `of_points` to L_uu.
+
+        J's and G's are assembled apart, since DOLFINx allows a form only one set of mesh tags.
+        """
+        parts = [self._second_derivatives("J")]
+        if kind != "gauss-newton" and adjoint.norm() != 0:
+            self._unknowns.write(self._adjoint, adjoint.array_r * self._unknowns.free)
+            parts.append(self._second_derivatives(kind))
+        uu, uq, qq = (
+            [each.assemble() for each in forms if each.form is not None]
+            for forms in zip(*parts, strict=True)
+        )
+        return Curvature(
+            state_state=matrix_sum(uu + of_points),
+            state_control=matrix_sum(uq),
+            control_control=matrix_sum(qq),
+        )
+
+    def destroy(self) -> None:
+        """Drop our references to the matrices and their solvers."""
+        for form in itertools.chain((self.jacobian, self.control_jacobian), *self._parts.values()):
+            form.destroy()
