@@ -87,7 +87,7 @@ class IceProblem(GridProblem):
         self.subdomain = subdomain = subdomain_of(self.part)
         self.geometry = geometry = find_geometry(self.part)
         self.owned_ice = geometry.ice[subdomain.inner]
-        # The engine's MaskedProblem, from which a prior takes its grid.
+        # The defaults of a `matern_prior`'s mask and spacing.
         self.active_cells, self.cell_spacing = self.owned_ice, case.spacing
         self._ice = (
             None if subdomain_of(case).comm else subdomain.collect(geometry.ice, everywhere=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hesspetsc._glacier.case import Cover
-from hesspetsc._glacier.plots.inference import inversion_maps
+from hesspetsc._glacier.plots.drawing import inversion_maps
 
 
 def test_observed_and_modelled_speed_share_a_colour_scale():

@@ -5,7 +5,7 @@ import pytest
 
 import hesspetsc
 from hesspetsc._engine.linalg.cholesky.preconditioner import PanelCholesky
-from hesspetsc._glacier import coarse_start
+from hesspetsc._glacier import discretisation
 from hesspetsc._glacier.discretisation import SSADiscretisation
 from tests.support import petsc_options
 
@@ -35,7 +35,7 @@ def _solve_counting_factors(case, monkeypatch, fewest_cells):
         set_up(factor, pc)
 
     with monkeypatch.context() as patched, hesspetsc.IceProblem(case, "speed") as problem:
-        patched.setattr(coarse_start, "FEWEST_CELLS", fewest_cells)
+        patched.setattr(discretisation, "FEWEST_CELLS", fewest_cells)
         patched.setattr(PanelCholesky, "setUp", counted)
         return problem.to_array(problem.solve()), sizes.count(problem.state.getSize())
 

@@ -11,10 +11,9 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
-from hesspetsc._engine.optimise.subspace import Step, newton_step
-from hesspetsc._engine.optimise.tolerances import Tolerance
+from hesspetsc._engine.optimise.subspace import Step, Tolerance, newton_step
 from hesspetsc._engine.priors.arguments import first_row, require_layout
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
+from hesspetsc._engine.priors.prior import WhitenedPrior
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
 
 if TYPE_CHECKING:

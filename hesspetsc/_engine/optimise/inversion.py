@@ -9,25 +9,28 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from hesspetsc._engine.errors import NotConverged, counted
+from hesspetsc._engine.errors import InputError, NotConverged, counted
 from hesspetsc._engine.hessian.linearisation import Problem
 from hesspetsc._engine.linalg.solver import reason_name
 from hesspetsc._engine.optimise.bounds import Bounds, remember_bounds
-from hesspetsc._engine.optimise.gradient_check import require_true_gradient
 from hesspetsc._engine.optimise.newton_cg import NewtonCG
-from hesspetsc._engine.optimise.objective import GrowingLimit, Objective, StepLimit
+from hesspetsc._engine.optimise.objective import Objective
 from hesspetsc._engine.optimise.progress import Inversion, Progress
+from hesspetsc._engine.optimise.second_order import random_direction
 from hesspetsc._engine.optimise.tao import Optimiser
 from hesspetsc._engine.options import Default, check_options
 from hesspetsc._engine.priors.arguments import control_of
+from hesspetsc._engine.priors.mass import norm
 from hesspetsc._engine.priors.prior import Prior, require_prior
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.profiling import logged
 
 if TYPE_CHECKING:
     from hesspetsc._engine.optimise.bounds import Bound
+# The steps of the gradient's test, as shares of the distance from the prior's mean.
+_STEPS = (1e-4, 1e-3)
+_LARGEST_ERROR, _AGREEMENT = 0.02, 0.2
 
 
 def invert(
@@ -89,11 +92,14 @@ def invert(
         control_of(problem)
         if options_prefix is None:
             options_prefix = getattr(problem, "options_prefix", None) or ""
-        limit = _step_limit(problem, whitened, max_step)
+        if isinstance(max_step, str) and max_step == "auto":
+            max_step = getattr(problem, "max_step", None) or max_step
+        else:
+            check_options({"max_step": max_step})
         box = None if bounds is None else Bounds(bounds, whitened)
         remember_bounds(problem.control, box)
         kinds = (hessian, gradient)
-        objective = Objective(problem, whitened, kinds, hessian_scale, limit, box, groups)
+        objective = Objective(problem, whitened, kinds, hessian_scale, max_step, box, groups)
         held.callback(objective.destroy)
         optimiser = held.enter_context(Optimiser(objective, options_prefix))
         progress = Progress(objective, optimiser.tao, tolerance, monitor, configure is not None)
@@ -112,7 +118,7 @@ def invert(
             objective.return_to_accepted()
             is_automatic = getattr(problem, "has_automatic_derivatives", False)
             if not (is_automatic or gradient == "sosa" or progress.stopped):
-                require_true_gradient(objective, progress.tolerance.reduction)
+                _require_true_gradient(objective, progress.tolerance.reduction)
                 objective.return_to_accepted()
         except BaseException:
             objective.restore_control()
@@ -132,15 +138,6 @@ def invert(
         )
 
 
-def _step_limit(problem: Problem, prior: WhitenedPrior, max_step: float | str | None) -> StepLimit:
-    """Return the limit on a step's size that `max_step` asks for."""
-    if isinstance(max_step, str) and max_step == "auto":
-        stated = getattr(problem, "max_step", None)
-        return GrowingLimit(prior) if stated is None else StepLimit(prior, stated)
-    check_options({"max_step": max_step})
-    return StepLimit(prior, float(max_step or np.inf))
-
-
 def _failure_cause(reason: str, progress: Progress, objective: Objective, prefix: str) -> str:
     """Say why an inversion ended unconverged, and what to do about it."""
     if progress.stopped:
@@ -153,3 +150,35 @@ def _failure_cause(reason: str, progress: Progress, objective: Objective, prefix
     if objective.safest_kind == "ad":
         advice = "Check that the cost is smooth, and bounded below"
     return f"no step lowers the cost ({reason}). {objective.trouble or advice}"
+
+
+def _require_true_gradient(objective: Objective, tolerance: float) -> None:
+    """Raise InputError if a central difference contradicts the gradient at the accepted point.
+
+    A wrong gradient vanishes at a point that is no minimum. Noise in the cost and its third
+    derivative give errors that change with the step, so an error counts only if a second step shows
+    the same. It must also be large enough to hide a reduction of `tolerance`. Collective.
+    """
+    prior, start, bounds = objective.prior, objective.accepted, objective.bounds
+    comm, gradient = prior.comm, objective.gradient()
+    length = norm(comm, start.white) or start.typical_length
+    parts = gradient - start.white, random_direction(objective)[0]
+    way = parts[0] / (norm(comm, parts[0]) or 1.0) + parts[1] / (2 * norm(comm, parts[1]) or 1.0)
+    if bounds is not None:
+        change = prior.colour(way[np.newaxis])
+        room = np.minimum(start.control - bounds.lower, bounds.upper - start.control)
+        way = prior.whiten(change * (room > _STEPS[-1] * length * np.abs(change)))[0]
+    claimed, of_prior = (comm.allreduce(float(each @ way)) for each in (parts[0], start.white))
+    least = max(_LARGEST_ERROR * abs(claimed), (2 * tolerance) ** 0.5)
+    errors = []
+    for step in (share * length for share in _STEPS):
+        above, below = (objective.move_to(start.white + each * way) for each in (step, -step))
+        errors.append((above - below) / (2 * step) - of_prior - claimed)
+        if not least < abs(errors[-1]) < np.inf:
+            return
+    if abs(errors[1] - errors[0]) < _AGREEMENT * abs(errors[1]):
+        raise InputError(
+            "The problem's gradient is not that of its value(): along one direction it gives J a "
+            f"slope of {claimed:.3g}, and a finite difference {claimed + errors[1]:.3g}. Check "
+            "the terms that `linearise` returns, which are those of J / `cell_area`."
+        )

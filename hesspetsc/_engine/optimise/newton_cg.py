@@ -22,12 +22,10 @@ import numpy as np
 from hesspetsc._engine.errors import warn
 from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.linalg.blocks import Block
-from hesspetsc._engine.optimise import saddles
+from hesspetsc._engine.optimise import second_order
 from hesspetsc._engine.optimise.objective import Objective
 from hesspetsc._engine.optimise.progress import Progress
-from hesspetsc._engine.optimise.second_order import corrected
 from hesspetsc._engine.optimise.subspace import MOST_VECTORS, Step, Subspace
-from hesspetsc._engine.optimise.tolerances import attainable, typical_length
 from hesspetsc._engine.optimise.whitened import WhitenedFactor, WhitenedHessian
 from hesspetsc._engine.priors.mass import norm
 from hesspetsc._engine.priors.prior import Prior
@@ -161,7 +159,7 @@ class NewtonCG(Destroyable):
             newton = self._solve(self._model.gradient[np.newaxis])
             self._has_region, self._radius = True, norm(self._comm, newton)
             # Beside a saddle, steps as short as Newton's would gain less than the cost's rounding.
-            length = typical_length(self._progress.cost)
+            length = self._objective.accepted.typical_length
             decrement = self._comm.allreduce(float(newton[0] @ self._model.gradient))
             if decrement < _STATIONARY * length**2:
                 self._radius = length
@@ -171,10 +169,10 @@ class NewtonCG(Destroyable):
         objective, multiply = self._objective, self._multiply
         self._require_hessian()
         if not self._knows_ad:
-            multiply = functools.partial(saddles.gradient_differences, objective)
-        found = saddles.negative_curvature(objective, multiply, self._most_products)
+            multiply = functools.partial(second_order.gradient_differences, objective)
+        found = second_order.negative_curvature(objective, multiply, self._most_products)
         self._drop_hessian()
-        self._has_left_saddle = found is not None and saddles.step_down(objective, *found)
+        self._has_left_saddle = found is not None and second_order.step_down(objective, *found)
         # If the model ran at every trial and none was lower, the curvature was rounding.
         self._is_saddle = self._is_stuck = found is not None and bool(objective.trouble)
         return not (self._has_left_saddle or self._is_saddle)
@@ -306,7 +304,7 @@ class NewtonCG(Destroyable):
 
     def _add_negative_curvature(self) -> None:
         """Find negative curvature, which the gradient may not show, by inverse iteration."""
-        way = saddles.random_direction(self._objective)
+        way = second_order.random_direction(self._objective)
         for _ in range(_INVERSE_ITERATIONS):
             way = self._solve(way / norm(self._comm, way))
             self._model.add(way[0])
@@ -334,7 +332,7 @@ class NewtonCG(Destroyable):
             wanted = _ARMIJO * share * step.predicted_reduction
             if start.cost - self._objective.move_to(start.white + share * step.change) >= wanted:
                 return step.predicted_reduction > 0
-            if wanted < attainable(0.0, start.cost):
+            if wanted < start.rounding:
                 break
         return False
 
@@ -379,8 +377,9 @@ class NewtonCG(Destroyable):
 
     def _corrected(self, step: Step, cost: float) -> float:
         """Return the cost after second-order corrections to a step that gave `cost`."""
-        wanted = self._objective.accepted.cost - _GOOD * step.predicted_reduction
-        return corrected(self._objective, step, cost, wanted, self._solve, self._directions)
+        objective, directions = self._objective, self._directions
+        wanted = objective.accepted.cost - _GOOD * step.predicted_reduction
+        return second_order.corrected(objective, step, cost, wanted, self._solve, directions)
 
     def _release(self) -> None:
         """Free the factorisation and the Hessian."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from dataclasses import dataclass
 
@@ -10,14 +11,13 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.hessian.linearisation import KINDS, Problem
 from hesspetsc._engine.hessian.shell import gradient, hessian
-from hesspetsc._engine.linalg.blocks import BlockMap, as_block
+from hesspetsc._engine.linalg.blocks import Block, BlockMap, as_block
 from hesspetsc._engine.optimise.bounds import BoundedModel, Bounds
-from hesspetsc._engine.optimise.subspace import Step, newton_step
-from hesspetsc._engine.optimise.tolerances import Tolerance
+from hesspetsc._engine.optimise.subspace import Step, Tolerance, newton_step
 from hesspetsc._engine.optimise.whitened import WhitenedHessian
 from hesspetsc._engine.priors.arguments import control_of, entries
 from hesspetsc._engine.priors.mass import norm
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
+from hesspetsc._engine.priors.prior import WhitenedPrior
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 
@@ -30,44 +30,6 @@ _STRAIGHT = 0.3
 _LEAST_REDUCTION = 1e-6
 
 
-class StepLimit:
-    """A fixed limit on each entry's change in a step, in the control's units. Collective."""
-
-    def __init__(self, prior: WhitenedPrior, limit: float) -> None:
-        self._comm, self._limit = prior.comm, limit
-        self._unit: np.ndarray | float = 1.0
-
-    def _size(self, change: np.ndarray) -> float:
-        """Return the largest change of any entry, in the limit's units."""
-        size = np.abs(change / self._unit).max(initial=0.0)
-        return self._comm.allreduce(np.inf if np.isnan(size) else size, op=MPI.MAX)
-
-    def allows(self, change: np.ndarray, linear_reduction: float, cost: float) -> bool:
-        """Return whether a change may be tried. The gradient predicts `linear_reduction`."""
-        size = self._size(change)
-        return size <= self._limit and size < np.inf
-
-    def learn(self, change: np.ndarray, linear_reduction: float, reduction: float) -> None:
-        """Adapt the limit to an accepted step. A fixed limit does not change."""
-
-
-class GrowingLimit(StepLimit):
-    """A limit of a few prior standard deviations, which grows where the cost is nearly linear."""
-
-    def __init__(self, prior: WhitenedPrior) -> None:
-        super().__init__(prior, _FIRST_DEVIATIONS)
-        self._unit = prior.std_estimate
-
-    def allows(self, change: np.ndarray, linear_reduction: float, cost: float) -> bool:
-        is_slight = 0 < linear_reduction < _LEAST_REDUCTION * abs(cost)
-        return super().allows(change, linear_reduction, cost) or is_slight
-
-    def learn(self, change: np.ndarray, linear_reduction: float, reduction: float) -> None:
-        """Raise the limit to where a parabola fitted to this step returns to the same cost."""
-        if linear_reduction > 0 and (bend := abs(1 - reduction / linear_reduction)) < _STRAIGHT:
-            self._limit = max(self._limit, self._size(change) / max(bend, 1e-12))
-
-
 @dataclass(eq=False)
 class Iterate:
     """This rank's part of z and of its control, the cost, and the whitened gradient if known."""
@@ -77,13 +39,24 @@ class Iterate:
     cost: float
     gradient: np.ndarray | None = None
 
+    @property
+    def rounding(self) -> float:
+        """The reduction that is lost in the cost's rounding, so that no line search can find it."""
+        return 1e-14 * abs(self.cost)
+
+    @property
+    def typical_length(self) -> float:
+        """A whitened length for a step that no gradient guides: 1 for most log-likelihoods."""
+        return math.sqrt(max(min(abs(self.cost), 1.0), 1e-6 * abs(self.cost))) or 1.0
+
 
 class Objective:
     """The cost J + |z|^2 / 2 in the whitened variables z. All is collective.
 
     The problem's control follows `latest`, the last point evaluated. `accepted` is the current
     iterate. `kinds` names the Hessian, by default the `safest_kind`, and the gradient. `trouble`
-    says why the model failed at a trial point, if it has since the last step.
+    says why the model failed at a trial point, if it has since the last step. No entry changes
+    by more than `max_step` in a step. "auto" is a few prior standard deviations, and grows.
 
     A model may refill its matrices at any call, so no Hessian outlives the next call, unless the
     problem `keeps_linearisations`.
@@ -95,7 +68,7 @@ class Objective:
         prior: WhitenedPrior,
         kinds: tuple[str | None, str],
         scale: float,
-        limit: StepLimit,
+        max_step: float | str | None,
         bounds: Bounds | None,
         groups: int,
     ) -> None:
@@ -105,33 +78,30 @@ class Objective:
         self.kind, self._gradient_kind, self.scale = kinds[0] or self.safest_kind, kinds[1], scale
         # Whether the quadratic model is right enough for its predicted reductions to be believed.
         self.is_exact = "sosa" not in kinds and scale == 1
-        self._limit, self._groups, self._comm = limit, groups, prior.comm
+        self._groups, self._comm = groups, prior.comm
+        self._limit_grows = max_step == "auto"
+        self._limit = _FIRST_DEVIATIONS if self._limit_grows else float(max_step or np.inf)
         self.uses_hessian, self.trouble = False, ""
         self.keeps_linearisations = getattr(problem, "keeps_linearisations", False)
         self.max_iterations = getattr(problem, "max_iterations", None)
         self._first_newton_step = getattr(problem, "newton_steps", 0)
         self.evaluations, self.other_solves, self.cell_area = 0, 0, problem.cell_area
         self._hessian: tuple[str, PETSc.Mat] | None = None
-        self.curvature = WhitenedHessian(prior)
+        self._curvature = WhitenedHessian(prior)
         control = entries("The problem's control", control_of(problem), prior.root)
         control = np.where(prior.active > 0, control, prior.mean)
         if bounds is not None:
             control = np.clip(control, bounds.lower, bounds.upper)
         white = prior.whiten((control - prior.mean)[np.newaxis])[0]
-        self._point = self.accepted = Iterate(white, control, self._cost(white, control))
-        if not np.isfinite(self._point.cost):
-            raise InputError(f"The cost is {self._point.cost} at the first guess. {_NOT_FINITE}.")
+        self.latest = self.accepted = Iterate(white, control, self._cost(white, control))
+        if not np.isfinite(self.latest.cost):
+            raise InputError(f"The cost is {self.latest.cost} at the first guess. {_NOT_FINITE}.")
 
     @property
     def solves(self) -> int:
         """The number of linear solves with the state's Jacobian so far."""
         forward = getattr(self._problem, "newton_steps", 0) - self._first_newton_step
-        return forward + self.other_solves + 2 * self.curvature.products
-
-    @property
-    def latest(self) -> Iterate:
-        """The last point evaluated."""
-        return self._point
+        return forward + self.other_solves + 2 * self._curvature.products
 
     def _cost(self, white: np.ndarray, control: np.ndarray) -> float:
         """Run the model at this control, and check that all ranks get the same value."""
@@ -152,42 +122,43 @@ class Objective:
             )
         return float(values[0]) + self._comm.allreduce(float(white @ white)) / 2
 
-    def _linear_reduction(self, white: np.ndarray) -> float:
-        """Return the reduction from the accepted point to `white` that the gradient predicts."""
-        white_gradient, start = self.accepted.gradient, self.accepted.white
-        return (
-            0.0
-            if white_gradient is None
-            else self._comm.allreduce(float(white_gradient @ (start - white)))
-        )
+    def _measured(self, white: np.ndarray, control: np.ndarray) -> tuple[float, float]:
+        """Return a step's size in the limit's units, and its reduction to first order."""
+        start, unit = self.accepted, self.prior.std_estimate if self._limit_grows else 1.0
+        size = np.abs((control - start.control) / unit).max(initial=0.0)
+        linear = 0.0 if start.gradient is None else float(start.gradient @ (start.white - white))
+        size = self._comm.allreduce(np.inf if np.isnan(size) else size, op=MPI.MAX)
+        return size, self._comm.allreduce(linear)
 
     def move_to(self, white: np.ndarray) -> float:
         """Return the cost at `white`, or infinity if the step is not allowed or the solve fails."""
-        if not self._comm.allreduce(int(not np.array_equal(white, self._point.white))):
-            return self._point.cost
+        if not self._comm.allreduce(int(not np.array_equal(white, self.latest.white))):
+            return self.latest.cost
         if not np.isfinite(norm(self._comm, white)):
             return np.inf
         control = self.prior.mean + self.prior.colour(white[np.newaxis])[0]
         control = control if self.bounds is None else self.bounds.snapped(control)
-        if control is None or not self._limit.allows(
-            control - self.accepted.control, self._linear_reduction(white), self.accepted.cost
-        ):
+        if control is None:
+            return np.inf
+        size, linear = self._measured(white, control)
+        is_slight = self._limit_grows and 0 < linear < _LEAST_REDUCTION * abs(self.accepted.cost)
+        if size == np.inf or (size > self._limit and not is_slight):
             return np.inf
         return self._evaluate(white.copy(), control)
 
     def _evaluate(self, white: np.ndarray, control: np.ndarray) -> float:
         """Make this the latest point, and return its cost: infinity if the model fails."""
-        self._point = point = Iterate(white, control, np.inf)
+        self.latest = point = Iterate(white, control, np.inf)
         self._drop_hessian()
         try:
             cost = self._cost(white, control)
         except NotConverged as error:
             self.trouble = f"The model failed at a trial step: {str(error).rstrip('.')}"
+            return np.inf
+        if np.isfinite(cost):
+            point.cost = cost
         else:
-            if np.isfinite(cost):
-                point.cost = cost
-            else:
-                self.trouble = f"The cost was {cost}, not finite, at a trial step. {_NOT_FINITE}"
+            self.trouble = f"The cost was {cost}, not finite, at a trial step. {_NOT_FINITE}"
         return point.cost
 
     def _drop_hessian(self) -> None:
@@ -213,7 +184,7 @@ class Objective:
             self._hessian = kind, mat
             self.other_solves += 1
             if self._gives_gradient(kind):
-                self._point.gradient = self._whitened(mat.gradient)
+                self.latest.gradient = self._whitened(mat.gradient)
         return self._hessian[1]
 
     def take_hessian(self, kind: str) -> PETSc.Mat:
@@ -225,11 +196,11 @@ class Objective:
         """Return the cost's Euclidean gradient by z, from the misfit's L2 gradient."""
         entries("The gradient", misfit_gradient, self.prior.root)
         euclidean = self._problem.cell_area * as_block(misfit_gradient)
-        return self.prior.colour_transposed(euclidean)[0] + self._point.white
+        return self.prior.colour_transposed(euclidean)[0] + self.latest.white
 
     def gradient(self) -> np.ndarray:
         """Return the whitened gradient at the latest point."""
-        point = self._point
+        point = self.latest
         if point.gradient is None and self.uses_hessian and self._gives_gradient(self.kind):
             self.linearise(self.kind)
         if point.gradient is None:
@@ -240,30 +211,32 @@ class Objective:
             vec.destroy()
         return point.gradient
 
-    def update_curvature(self) -> None:
-        """Make `curvature` the cost's Hessian at the last point evaluated."""
-        self.curvature.move_to(self.linearise(self.kind), self.scale * self.cell_area, 1.0)
+    def multiply(self, block: Block) -> Block:
+        """Multiply by the cost's whitened Hessian at the latest point."""
+        self._curvature.move_to(self.linearise(self.kind), self.scale * self.cell_area, 1.0)
+        return self._curvature.multiply_block(block)
 
     def accept(self, white: np.ndarray) -> tuple[float, float]:
         """Make this the iterate. Return its cost, and the norm of its projected gradient."""
         if self.move_to(white) == np.inf:
             self.return_to_accepted()
-        elif (point := self._point) is not (last := self.accepted):
-            reduction = last.cost - point.cost
-            self._limit.learn(
-                point.control - last.control, self._linear_reduction(white), reduction
-            )
+        elif (point := self.latest) is not (last := self.accepted):
+            size, linear = self._measured(white, point.control)
+            bend = abs(1 - (last.cost - point.cost) / linear) if linear > 0 else np.inf
+            if self._limit_grows and bend < _STRAIGHT:
+                # A parabola that is fitted to this step returns to the same cost there.
+                self._limit = max(self._limit, size / max(bend, 1e-12))
             self.accepted, self.trouble = point, ""
         white_gradient = self.gradient()
         if self.bounds is not None:
-            white_gradient = self.bounds.projected_gradient(self._point.control, white_gradient)
-        return self._point.cost, norm(self._comm, white_gradient)
+            white_gradient = self.bounds.projected_gradient(self.latest.control, white_gradient)
+        return self.latest.cost, norm(self._comm, white_gradient)
 
     def return_to_accepted(self) -> None:
         """Run the model at the accepted point again, if a trial has moved it away."""
-        if self._point is not self.accepted:
+        if self.latest is not self.accepted:
             self._evaluate(self.accepted.white, self.accepted.control)
-            self.accepted = self._point
+            self.accepted = self.latest
 
     def restore_control(self) -> None:
         """Leave the best control in the problem, without running the model. Not collective."""
@@ -276,14 +249,14 @@ class Objective:
         """Call `newton_step` at the latest point, or its bounded form if there are bounds."""
         if self.bounds is None:
             return newton_step(self._comm, multiply, white_gradient, tolerance, enough)
-        model = BoundedModel(self.bounds, self._point.control, white_gradient, multiply)
+        model = BoundedModel(self.bounds, self.latest.control, white_gradient, multiply)
         return model.newton_step(tolerance, enough)
 
     def predicts_less_than(self, tolerance: Tolerance) -> bool:
         """Return whether a step by the `safest_kind` predicts a reduction under `tolerance`."""
         mat = self.linearise(self.safest_kind)
-        self.curvature.move_to(mat, self.cell_area, 1.0)
-        multiply, white_gradient = self.curvature.multiply_block, self._whitened(mat.gradient)
+        self._curvature.move_to(mat, self.cell_area, 1.0)
+        multiply, white_gradient = self._curvature.multiply_block, self._whitened(mat.gradient)
         step = self.newton_step(multiply, white_gradient, tolerance, tolerance.reduction)
         return step.predicted_reduction < tolerance.reduction
 

@@ -1,4 +1,8 @@
-"""An inversion's history, and the tests that end it."""
+"""An inversion's history, and the tests that end it.
+
+A log-likelihood has a natural tolerance: a reduction of 1/2 is a step of one posterior standard
+deviation. A misfit with no noise level has none, so the default tolerance is also relative.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hesspetsc._engine.optimise.objective import Objective
-from hesspetsc._engine.optimise.tolerances import (
-    Tolerance,
-    attainable,
-    default_tolerance,
-    stalled_tolerance,
-)
+from hesspetsc._engine.optimise.subspace import Tolerance
+from hesspetsc._engine.options import Default
 from hesspetsc._engine.priors.mass import norm
 from hesspetsc._engine.runtime.libraries import PETSc
 
@@ -78,20 +78,25 @@ class Progress:
             self.last_reduction = self._rows[-1][0] - self.cost
         self.steps, seconds = len(self._rows), time.perf_counter() - self._started
         self._rows.append((self.cost, self.gradient_norm, self._objective.solves, seconds))
+        point = self._objective.accepted
         if self._given is not None:
             share = min(self._given, self.tolerance.share)
-            self.tolerance = Tolerance(attainable(self._given, self.cost), share)
+            self.tolerance = Tolerance(max(self._given, point.rounding), share)
         elif self._may_loosen:
-            prior_cost = norm(self._objective.prior.comm, self._objective.accepted.white) ** 2 / 2
-            relative = default_tolerance(self.cost, prior_cost, self._rows[0][0] - self.cost)
-            self.tolerance = Tolerance(attainable(relative, self.cost))
+            # The curvature is about the prior's or more, so the share of the prior's cost leaves
+            # an error of 1% in the departure from the mean. The others serve where that is zero.
+            prior_cost = norm(self._objective.prior.comm, point.white) ** 2 / 2
+            gain = self._rows[0][0] - self.cost
+            relative = max(1e-4 * prior_cost, 1e-8 * abs(self.cost), 1e-16 * gain)
+            self.tolerance = Tolerance(max(min(relative, Default.TOLERANCE), point.rounding))
 
     def loosen(self) -> bool:
         """After a failed step, allow once for noise in the model. Return whether that was done."""
         if not self._may_loosen or self._objective.trouble:
             return False
         self._objective.return_to_accepted()
-        self.tolerance = Tolerance(max(self.tolerance.reduction, stalled_tolerance(self.cost)))
+        noise = max(min(1e-2 * abs(self.cost), Default.TOLERANCE), 1e-10 * abs(self.cost), 1e-12)
+        self.tolerance = Tolerance(max(self.tolerance.reduction, noise))
         self._may_loosen = False
         return True
 
@@ -110,10 +115,8 @@ class Progress:
         small = max(gatol, grtol * abs(self.cost), gttol * self._rows[0][1])
         if self.cost <= PETSc.Options(tao.getOptionsPrefix()).getReal("tao_fmin", -np.inf):
             return True
-        if (
-            self.gradient_norm == gatol == 0
-            and tao.getConvergedReason() == PETSc.TAO.Reason.CONVERGED_GATOL
-        ):
+        is_flat = self.gradient_norm == gatol == 0
+        if is_flat and tao.getConvergedReason() == PETSc.TAO.Reason.CONVERGED_GATOL:
             tao.setConvergedReason(PETSc.TAO.Reason.CONTINUE_ITERATING)  # It may be a saddle.
         return tao.getConvergedReason() > 0 or (small > 0 and self.gradient_norm <= small)
 

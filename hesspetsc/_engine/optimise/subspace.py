@@ -8,7 +8,7 @@ import numpy as np
 
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
 from hesspetsc._engine.linalg.matrices import norms
-from hesspetsc._engine.optimise.tolerances import Tolerance
+from hesspetsc._engine.options import Default
 from hesspetsc._engine.runtime.libraries import MPI
 
 MOST_VECTORS, _FEWEST_VECTORS, _BASIS_BYTES = 800, 60, 2**30
@@ -20,7 +20,14 @@ _LEAST_CURVATURE = 0.25
 _INDEPENDENT = 1e-10
 # A Ritz value must be below this to count as negative, and not as rounding.
 _NEGATIVE = -1e-6
-_DEFAULT_TOLERANCE = Tolerance()
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The `reduction` that is not worth a step, and the `share` of a step's that CG may miss."""
+
+    reduction: float = Default.TOLERANCE
+    share: float = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +55,10 @@ class Subspace:
         multiply: BlockMap,
         gradient: np.ndarray,
         precondition: BlockMap | None = None,
-        tolerance: Tolerance = _DEFAULT_TOLERANCE,
+        tolerance: Tolerance | None = None,
     ) -> None:
         self._comm, self._multiply, self.gradient = comm, multiply, gradient
-        self._precondition, self._tolerance = precondition, tolerance
+        self._precondition, self._tolerance = precondition, tolerance or Tolerance()
         self._storage = self._basis = self._images = np.empty((0, len(gradient)))
         self._projection, self._slopes = np.empty((0, 0)), np.empty(0)
 

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.linalg.blocks import Block
+from hesspetsc._engine.linalg.blocks import Block, as_block
 from hesspetsc._engine.optimise.newton_cg import NewtonCG
 from hesspetsc._engine.optimise.objective import Objective
 from hesspetsc._engine.optimise.petsc_errors import SolverErrors
@@ -30,82 +30,13 @@ _DEFAULTS = {
     **{f"tao_{name}_mat_lmvm_hist_size": 30 for name in ("lmvm", "blmvm", "bqnls")},
     **{f"tao_{name}_mat_lmvm_scale_type": "scalar" for name in ("lmvm", "blmvm", "bqnls")},
 }
-_BOUNDED_TYPES = (
-    *("bqnls", "bncg", "bnls", "bntr", "bntl"),
-    *("bqnkls", "bqnktr", "bqnktl"),
-)
+_BOUNDED_TYPES = ("bqnls", "bncg", "bnls", "bntr", "bntl", "bqnkls", "bqnktr", "bqnktl")
 # These need constraints, residuals or a quadratic cost, add a term of their own, or use a
 # Hessian after they have left its point.
 _UNSUITABLE_TYPES = (
     *("admm", "almm", "asfls", "asils", "bqpip", "brgn", "gpcg", "ipm", "lcl", "owlqn"),
     *("pdipm", "pounders", "shell", "ssfls", "ssils", "tron"),
 )
-
-
-class _Variables:
-    """TAO's callbacks, where its variables x are the whitened ones, z."""
-
-    def __init__(self, objective: Objective) -> None:
-        self._objective = objective
-        self.start = self._hessian_point = objective.accepted.white
-
-    def white(self, x: np.ndarray) -> np.ndarray:
-        """Return z for TAO's x."""
-        return x
-
-    def _pulled_back(self, block: Block) -> Block:
-        """Turn gradients by z into gradients by x."""
-        return block
-
-    def _pushed_forward(self, block: Block) -> Block:
-        """Turn changes of x into changes of z."""
-        return block
-
-    def cost(self, _tao: PETSc.TAO, x: PETSc.Vec) -> float:
-        return self._objective.move_to(self.white(x.array_r))
-
-    def gradient(self, tao: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        if self.cost(tao, x) < np.inf:
-            out.array[:] = self._pulled_back(self._objective.gradient()[np.newaxis])[0]
-        else:
-            out.zeroEntries()
-
-    def hessian(self, tao: PETSc.TAO, x: PETSc.Vec, mat: PETSc.Mat, _same: PETSc.Mat) -> None:
-        self.cost(tao, x)
-        self._objective.update_curvature()
-        self._hessian_point = self._objective.latest.white
-        mat.getPythonContext().added = 0.0
-        mat.assemble()
-
-    def multiply(self, block: Block) -> Block:
-        """Multiply by the cost's Hessian in TAO's variables."""
-        objective = self._objective
-        # TAO's trust-region solvers go back to their Hessian after a rejected trial has dropped it.
-        objective.move_to(self._hessian_point)
-        objective.update_curvature()
-        return self._pulled_back(objective.curvature.multiply_block(self._pushed_forward(block)))
-
-
-class _ScaledVariables(_Variables):
-    """Variables for TAO's bounded solvers: the control's change, in prior standard deviations."""
-
-    def __init__(self, objective: Objective) -> None:
-        super().__init__(objective)
-        self._prior, self._origin = objective.prior, objective.accepted
-        self.start = np.zeros_like(self._origin.control)
-
-    def of_control(self, control: np.ndarray) -> np.ndarray:
-        """Return TAO's x for a control."""
-        return (control - self._origin.control) / self._prior.std_estimate
-
-    def white(self, x: np.ndarray) -> np.ndarray:
-        return self._origin.white + self._pushed_forward(x[np.newaxis])[0]
-
-    def _pulled_back(self, block: Block) -> Block:
-        return self._prior.std_estimate * self._prior.whiten_transposed(block)
-
-    def _pushed_forward(self, block: Block) -> Block:
-        return self._prior.whiten(self._prior.std_estimate * block)
 
 
 class TrustRegionNewtonCG:
@@ -124,6 +55,8 @@ class Optimiser(Destroyable):
     """A TAO for an objective. All is collective.
 
     The package's Newton-CG loop takes the place of "nls", unless its KSP or line search is set.
+    TAO's variables x are the whitened ones, z. For its own bounded solvers they are the control's
+    change, in prior standard deviations.
     """
 
     def __init__(self, objective: Objective, prefix: str) -> None:
@@ -149,16 +82,19 @@ class Optimiser(Destroyable):
         tao.setMaximumIterations(self._objective.max_iterations or _ITERATION_LIMITS[method])
         is_tuned = given_options(prefix, "tao_nls_", "tao_ls_")
         with default_options(prefix, _DEFAULTS):
-            self._take_options()
+            with self._errors:
+                tao.setFromOptions()
             if configure is not None:
                 self._configure(configure)
             is_ours = tao.getType() == "nls" and not is_tuned and tao.getKSP().getType() == "stcg"
             self._require_suitable_type(is_ours)
-            variables, self._callers_test = self._attach(is_ours), tao.getConvergenceTest()
+            self._attach(is_ours)
+            test, arguments, named = tao.getConvergenceTest() or (lambda _tao: None, (), {})
+            self._run_callers_test = lambda: test(tao, *arguments, **named)
 
             def both_tests(tao: PETSc.TAO) -> None:
                 self._run_callers_test()
-                progress.test_tao_iterate(variables.white(tao.getSolution().array_r))
+                progress.test_tao_iterate(self._white(tao.getSolution()))
 
             def solve(tao: PETSc.TAO) -> None:
                 tao.setConvergedReason(reason := newton.run(lambda: self._report(progress)))
@@ -176,12 +112,6 @@ class Optimiser(Destroyable):
             with self._errors:
                 tao.solve()
 
-    def _run_callers_test(self) -> None:
-        """Run the convergence test that `configure` set, if any."""
-        if self._callers_test is not None:
-            test, arguments, named = self._callers_test
-            test(self.tao, *arguments, **named)
-
     def _report(self, progress: Progress) -> None:
         """Show the latest point to TAO's monitors and the caller's test, and record it."""
         tao, point = self.tao, self._objective.latest
@@ -192,22 +122,16 @@ class Optimiser(Destroyable):
         self._run_callers_test()
         progress.record(point.white)
 
-    def _take_options(self) -> None:
-        with self._errors:
-            self.tao.setFromOptions()
-
     def _configure(self, configure: Callable[[PETSc.TAO], object]) -> None:
         """Call the caller's `configure`, and read the options again if it changes the type."""
         before, options = self.tao.getType(), PETSc.Options(self._prefix or None)
         configure(kept("The TAO", self.tao, PETSc.TAO))
         if self.tao.getType() != before:  # The new type has read no option, nor our defaults.
-            chosen = options.getString("tao_type", "")
-            options.delValue("tao_type")
-            try:
-                self._take_options()
-            finally:
-                if chosen:
-                    options.setValue("tao_type", chosen)
+            with ExitStack() as restore, self._errors:
+                if chosen := options.getString("tao_type", ""):
+                    restore.callback(options.setValue, "tao_type", chosen)
+                    options.delValue("tao_type")
+                self.tao.setFromOptions()
 
     def _require_suitable_type(self, is_ours: bool) -> None:
         """Raise InputError if TAO, as it is set, cannot solve this problem."""
@@ -235,24 +159,57 @@ class Optimiser(Destroyable):
         self._held.callback(vec.destroy)
         return vec
 
-    def _attach(self, is_ours: bool) -> _Variables:
+    def _attach(self, is_ours: bool) -> None:
         """Give TAO its variables, bounds and callbacks."""
         tao, objective, bounds = self.tao, self._objective, self._objective.bounds
         objective.uses_hessian = tao.getType() not in ("lmvm", "blmvm", "bqnls", "cg", "bncg")
-        variables = _Variables(objective)
+        self._origin, start, self._unit = objective.accepted, objective.accepted.white, None
         if bounds is not None and not is_ours:
-            variables = scaled = _ScaledVariables(objective)
-            limits = map(scaled.of_control, (bounds.lower, bounds.upper))
-            lower, upper = (np.clip(each, PETSc.NINFINITY, PETSc.INFINITY) for each in limits)
-            tao.setVariableBounds((self._vec(lower), self._vec(upper)))
-        watched = self._errors.watched
-        mat = shell_matrix(objective.prior, watched(variables.multiply))
+            start, self._unit = np.zeros_like(start), objective.prior.std_estimate
+            limits = (np.array([bounds.lower, bounds.upper]) - self._origin.control) / self._unit
+            tao.setVariableBounds(
+                tuple(map(self._vec, limits.clip(PETSc.NINFINITY, PETSc.INFINITY)))
+            )
+        watched, self._hessian_point = self._errors.watched, self._origin.white
+        mat = shell_matrix(objective.prior, watched(self._multiply))
         self._held.callback(mat.destroy)
-        tao.setSolution(self._vec(variables.start))
-        tao.setObjective(watched(variables.cost))
-        tao.setGradient(watched(variables.gradient), self._vec(variables.start))
-        tao.setHessian(watched(variables.hessian), mat)
-        return variables
+        tao.setSolution(self._vec(start))
+        tao.setObjective(watched(self._cost))
+        tao.setGradient(watched(self._gradient), self._vec(start))
+        tao.setHessian(watched(self._hessian), mat)
+
+    def _pushed_forward(self, block: Block) -> Block:
+        """Turn changes of x into changes of z."""
+        return block if self._unit is None else self._objective.prior.whiten(self._unit * block)
+
+    def _pulled_back(self, block: Block) -> Block:
+        """Turn gradients by z into gradients by x."""
+        prior = self._objective.prior
+        return block if self._unit is None else self._unit * prior.whiten_transposed(block)
+
+    def _white(self, x: PETSc.Vec) -> np.ndarray:
+        change = self._pushed_forward(as_block(x))[0]
+        return change if self._unit is None else self._origin.white + change
+
+    def _cost(self, _tao: PETSc.TAO, x: PETSc.Vec) -> float:
+        return self._objective.move_to(self._white(x))
+
+    def _gradient(self, tao: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        if self._cost(tao, x) < np.inf:
+            out.array[:] = self._pulled_back(self._objective.gradient()[np.newaxis])[0]
+        else:
+            out.zeroEntries()
+
+    def _hessian(self, tao: PETSc.TAO, x: PETSc.Vec, mat: PETSc.Mat, _same: PETSc.Mat) -> None:
+        self._cost(tao, x)
+        self._hessian_point, mat.getPythonContext().added = self._objective.latest.white, 0.0
+        mat.assemble()
+
+    def _multiply(self, block: Block) -> Block:
+        """Multiply by the cost's Hessian in TAO's variables."""
+        # TAO's trust-region solvers go back to their Hessian after a rejected trial has dropped it.
+        self._objective.move_to(self._hessian_point)
+        return self._pulled_back(self._objective.multiply(self._pushed_forward(block)))
 
     def destroy(self) -> None:
         self._held.close()

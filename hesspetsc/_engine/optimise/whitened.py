@@ -17,8 +17,7 @@ from hesspetsc._engine.linalg.blocks import (
     block_multiplier,
     python_context,
 )
-from hesspetsc._engine.priors.prior import Prior
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
+from hesspetsc._engine.priors.prior import Prior, WhitenedPrior
 from hesspetsc._engine.runtime.libraries import PETSc, grid_of
 from hesspetsc._engine.runtime.lifetime import Destroyable, ShellContext
 

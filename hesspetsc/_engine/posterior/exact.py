@@ -12,7 +12,7 @@ from hesspetsc._engine.hessian.kkt_factor import TOLERANCE, KKTFactor, NoFactor
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
 from hesspetsc._engine.posterior.exact_samples import InverseRoot, fit_inverse_root, spectrum_bounds
 from hesspetsc._engine.priors.mass import chebyshev_series
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
+from hesspetsc._engine.priors.prior import WhitenedPrior
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import PETSc
 

@@ -19,7 +19,7 @@ from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.linalg.blocks import BlockMap
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.priors.mass import ritz_ranges
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
+from hesspetsc._engine.priors.prior import WhitenedPrior
 
 # The relative error of the samples' deviation in any direction. It takes 1e8 samples to show it.
 TOLERANCE = 1e-4

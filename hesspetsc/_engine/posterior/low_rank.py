@@ -12,7 +12,7 @@ from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.posterior.exact import saddle_error
 from hesspetsc._engine.priors.mass import norm, ritz_ranges
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
+from hesspetsc._engine.priors.prior import WhitenedPrior
 
 # A stream of noise that a prior's sample and the eigensolver's start do not use.
 _LANCZOS_STREAM = 2**40 + 3

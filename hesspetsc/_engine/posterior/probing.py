@@ -16,7 +16,7 @@ import numpy as np
 
 from hesspetsc._engine.linalg.blocks import Block
 from hesspetsc._engine.linalg.noise import gaussian_noise
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
+from hesspetsc._engine.priors.prior import WhitenedPrior
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, grid_of
 
 _FIRST_SIGN_STREAM = 2**42

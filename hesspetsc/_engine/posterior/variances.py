@@ -10,7 +10,7 @@ import numpy as np
 from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.posterior.probing import Covariances, probed_variances, solve_entries
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
+from hesspetsc._engine.priors.prior import WhitenedPrior
 from hesspetsc._engine.runtime.libraries import MPI
 
 # The relative error of a standard deviation that counts as exact, and that of one from a problem

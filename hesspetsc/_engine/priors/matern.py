@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
@@ -18,19 +18,6 @@ from hesspetsc._engine.runtime.libraries import PETSc, grid_of
 
 Values = float | np.ndarray | Sequence[float | np.ndarray]
 _STD, _LENGTH = "The prior's std", "The prior's length"
-
-
-@runtime_checkable
-class MaskedProblem(Protocol):
-    """A problem that gives `matern_prior` the defaults of its `spacing` and its `mask`."""
-
-    @property
-    def cell_spacing(self) -> Sequence[float]:
-        """(dx, dy, dz), as far as the grid has those axes."""
-
-    @property
-    def active_cells(self) -> np.ndarray:
-        """Whether the control lives on each cell (z, y, x) that this rank owns."""
 
 
 def _one_for_each(name: str, value: Any, count: int, of: str = "controls") -> np.ndarray:
@@ -84,9 +71,8 @@ def _lattice(problem: Problem, length: Any, spacing: Any, mask: Any) -> Lattice:
             "to 3 axes. On another mesh, assemble the matrices yourself, and give them to "
             "Prior(root, mass=M). For independent entries, give Prior the vector of 1 / std."
         )
-    if isinstance(problem, MaskedProblem):
-        spacing = problem.cell_spacing if spacing is None else spacing
-        mask = problem.active_cells if mask is None else mask
+    spacing = getattr(problem, "cell_spacing", None) if spacing is None else spacing
+    mask = getattr(problem, "active_cells", None) if mask is None else mask
     grid = problem.control.query(COORDINATE_GRID) or da
     if spacing is None and not (grid and grid.getCoordinates()):
         spacing = problem.cell_area ** (1 / len(shape))

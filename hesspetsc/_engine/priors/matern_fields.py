@@ -19,8 +19,7 @@ from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.linalg.blocks import block_multiplier, summed
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.priors.mass import diagonal_matrix
-from hesspetsc._engine.priors.prior import Prior
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
+from hesspetsc._engine.priors.prior import Prior, WhitenedPrior
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 

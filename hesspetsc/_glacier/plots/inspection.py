@@ -14,16 +14,12 @@ from hesspetsc._engine.storage.plots import new_figure
 from hesspetsc._glacier.case import Case, Cover, field_units
 from hesspetsc._glacier.geometry import Geometry
 from hesspetsc._glacier.observations import OBSERVATIONS
+from hesspetsc._glacier.plots.maps import show_cells
 
 # A map to draw: its x, its y, its values and their units.
 Map = tuple[np.ndarray, np.ndarray, np.ndarray, str]
 _COLUMNS = 3
 _COVERS = {"no ice": "0.8", "grounded": "white", "floating": "#9ecae1", "dropped": "#fdd0a2"}
-
-
-def fields_figure(maps: Mapping[str, Map], title: str) -> Figure:
-    """Draw each field on its own grid, for files that make no case."""
-    return _panels(maps, title, extra_panels=0)[0]
 
 
 def case_figure(
@@ -35,53 +31,31 @@ def case_figure(
         icy &= case.mask > Cover.ICE_FREE
     fields = case.fields()
     observed = [role for each in OBSERVATIONS.values() for role in each.roles]
-    shown = {
-        name: (fields[name] if name == "bed" else np.where(icy, fields[name], np.nan), name)
-        for name in ("thickness", "bed", "surface", "friction", *observed)
-        if name in fields
-    }
     if case.vx is not None and case.vy is not None and case.speed is None:
-        shown["speed"] = np.where(icy, np.hypot(case.vx, case.vy), np.nan), "speed"
-    maps = {
-        "observed " * (name in observed) + name: (
-            case.x,
-            case.y,
-            values,
-            field_units(role, case.physics),
-        )
-        for name, (values, role) in shown.items()
-    }
-    figure, last = _panels({**maps, **forcing}, title, extra_panels=1)
-    _draw_edges(last, case, geometry, icy)
+        fields = {**fields, "speed": np.hypot(case.vx, case.vy)}
+    maps = {}
+    for name in ("thickness", "bed", "surface", "friction", *observed):
+        if name in fields:
+            values = np.where(icy | (name == "bed"), fields[name], np.nan)
+            label = "observed " * (name in observed) + name
+            maps[label] = case.x, case.y, values, field_units(name, case.physics)
+    figure = fields_figure({**maps, **forcing}, title, extra_panels=1)
+    _draw_edges(figure.axes[-1], case, geometry, icy)
     return figure
 
 
-def _panels(maps: Mapping[str, Map], title: str, extra_panels: int) -> tuple[Figure, Axes]:
-    """Draw a panel for each map, add empty ones, and return the figure and its last panel."""
+def fields_figure(maps: Mapping[str, Map], title: str, extra_panels: int = 0) -> Figure:
+    """Draw each field on its own grid, and then some empty panels."""
     count = len(maps) + extra_panels
     rows, columns = math.ceil(count / _COLUMNS), min(count, _COLUMNS)
     figure = new_figure(4.8 * columns, 3.8 * rows + 0.4, title)
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for axes, (name, (x, y, values, units)) in zip(panels, maps.items(), strict=False):
-        image = _draw_map(
-            axes, x, y, np.where(np.isfinite(values), values, np.nan), name, "viridis"
-        )
+        image = show_cells(axes, x, y, np.ma.masked_invalid(values))
+        axes.set_title(name)
         bar = figure.colorbar(image, cax=axes.inset_axes((1.03, 0.0, 0.05, 1.0)))
         bar.set_label(units, parse_math=False)
-    return figure, panels[-1]
-
-
-def _draw_map(
-    axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, name: str, colours: object
-) -> object:
-    extent = [
-        (1.5 * axis[end] - 0.5 * axis[inner]) / 1e3
-        for axis in (x, y)
-        for end, inner in ((0, 1), (-1, -2))
-    ]
-    axes.set(title=name, xlabel="x (km)", ylabel="y (km)", facecolor="0.8")
-    axes.locator_params(nbins=4)
-    return axes.imshow(values, colours, origin="lower", extent=extent, interpolation="nearest")
+    return figure
 
 
 def _draw_edges(axes: Axes, case: Case, geometry: Geometry | None, icy: np.ndarray) -> None:
@@ -93,10 +67,9 @@ def _draw_edges(axes: Axes, case: Case, geometry: Geometry | None, icy: np.ndarr
         cover = icy * (1 + afloat)
     else:
         cover, icy = np.where(icy & ~geometry.ice, 3, geometry.cover), geometry.ice
-    image = _draw_map(
-        axes, case.x, case.y, cover, "ice and edges", ListedColormap(list(_COVERS.values()))
-    )
-    image.set_clim(-0.5, 3.5)  # type: ignore[attr-defined]
+    colours = ListedColormap(list(_COVERS.values()))
+    show_cells(axes, case.x, case.y, cover, cmap=colours, vmin=-0.5, vmax=3.5)
+    axes.set_title("ice and edges")
     prescribed = np.zeros(case.shape, bool)
     for values in (case.vx_fixed, case.vy_fixed):
         prescribed |= values is not None and np.isfinite(values)
@@ -105,14 +78,10 @@ def _draw_edges(axes: Axes, case: Case, geometry: Geometry | None, icy: np.ndarr
     for index, (name, colour) in enumerate(_COVERS.items()):
         if (cover == index).any():
             axes.scatter([], [], marker="s", color=colour, edgecolor="0.4", label=name)
-    for name, cells, colour in (
-        ("prescribed", prescribed, "#08519c"),
-        ("wall", rim & ~prescribed, "#d7191c"),
-    ):
+    marks = {"prescribed": (prescribed, "#08519c"), "wall": (rim & ~prescribed, "#d7191c")}
+    for name, (cells, colour) in marks.items():
         rows, columns = np.nonzero(cells & icy)
         if len(rows):
-            places = case.x[columns] / 1e3, case.y[rows] / 1e3
-            axes.scatter(
-                *places, s=9, marker="s", color=colour, label=name, clip_on=False, zorder=3
-            )
+            x, y = case.x[columns] / 1e3, case.y[rows] / 1e3
+            axes.scatter(x, y, s=9, marker="s", color=colour, label=name, clip_on=False, zorder=3)
     axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, handletextpad=0)

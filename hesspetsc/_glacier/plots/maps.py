@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,10 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from hesspetsc._engine.storage.plots import Result as Result
-from hesspetsc._engine.storage.plots import leading_eigenvectors, new_figure
+from hesspetsc._engine.storage.plots import new_figure
 from hesspetsc._glacier.case import Cover
-from hesspetsc._glacier.controls import controls_named
-from hesspetsc._glacier.functionals import FUNCTIONALS
 
 _OUTLINES = {"ice front": "black", "grounding line": "#00b050"}
 
@@ -82,22 +81,19 @@ def _norm(panel: Panel) -> Normalize:
     return Normalize(bottom, top)
 
 
+def show_cells(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, **style: Any) -> Any:
+    """Draw a field whose cells have their centres at x and y, on axes in km. Return its image."""
+    extent = np.ravel([1.5 * axis[[0, -1]] - 0.5 * axis[[1, -2]] for axis in (x, y)]) / 1e3
+    axes.set(xlabel="x (km)", ylabel="y (km)", facecolor="0.8")
+    axes.locator_params(nbins=4)
+    return axes.imshow(values, origin="lower", extent=extent, interpolation="nearest", **style)
+
+
 def draw_map(axes: Axes, bar_axes: Axes, panel: Panel, outlines: dict[str, np.ndarray]) -> None:
     """Draw one panel with its colour bar, the ice front and the grounding line."""
-    result = panel.result
-    x, y = result["x"] / 1e3, result["y"] / 1e3
-    extent = [
-        1.5 * axis[end] - 0.5 * axis[inner] for axis in (x, y) for end, inner in ((0, 1), (-1, -2))
-    ]
-    norm = _norm(panel)
-    image = axes.imshow(
-        _on_ice(result, panel.values),
-        "RdBu_r" if panel.signed else "magma",
-        norm,
-        origin="lower",
-        extent=extent,
-        interpolation="nearest",
-    )
+    result, norm, colours = panel.result, _norm(panel), "RdBu_r" if panel.signed else "magma"
+    values = _on_ice(result, panel.values)
+    image = show_cells(axes, result["x"], result["y"], values, cmap=colours, norm=norm)
     bar = axes.figure.colorbar(image, cax=bar_axes, label=panel.label)
     if isinstance(norm, AsinhNorm):
         marks = np.outer(10.0 ** np.arange(-30, 30), [1] if panel.signed else [1, 3]).ravel()
@@ -108,12 +104,9 @@ def draw_map(axes: Axes, bar_axes: Axes, panel: Panel, outlines: dict[str, np.nd
     else:
         bar_axes.locator_params(nbins=5)
     axes.set_title(panel.title, y=1.0)
-    axes.set_facecolor("0.8")
-    axes.locator_params(nbins=4)
     for name, lines in outlines.items():
-        axes.add_collection(
-            LineCollection(lines, colors=_OUTLINES[name], linewidths=0.6), autolim=False
-        )
+        collection = LineCollection(lines, colors=_OUTLINES[name], linewidths=0.6)
+        axes.add_collection(collection, autolim=False)
 
 
 def map_figure(rows: Sequence[Sequence[Panel]], title: str = "") -> Figure:
@@ -138,54 +131,9 @@ def map_figure(rows: Sequence[Sequence[Panel]], title: str = "") -> Figure:
             places = (left, top - up, across, up), (left + across + 0.08, top - tall, 0.14, tall)
             axes, bar_axes = (figure.add_axes(tuple(each / np.tile(size, 2))) for each in places)
             draw_map(axes, bar_axes, panel, drawn)
-            at_foot = row == len(rows) - 1
-            for axis, name, shown in ((axes.xaxis, "x", at_foot), (axes.yaxis, "y", not column)):
-                axis.set_label_text(f"{name} (km)")
-                axis.set_visible(shown)
+            axes.xaxis.set_visible(row == len(rows) - 1)
+            axes.yaxis.set_visible(not column)
     if drawn:
         keys = [Line2D([], [], color=_OUTLINES[name], label=name) for name in sorted(drawn)]
         figure.legend(handles=keys, loc="lower center", ncols=2, frameon=False)
     return figure
-
-
-def by_control(result: Result, values: np.ndarray) -> dict[str, np.ndarray]:
-    """Split a stored control vector into a map for each control's name."""
-    names = [each.name for each in controls_named(result["attributes"]["control"])]
-    return dict(zip(names, values.reshape(-1, *values.shape[-2:]), strict=True))
-
-
-def speed_panel(result: Result) -> Panel:
-    """Return the panel of a result's modelled speed."""
-    return Panel(result, result["speed"], "Speed", "m/yr")
-
-
-def product_rows(result: Result) -> list[list[Panel]]:
-    """Return, for each control, panels of speed, gradient and both Hessian-vector products."""
-    titles = {
-        "gradient_ad": "Gradient (AD)",
-        "hvp_ad": "Product (AD)",
-        "hvp_sosa": "Product (SOSA)",
-    }
-    maps = {name: by_control(result, result[name]) for name in titles}
-    units = FUNCTIONALS[result["attributes"]["functional"]].units
-    return [
-        [speed_panel(result)]
-        + [
-            Panel(result, maps[name][control], titles[name], f"{control}: {units}", True)
-            for name in titles
-        ]
-        for control in maps["hvp_ad"]
-    ]
-
-
-def eigenvector_rows(spectra: Sequence[Result]) -> list[list[Panel]]:
-    """Return maps of each spectrum's leading eigenvectors, for each control, five to a row."""
-    rows = []
-    for spectrum in spectra:
-        maps = {k: by_control(spectrum, v) for k, v in leading_eigenvectors(spectrum, 10).items()}
-        for control in by_control(spectrum, spectrum["eigenvectors"][0]):
-            panels = [
-                Panel(spectrum, v[control], k, f"log {control}", True) for k, v in maps.items()
-            ]
-            rows += [panels[start : start + 5] for start in range(0, len(panels), 5)]
-    return rows

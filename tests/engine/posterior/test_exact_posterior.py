@@ -7,10 +7,10 @@ import hesspetsc
 from hesspetsc import InputError
 from hesspetsc._engine.hessian import mumps
 from hesspetsc._engine.posterior import laplace
-from hesspetsc._engine.priors.whitened_prior import WhitenedPrior
+from hesspetsc._engine.priors.prior import WhitenedPrior
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.storage.files import read_result
-from hesspetsc._glacier.plots import inference
+from hesspetsc._glacier.plots import drawing
 from tests.engine.linear_gaussian import Exponential, Fit, Line, diagonal, vector
 from tests.engine.sparse_problems import Matrices, shelf, sparse
 from tests.support import (
@@ -236,7 +236,7 @@ def test_the_command_is_exact_and_all_pairs_agree(inversion, folder):
     np.testing.assert_allclose(exact.quantity_std, pairs.quantity_std[:4], rtol=1e-5)
     np.testing.assert_allclose(exact.posterior_std, pairs.posterior_std, rtol=1e-6)
 
-    figure = inference.posterior_maps(read_result(folder / "exact.h5", "uncertainty"))
+    figure = drawing.posterior_maps(read_result(folder / "exact.h5", "uncertainty"))
     maps = [axes.images[0].get_array() for axes in figure.axes if axes.images]
     assert (exact.mask == 2).any() and "too large" not in figure._suptitle.get_text()
     for stiffness, friction in zip(maps[:4], maps[4:], strict=True):

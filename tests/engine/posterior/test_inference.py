@@ -7,8 +7,7 @@ import pytest
 
 import hesspetsc
 from hesspetsc._engine.hessian import mumps
-from hesspetsc._engine.optimise.subspace import Subspace
-from hesspetsc._engine.optimise.tolerances import Tolerance
+from hesspetsc._engine.optimise.subspace import Subspace, Tolerance
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from tests.support import dense_matrix, gathered, petsc_options, with_spectrum
 

@@ -258,8 +258,8 @@ class FormProblem(Destroyable):
             return Linearisation(
                 state_jacobian=copy.copy(jacobian.matrix if may_differ else jacobian.solver.ksp),
                 control_jacobian=model.control_jacobian.assemble(),
-                state_gradient=self._states.view(model.by_state() + of_points),
-                control_gradient=self._order.attach(self._controls.view(model.by_control())),
+                state_gradient=self._states.view(model.state_gradient() + of_points),
+                control_gradient=self._order.attach(self._controls.view(model.control_gradient())),
                 curvature=curvature,
                 positive_definite=jacobian.is_definite,
             )

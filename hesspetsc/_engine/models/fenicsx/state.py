@@ -80,32 +80,48 @@ class Jacobian(MatrixForm):
         super().destroy()
 
 
-class FormState:
-    """Keeps the Function `state` at the solution of G(u, q) = 0. All methods are collective."""
+class FormModel:
+    """Keeps the state at the solution of G(u, q) = 0, and differentiates L = J + <adjoint, G>.
+
+    `forms` are G, J and the Picard form. The others are the state's and the control's. All methods
+    are collective.
+    """
 
     def __init__(
-        self, residual: ufl.Form, state: fem.Function, unknowns: Unknowns, options_prefix: str
+        self,
+        forms: tuple[ufl.Form, ufl.Form | None, ufl.Form | None],
+        functions: tuple[fem.Function, fem.Function],
+        unknowns: tuple[Unknowns, Unknowns],
+        options_prefix: str,
     ) -> None:
+        residual, self._functional, self._picard = forms
+        (state, control), (states, controls) = functions, unknowns
         by_state = derivative(residual, state)
         if by_state is None:
             raise InputError(
                 "The residual does not depend on `state`. Give the Function that is in the form."
             )
-        self._state, self._unknowns = state, unknowns
-        self.residual, self._fields = unknowns.assembler(residual), unknowns.fields()
-        self.jacobian = Jacobian("The residual's Jacobian", by_state, unknowns, options_prefix)
-        self._boundary_change = fem.Function(unknowns.space)
+        self._state, self._control, self._states, self._controls = *functions, *unknowns
+        self._residual, self._prefix, self._fields = residual, options_prefix, states.fields()
+        self._assemble_residual = states.assembler(residual)
+        self.jacobian = Jacobian("The residual's Jacobian", by_state, states, options_prefix)
+        name = "The residual's derivative by the control"
+        self.control_jacobian = MatrixForm(name, derivative(residual, control), states, controls)
+        self.state_gradient = states.assembler(derivative(self._functional, state))
+        self.control_gradient = controls.assembler(derivative(self._functional, control))
+        self._parts: dict[str, list[MatrixForm]] = {}  # The forms that are made on first use.
+        self._adjoint, self._boundary_change = (fem.Function(states.space) for _ in range(2))
         test = by_state.arguments()[0]
-        self._lifting = unknowns.assembler(substituted(by_state, test, self._boundary_change))
+        self._lifting = states.assembler(substituted(by_state, test, self._boundary_change))
         self._is_linear = state not in by_state.coefficients()
-        self._inputs = Inputs(unknowns.comm, [residual])
-        self._solved_at: list[np.ndarray] | None = None
-        self.solver = ForwardSolver(unknowns.view(state.x.array), options_prefix)
         self._may_be_convex = not self._is_linear
+        self._inputs = Inputs(states.comm, [residual])
+        self._solved_at: list[np.ndarray] | None = None
+        self.solver = ForwardSolver(states.view(state.x.array), options_prefix)
 
     def solve(self) -> None:
         """Solve, with the inputs' ghosts up to date. A failure leaves the state as it was."""
-        unknowns, state = self._unknowns, self._state
+        unknowns, state = self._states, self._state
         ghosted, fixed = state.x.array.copy(), unknowns.boundary_values()
         before = ghosted[: unknowns.count]
         start = np.where(unknowns.free, before, fixed)
@@ -134,7 +150,7 @@ class FormState:
     def _solve_linearised(self, force: np.ndarray) -> np.ndarray:
         """Solve with K at the present state."""
         self.jacobian.factor()
-        return self.jacobian.solver.solve(force[np.newaxis])[0] * self._unknowns.free
+        return self.jacobian.solver.solve(force[np.newaxis])[0] * self._states.free
 
     def _solution(self, start: np.ndarray) -> np.ndarray:
         """Solve by Cholesky and a line search on the energy if K allows, or else in general."""
@@ -148,11 +164,11 @@ class FormState:
         return solution
 
     def _equations(self, convex: bool) -> ForwardEquations:
-        unknowns, jacobian = self._unknowns, self.jacobian
+        unknowns, jacobian = self._states, self.jacobian
 
         def residual(values: np.ndarray) -> np.ndarray:
             unknowns.write(self._state, values)
-            return self.residual()
+            return self._assemble_residual()
 
         def fill_jacobian(matrix: PETSc.Mat, values: np.ndarray) -> None:
             unknowns.write(self._state, values)
@@ -169,30 +185,6 @@ class FormState:
             solve_linear=self._solve_linearised if self._is_linear else None,
         )
 
-
-class FormModel(FormState):
-    """The state, with the derivatives of G and of L = J + <adjoint, G> there. All is collective."""
-
-    def __init__(
-        self,
-        forms: tuple[ufl.Form, ufl.Form | None, ufl.Form | None],
-        functions: tuple[fem.Function, fem.Function],
-        unknowns: tuple[Unknowns, Unknowns],
-        options_prefix: str,
-    ) -> None:
-        self._residual, self._functional, self._picard = forms
-        (state, self._control), (states, self._controls) = functions, unknowns
-        super().__init__(self._residual, state, states, options_prefix)
-        name, by_control = (
-            "The residual's derivative by the control",
-            derivative(self._residual, self._control),
-        )
-        self.control_jacobian = MatrixForm(name, by_control, states, self._controls)
-        self.by_state = states.assembler(derivative(self._functional, state))
-        self.by_control = self._controls.assembler(derivative(self._functional, self._control))
-        self._adjoint, self._prefix = fem.Function(states.space), options_prefix
-        self._parts: dict[str, list[MatrixForm]] = {}  # Those that are made on first use.
-
     @functools.cached_property
     def sosa_jacobian(self) -> Jacobian:
         """The Picard form. It warns if the residual less that form applied to u depends on u."""
@@ -201,9 +193,9 @@ class FormModel(FormState):
                 "kind=\"sosa\" needs the FormProblem's `picard`: the residual's bilinear form, "
                 "with its coefficients lagged at the state."
             )
-        states, u = self._unknowns, self._state
+        states, u = self._states, self._state
         lagged = substituted(self._picard, ufl.TestFunction(states.space), u)
-        forms = self.residual, states.assembler(lagged)
+        forms = self._assemble_residual, states.assembler(lagged)
         inputs = Inputs(states.comm, [lagged])
         with inputs.restored(inputs.snapshot()):
             before = np.array([form() for form in forms])
@@ -223,7 +215,7 @@ class FormModel(FormState):
     def _second_derivatives(self, part: str) -> list[MatrixForm]:
         """Return the uu, uq and qq derivatives of "J", or of <adjoint, G> for "ad" or "sosa"."""
         if part not in self._parts:
-            u, q, states, controls = self._state, self._control, self._unknowns, self._controls
+            u, q, states, controls = self._state, self._control, self._states, self._controls
             scalar = self._functional if part == "J" else substituted(self._residual, self._adjoint)
             if part == "sosa":  # Its model is linear in u, with K the Picard form.
                 by_u = substituted(self._picard, self._adjoint, ufl.TestFunction(states.space))
@@ -246,7 +238,7 @@ class FormModel(FormState):
         """
         parts = [self._second_derivatives("J")]
         if kind != "gauss-newton" and adjoint.norm() != 0:
-            self._unknowns.write(self._adjoint, adjoint.array_r * self._unknowns.free)
+            self._states.write(self._adjoint, adjoint.array_r * self._states.free)
             parts.append(self._second_derivatives(kind))
         uu, uq, qq = (
             [each.assemble() for each in forms if each.form is not None]
