@@ -44,8 +44,8 @@ class SSADiscretisation(Discretisation):
 
     def new_matrix(self) -> PETSc.Mat:
         """An empty K, with the rigid-body modes that algebraic multigrid needs."""
-        mat, cells = super().new_matrix(), np.dstack(np.mgrid[self.patch.window][::-1])
-        places = self.patch.vec(cells * self.ssa.spacing)
+        mat, (y, x) = super().new_matrix(), np.mgrid[self.patch.window]
+        places = self.patch.vec(np.dstack([x, y]) * self.ssa.spacing)
         mat.setNearNullSpace(modes := PETSc.NullSpace().createRigidBody(places))
         modes.destroy(), places.destroy()
         return mat

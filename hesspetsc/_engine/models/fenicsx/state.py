@@ -207,9 +207,8 @@ class FormModel:
                 "The residual is not `picard` applied to the state, plus a load: they differ by "
                 f"{mismatch / size:.0%}. SOSA holds the rest fixed. Check its terms and signs."
             )
-        self._parts["picard"] = [
-            found := Jacobian("The Picard form", self._picard, states, self._prefix)
-        ]
+        found = Jacobian("The Picard form", self._picard, states, self._prefix)
+        self._parts["picard"] = [found]
         return found
 
     def _second_derivatives(self, part: str) -> list[MatrixForm]:
