@@ -82,7 +82,7 @@ class Lattice:
         self.dimension, self._is_uniform = len(numbers), not any(map(np.ptp, gaps))
         self._steps = np.array([np.mean(each[:-1] + each[1:]) / 2 for each in gaps])
         # For each local entry, axis and side: the gap, and the neighbour's index or -1.
-        ends = (places[-1 - number][:, np.newaxis] + [1, 0] for number in numbers)
+        ends = (np.add.outer(places[-1 - number], [1, 0]) for number in numbers)
         self._gaps = np.stack([each[at] for each, at in zip(gaps, ends, strict=True)], axis=1)
         self._beside = self._neighbours(control, inside, numbers)
         self._cell_volumes = (self._gaps.mean(axis=2) / self._steps).prod(axis=1)
