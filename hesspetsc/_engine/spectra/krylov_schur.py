@@ -115,6 +115,7 @@ class KrylovSchur(Destroyable):
         self._taken, self._rest_is_zero = 0, False
         self._failures: list[Exception] = []
         self._guard: OnePassGuard | None = None
+        self._cut: tuple[Block, float] | None = None  # At a stop: the last vector v, and |A v|.
         self._shells = [self._shell(self._multiply, 0.0)]
         self._eps = eps = SLEPc.EPS().create(pencil.mat.getComm())
         eps.setOptionsPrefix(pencil.options_prefix or None)
@@ -160,19 +161,18 @@ class KrylovSchur(Destroyable):
     def _multiply(self, block: Block) -> Block:
         """Multiply by the matrix, deflated of the pairs that were already known.
 
-        Deflated on one side only, it would be unsymmetric by their residuals, and Lanczos would
-        find spurious eigenvalues of that size.
+        SLEPc forms Ritz pairs only when its basis is full, or at a breakdown. So at a stop it gets
+        a zero product, which leaves a Ritz vector x with a residual of at most |x . v| |A v|.
         """
-        pencil, deflated = self._search.pencil, block
-        if len(self._known):
-            pencil.project_out(deflated := block.copy(), self._known)
-        product = self._search.multiply(deflated)
-        self._search.raise_if_stopped()
+        search, pencil = self._search, self._search.pencil
+        product = search.multiply(block, self._known)
+        if search.stop_requested and self.is_plain and self._cut is None:
+            image = pencil.solve_b(product)
+            self._cut = block.copy(), np.sqrt(pencil.inner(image, image).item())
+            return np.zeros_like(product)
+        search.raise_if_stopped()
         if self._guard is not None:
             self._guard.see(block)
-        if len(self._known):
-            parts = summed(pencil.comm, product @ self._known.T)
-            product = product - pencil.multiply_b(parts @ self._known)
         return product
 
     def _stopping_test(
@@ -181,7 +181,7 @@ class KrylovSchur(Destroyable):
         reason = SLEPc.EPS.ConvergedReason
         if converged >= wanted:
             return reason.CONVERGED_TOL
-        if self._failures or self._rest_is_zero or not self._search.missing:
+        if self._failures or self._cut or self._rest_is_zero or not self._search.missing:
             return reason.CONVERGED_USER
         return reason.DIVERGED_ITS if iteration >= limit else reason.CONVERGED_ITERATING
 
@@ -196,11 +196,15 @@ class KrylovSchur(Destroyable):
         self._rest_is_zero = bool(zero[: converged + 1].any())
         fresh = range(self._taken, min(converged, self._taken + search.missing + EXTRA_PAIRS))
         self._taken = converged
-        keep = ~zero[fresh]
+        places = np.compress(~zero[fresh], fresh).tolist()
         try:
-            self._add(
-                values[fresh][keep], copy_columns(eps.getBV(), np.compress(keep, fresh).tolist())
-            )
+            values, vectors = values[places], copy_columns(eps.getBV(), places)
+            if self._cut:
+                errors = self._cut[1] * np.abs(search.pencil.inner(vectors, self._cut[0])[:, 0])
+                count = np.argmin(np.append(errors <= search.tolerance * np.abs(values), False))
+                self._add(values[:count], vectors[:count])
+                return
+            self._add(values, vectors)
             if self._guard is not None and search.missing:
                 kept = int((len(ritz) - converged) * eps.getKrylovSchurRestart())
                 self._guard.restart(converged + max(kept - 1, 0))
@@ -289,6 +293,7 @@ class KrylovSchur(Destroyable):
                 start.destroy()
                 if self._failures:
                     raise self._failures.pop()
+        search.raise_if_stopped()
         if not self.is_plain:
             self._take_final_pairs()
         if search.missing and not self._rest_is_zero:

@@ -27,6 +27,7 @@ from hesspetsc._engine.runtime.profiling import logged
 from hesspetsc._engine.spectra.block_lanczos import basis_size as block_basis_size
 from hesspetsc._engine.spectra.block_lanczos import block_lanczos, lanczos_width
 from hesspetsc._engine.spectra.checkpoint import Checkpoint
+from hesspetsc._engine.spectra.deflation import find_hidden_pairs
 from hesspetsc._engine.spectra.inertia import InertiaCounter, certify_leading
 from hesspetsc._engine.spectra.krylov_schur import Configure, KrylovSchur
 from hesspetsc._engine.spectra.krylov_schur import basis_size as krylov_basis_size
@@ -216,6 +217,8 @@ def complete(
                 _find_certified(search, slepc)
             else:
                 _find(search, slepc)
+            if search.wants_leading:
+                find_hidden_pairs(search, lambda: _find(search, None))
     except NotConverged as error:
         cause = str(error).rstrip(".")
         unchecked = ", not yet checked for missed ones" * (not search.missing)

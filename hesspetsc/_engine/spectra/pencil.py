@@ -64,6 +64,22 @@ class Pencil:
         """Return A x, or raise InputError if it is not finite."""
         return self._product("the matrix", self._multiply, block)
 
+    def multiply_deflated(self, block: Block, known: Block) -> Block:
+        """Return A x, with some B-orthonormal eigenvectors projected out on both sides.
+
+        Deflated on one side only, A would be unsymmetric by their residuals, and Lanczos would
+        find spurious eigenvalues of that size.
+        """
+        if not len(known):
+            return self.multiply(block)
+        self.project_out(block := block.copy(), known)
+        product = self.multiply(block)
+        while True:  # A pass that takes most of a vector leaves rounding errors along the pairs.
+            before = norms(self.comm, product)
+            product = product - self.multiply_b(summed(self.comm, product @ known.T) @ known)
+            if not (norms(self.comm, product) < before / 100).any():
+                return product
+
     def multiply_b(self, block: Block) -> Block:
         """Return B x."""
         return block if self._multiply_b is None else self._product("B", self._multiply_b, block)

@@ -66,6 +66,8 @@ class Search:
         self.products = 0
         self.converging = 0  # Pairs that a solver knows to have converged, but has not added.
         self.stop_requested = self.save_requested = False
+        # For a time, products leave out the first pairs, and round as a matrix of size `noise`.
+        self.deflated, self.noise = 0, 0.0
         self.values = np.empty(0)
         self._residuals = np.empty(0)
         return_freed_memory(len(pencil.rows))
@@ -77,8 +79,8 @@ class Search:
 
     @property
     def largest(self) -> float:
-        """The largest magnitude among the eigenvalues found."""
-        return float(np.abs(self.values).max(initial=0.0))
+        """The largest magnitude among the eigenvalues found, which sets the rounding errors."""
+        return float(np.abs(self.values[self.deflated :]).max(initial=self.noise))
 
     @property
     def missing(self) -> int:
@@ -87,9 +89,10 @@ class Search:
             return 0
         return max(self.wanted - len(self.values), 0)
 
-    def multiply(self, block: Block) -> Block:
-        """Return A x, and count the products."""
-        product = self.pencil.multiply(block)
+    def multiply(self, block: Block, without: Block | None = None) -> Block:
+        """Return A x, deflated of the vectors `without`, and count the products."""
+        without = self.vectors[: self.deflated] if without is None else without
+        product = self.pencil.multiply_deflated(block, without)
         self.note_progress(len(block))
         return product
 
@@ -193,7 +196,8 @@ def are_eigenpairs(search: Search, residuals: np.ndarray | float = 0.0, floor: f
     Random sums of the pairs are tested, each pair weighted by the error that it may have: the
     tolerance, or the relative residual that was measured when it was found, and `floor` on top.
     """
-    pencil, values, vectors = search.pencil, search.values, search.vectors
+    pencil, first = search.pencil, search.deflated
+    values, vectors = search.values[first:], search.vectors[first:]
     if not len(values):
         return True
     if not np.isfinite(values).all():

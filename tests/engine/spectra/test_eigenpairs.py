@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import hesspetsc
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
+from hesspetsc._engine.spectra import leading
 from hesspetsc._engine.spectra.krylov_schur import KrylovSchur
 from tests.support import by_size, distributed, gathered, petsc_options, with_spectrum
 
@@ -134,6 +135,30 @@ def test_eigenvalues_over_ten_decades(solver):
     check(with_spectrum(np.geomspace(1e6, 1e-9, 200)), 110, solver)
 
 
+@pytest.mark.parametrize(
+    ("penalties", "how"),
+    [
+        ((1e11, 1e11), {}),
+        ((1e16, 1e16), {"certify": True}),
+        ((1e30, 1e30), {"min_eigenvalue": 3.9}),
+        ((1e60, -1e25), {}),
+        ((1e30, 1e23), {"B": np.linspace(1, 2, 80)}),
+    ],
+)
+def test_a_penalty_hides_no_pair(solver, penalties, how):
+    dense = scipy.linalg.toeplitz(np.append([2.0, -1.0], np.zeros(78)))
+    dense[0, 0], dense[-1, -1] = penalties
+    mass = how.get("B", np.ones(80))
+    inside = scipy.linalg.eigvalsh(dense[1:-1, 1:-1], np.diag(mass[1:-1]))[::-1]
+    how = {**how, "B": distributed(np.diag(mass)) if "B" in how else None}
+    with hesspetsc.eigenpairs(distributed(dense), 5, solver=solver, **how) as found:
+        np.testing.assert_allclose(
+            found.eigenvalues, [*penalties / mass[[0, -1]], *inside[:3]], 1e-8
+        )
+        x, values = gathered(found.eigenvectors)[1:-1, 2:], found.eigenvalues[2:]
+        np.testing.assert_allclose(dense[1:-1, 1:-1] @ x, mass[1:-1, None] * x * values, atol=1e-7)
+
+
 def test_fewer_converge(solver):
     values = np.append([1e4, 1e3], np.linspace(1, 0.5, 198))
     with (
@@ -144,6 +169,22 @@ def test_fewer_converge(solver):
     partial = caught.value.partial
     np.testing.assert_allclose(partial.eigenvalues, values[:2])
     np.testing.assert_allclose(abs(gathered(partial.eigenvectors)), np.eye(200, 2), atol=1e-7)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("products", "least"), [(1, 0), (96, 15), (125, 30)])
+def test_a_stop_keeps_the_pairs_that_have_converged(solver, weighted, products, least, monkeypatch):
+    values, mass = np.arange(1.0, 401) ** -1.5, np.linspace(1, 3 if weighted else 1, 400)
+    counts = [0]
+    watcher = leading.Watcher(lambda _, count: counts.append(count), lambda: counts[-1] >= products)
+    monkeypatch.setattr(leading, "Watcher", lambda: watcher)
+    mat, B = distributed(np.diag(values * mass)), distributed(np.diag(mass)) if weighted else None
+    with pytest.raises(hesspetsc.NotConverged, match="told to stop") as stopped:
+        hesspetsc.eigenpairs(mat, 100, B, solver=solver)
+    found = stopped.value.partial
+    assert len(found.eigenvalues) >= (least if solver == "krylov-schur" else least // 5)
+    np.testing.assert_allclose(found.eigenvalues, values[: len(found.eigenvalues)], 1e-9)
+    assert hesspetsc.eigen_residuals(mat, found, B).max(initial=0) < 1e-6
 
 
 def test_start_and_threshold(solver):
