@@ -21,21 +21,46 @@ from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
 
 _CURVATURE_STEPS = 50
 _STREAMS_A_RUN = 2**16
-# With a narrow block, OpenBLAS spends half its time on copying a large basis. Our kernel does not.
-_WIDEST_BLOCK, _FEWEST_ENTRIES = 32, 10**6
+# With a narrow block, OpenBLAS spends half its time copying a large basis. Our kernels do not.
+_WIDEST_BLOCK, _FEWEST_ENTRIES = 32, 10**5
+
+
+def _suits_kernels(block: Block, basis: Block) -> bool:
+    is_narrow = len(block) in range(LANES, _WIDEST_BLOCK + 1, LANES)
+    is_large = len(basis) >= 6 and basis.size >= _FEWEST_ENTRIES and basis.flags.c_contiguous
+    return is_narrow and is_large and has_kernels()
+
+
+def _places_in_sixes(count: int) -> np.ndarray:
+    """Return where each basis vector comes in the kernels' sixes, of which the last overlaps."""
+    places = np.arange(count)
+    places[count - count % 6 :] += -count % 6
+    return places
 
 
 def overlaps(block: Block, basis: Block) -> np.ndarray:
     """Return block @ basis.T, the local inner products of two blocks."""
-    is_narrow = len(block) in range(LANES, _WIDEST_BLOCK + 1, LANES)
-    is_large = basis.size >= _FEWEST_ENTRIES and basis.flags.c_contiguous
-    if not (is_narrow and is_large and has_kernels()):
+    if not _suits_kernels(block, basis):
         return block @ basis.T
-    count, size = len(basis) // 4 * 4, basis.shape[1]
-    work = aligned_zeros((len(block), CACHED_ROWS))
-    sums = np.zeros((len(block) // LANES, count, LANES))
-    kernels().overlaps(count, size, basis, len(sums), np.ascontiguousarray(block), work, sums)
-    return np.hstack([sums.swapaxes(1, 2).reshape(len(block), count), block @ basis[count:].T])
+    planes, work = len(block) // LANES, aligned_zeros((len(block), CACHED_ROWS))
+    sums = aligned_zeros((-(-len(basis) // 6), planes, 6, LANES))
+    kernels().overlaps(*basis.shape, basis, planes, np.ascontiguousarray(block), work, sums)
+    return sums.transpose(1, 3, 0, 2).reshape(len(block), -1)[:, _places_in_sixes(len(basis))]
+
+
+def subtract(block: Block, parts: np.ndarray, basis: Block) -> None:
+    """Take parts.T @ basis from a block, in place."""
+    if not (basis.size and block.size and block.flags.c_contiguous and block.flags.writeable):
+        block -= parts.T @ basis
+    elif _suits_kernels(block, basis):
+        factors = np.zeros((-(-len(basis) // 6), len(block), 6))
+        six, place = np.divmod(_places_in_sixes(len(basis)), 6)
+        factors[six, :, place] = -parts
+        kernels().add_multiples(*basis.shape, basis, len(block), block, factors)
+        rest = basis.shape[1] // LANES * LANES
+        block[:, rest:] -= parts.T @ basis[:, rest:]
+    else:
+        blas.dgemm(-1.0, basis.T, parts, 1.0, block.T, overwrite_c=True)  # With no copy.
 
 
 class Pencil:
@@ -113,10 +138,7 @@ class Pencil:
     def project_out(self, block: Block, basis: Block) -> np.ndarray:
         """B-orthogonalise a block against an orthonormal basis in place; return coefficients."""
         parts = self.inner(basis, block)
-        if basis.size and block.size and block.flags.c_contiguous and block.flags.writeable:
-            blas.dgemm(-1.0, basis.T, parts, 1.0, block.T, overwrite_c=True)  # With no copy.
-        else:
-            block -= parts.T @ basis
+        subtract(block, parts, basis)
         return parts
 
     def random(self, count: int) -> Block:

@@ -13,7 +13,7 @@ from hesspetsc._engine.linalg.factorisation import own_factor
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._engine.spectra import krylov_schur
-from hesspetsc._engine.spectra.pencil import overlaps
+from hesspetsc._engine.spectra.pencil import overlaps, subtract
 from tests.support import gathered, petsc_options
 
 
@@ -109,8 +109,8 @@ def test_an_indefinite_matrix_and_its_inertia_on_any_ranks(components):
 @pytest.mark.parametrize(
     ("width", "count", "size", "by_kernel"),
     [
-        *[(8, 100, 42_001, 100), (16, 103, 42_001, 100), (32, 101, 42_001, 100)],
-        *[(8, count, 1_000_003, count // 4 * 4) for count in range(6)],
+        *[(8, 100, 42_001, 100), (16, 102, 42_000, 102), (32, 101, 42_007, 101)],
+        *[(8, count, 100_003, count * (count >= 6)) for count in (0, 1, 5, 6, 7)],
         (5, 100, 42_001, 0),
     ],
 )
@@ -118,7 +118,9 @@ def test_overlaps_and_the_kernels_share_of_them(width, count, size, by_kernel, m
     block, basis = np.split(np.random.default_rng(0).normal(size=(width + count, size)), [width])
     found = overlaps(block, basis)
     assert found.shape == (width, count)
-    np.testing.assert_allclose(found, block @ basis.T, rtol=0, atol=1e-10 if size < 1e6 else 1e-9)
+    np.testing.assert_allclose(found, block @ basis.T, rtol=0, atol=1e-10)
+    subtract(left := block.copy(), found.T / size, basis)
+    np.testing.assert_allclose(left, block - found / size @ basis, rtol=0, atol=1e-13)
     monkeypatch.setattr(native.kernels(), "overlaps", lambda *_: 0)
     assert (overlaps(block, basis) == 0).sum() == width * by_kernel
 
