@@ -2,32 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import lapack
+import scipy.sparse
 
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.linalg.blocks import Block, python_context
 from hesspetsc._engine.linalg.compiled import LANES
 from hesspetsc._engine.runtime.collective import on_root
-from hesspetsc._engine.runtime.libraries import PETSc
+from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._engine.runtime.memory import discard_contents, memory_per_rank, return_freed_memory
 from hesspetsc._engine.runtime.profiling import logged
+from hesspetsc._engine.spectra.projected import Axes, solve_projected
 from hesspetsc._engine.spectra.search import Search
 from hesspetsc._engine.spectra.spectrum import ROUNDING
-
-# Returns the coordinates in the basis of a given number of leading Ritz vectors. Collective.
-RitzCoordinates = Callable[[int], np.ndarray]
 
 # Normalising a block magnifies rounding errors; past this loss of size it is projected again.
 _TOLERABLE_LOSS = 0.03
 # A new vector whose overlap with the basis is under this needs no pass over the basis.
 _TOLERABLE_OVERLAP = 1e-12
 _SKETCH_VECTORS = 4
-_ROTATION_ROWS = 4096
+_FIRST_SHARE = 8
+_ROTATION_ROWS = 2048
 _ROTATION_VECTORS = 128
 _NEGLIGIBLE = _TOLERABLE_OVERLAP / 10
 _DEFAULT_RESTARTS = 1000
@@ -46,37 +43,6 @@ def basis_size(wanted: int, width: int, local_rows: int) -> int:
     """Return the default ncv: enough to avoid restarts, while that takes under 1 GB a rank."""
     unrestarted = min(3 * wanted + 8 * width, _BASIS_BYTES // (8 * max(local_rows, 1)))
     return max(unrestarted, 3 * wanted // 2 + 4 * width)
-
-
-class _DenseEigenproblem:
-    """The eigenvalues of a symmetric matrix, by tridiagonalising its lower triangle.
-
-    They take half the time of a full decomposition. Eigenvectors are formed only where needed.
-    """
-
-    def solve(self, matrix: np.ndarray, coupling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the eigenvalues by falling magnitude, and |coupling^T y| for their vectors y."""
-        reflectors, diagonal, beside, self._scales, _ = lapack.dsytrd(
-            matrix, lower=1, lwork=32 * len(matrix)
-        )
-        self._reflectors = np.asfortranarray(reflectors[1:, :-1])
-        values, self._axes = scipy.linalg.eigh_tridiagonal(diagonal, beside)
-        self._order = np.argsort(-np.abs(values), kind="stable")
-        parts = self._axes.T @ self._reflect(coupling.copy(), "T")
-        return values[self._order], np.linalg.norm(parts, axis=1)[self._order]
-
-    def _reflect(self, columns: np.ndarray, transpose: str) -> np.ndarray:
-        """Apply the Householder reflectors ("N") or their transpose ("T") in place."""
-        if len(columns) > 1 and columns.size:
-            work = 64 * columns.shape[1] + 65 * 64
-            columns[1:] = lapack.dormqr(
-                "L", transpose, self._reflectors, self._scales, columns[1:], work
-            )[0]
-        return columns
-
-    def vectors(self, count: int) -> np.ndarray:
-        """Return the first eigenvectors of the last `solve`, as columns."""
-        return self._reflect(self._axes[:, self._order[:count]], "N")
 
 
 def _normaliser(gram: np.ndarray, removed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,11 +74,13 @@ class _Lanczos:
         if self.capacity < remaining:
             width = min(width, max((self.capacity - wanted) // 2, self.capacity // 8, 1))
         self.width = min(width, remaining)
-        # Not a BV, which zeroes every column at once: these take memory only as they are filled.
-        self.basis = np.empty((self.capacity + self.width, len(self.pencil.rows)))
-        self.projection = np.zeros((self.capacity, self.capacity))
+        # The basis follows the search's vectors, so pairs lock where they are. Unlike a BV's, its
+        # columns take memory only as they are filled.
+        self.basis = search.room_for(wanted + self.capacity + self.width)
+        # T's rows up to its diagonal blocks. They are a band, but for those after a restart.
+        self.projection = scipy.sparse.lil_matrix((0, 0))
         self.size = self.coupled_from = 0
-        self.has_grown = False
+        self.has_grown = self._took_a_pass = False
         self.coupling = np.empty((self.width, 0))
         self.basis[: self.width] = self._orthonormalise(self.pencil.random(self.width))[0]
         self._generator = np.random.default_rng(0)
@@ -139,8 +107,7 @@ class _Lanczos:
         most = min(int(memory * pencil.comm.size / (8 * pencil.size)), _MOST_GROWN_COLUMNS)
         added = min(2 * self.capacity, most, pencil.size - len(self.search.values)) - self.capacity
         if added > 0:
-            self.basis = np.pad(self.basis, ((0, added), (0, 0)))
-            self.projection = np.pad(self.projection, (0, added))
+            self.basis = self.search.room_for(len(self.basis) + added, self.size + self.width)
             self.capacity, self.has_grown = self.capacity + added, True
 
     def step(self) -> None:
@@ -153,15 +120,24 @@ class _Lanczos:
             # In exact arithmetic only these vectors overlap the block. Taking them out leaves so
             # little along the others that a pass over the whole basis is needed every other step.
             coupled = slice(self.coupled_from, self.size)
-            self.projection[:, newest] = 0.0
-            self.projection[coupled, newest] = self.pencil.project_out(block, self.basis[coupled])
+            parts = self.pencil.project_out(block, self.basis[coupled])
             self.width = min(self.width, self.pencil.size - len(self.search.values) - self.size)
             self._sketch += self._random_sums(self.basis[newest])
             following = self.basis[self.size : self.size + self.width]
-            if not self._normalise_if_orthogonal(block, following):
-                following[...], parts = self._orthonormalise(block)
-                self.projection[: self.size, newest] += parts
+            is_orthogonal = self._normalise_if_orthogonal(block, following)
+            if self._took_a_pass and not is_orthogonal:
+                # One step's rounding errors lie along the largest pairs, which come first.
+                first = self.search.vectors if len(self.search.values) else self.basis
+                count = (len(self.search.values) + self.size) // _FIRST_SHARE
+                self.pencil.project_out(block, first[:count])
+                is_orthogonal = self._normalise_if_orthogonal(block, following)
+            self._took_a_pass = not is_orthogonal
+            if not is_orthogonal:
+                following[...], corrections = self._orthonormalise(block)
+                parts += corrections[coupled]
                 self.coupling = self.pencil.inner(following, block)
+            self.projection.resize(self.size, self.size)
+            self.projection[newest, coupled] = parts.T
             self.coupled_from = newest.start
 
     def _normalise_if_orthogonal(self, block: Block, following: Block) -> bool:
@@ -210,18 +186,13 @@ class _Lanczos:
             _, removed = self._project(block)
         raise NotConverged("the basis could not be kept orthogonal. Check the conditioning of B")
 
-    def ritz_pairs(self) -> tuple[np.ndarray, RitzCoordinates, int]:
+    def ritz_pairs(self) -> tuple[np.ndarray, Axes, int]:
         """Return the Ritz values by falling magnitude, their coordinates, and nconv."""
-        comm, problem = self.pencil.comm, _DenseEigenproblem()
         coupling = np.pad(self.coupling.T, ((self.coupled_from, 0), (0, 0)))
         with logged("HessRitz"):
-            projection = self.projection[: self.size, : self.size].T
-            values, errors = on_root(comm, lambda: problem.solve(projection, coupling))
+            lower = scipy.sparse.tril(self.projection, format="csr")
+            values, errors, axes = solve_projected(self.pencil.comm, lower, coupling)
         self._ritz_errors = errors
-
-        def axes(count: int) -> np.ndarray:
-            return on_root(comm, lambda: problem.vectors(count).T)
-
         sizes = np.abs(values)
         zero = ROUNDING * max(self.search.largest, sizes[0])
         limits = np.where(
@@ -241,34 +212,43 @@ class _Lanczos:
             return len(found) < self.pencil.size
         return bool(others.max() + errors[others.argmax()] > abs(last))
 
-    def restart(self, values: np.ndarray, axes: RitzCoordinates, locked: int, kept: int) -> None:
+    def restart(self, values: np.ndarray, axes: Axes, locked: int, kept: int) -> None:
         """Lock the first Ritz pairs into the search, and keep the next ones as the new basis."""
+        end = locked + kept
         with logged("HessRitz"):
             return_freed_memory(self.basis.shape[1])  # A job's memory peaks here.
-            following = self.basis[self.size : self.size + self.width].copy()
-            rotation, found = axes(locked + kept), self.search.room_for(locked)
-            _rotate(rotation[:locked], self.basis, found)
-            for start in range(0, self.basis.shape[1] if kept else 0, _ROTATION_ROWS):
-                rows = self.basis[: self.size, start : start + _ROTATION_ROWS]
-                rows[:kept] = rotation[locked:] @ rows
-        if locked:  # The locked pairs take memory, and those that remain may need a shorter basis.
-            discard_contents(self.basis[kept:])
-        self.search.add(values[:locked], found)
-        self.basis[kept : kept + self.width] = following
-        self.projection[:kept, :kept] = np.diag(values[locked : locked + kept])
+            _rotate(self.pencil.comm, axes(end), self.basis[: self.size])
+        self.basis[end : end + self.width] = self.basis[self.size : self.size + self.width]
+        if locked:  # The pairs that remain may need a shorter basis.
+            discard_contents(self.basis[end + self.width :])
+        self.search.add(values[:locked], self.basis[:locked])
+        self.basis = self.basis[locked:]
+        self.projection = scipy.sparse.lil_matrix((kept, kept))
+        self.projection[range(kept), range(kept)] = values[locked:end]
         self.size, self.coupled_from = kept, 0
         if kept:
-            self._sketch = self._random_sums(self.search.vectors) + self._random_sums(
-                self.basis[:kept]
-            )
+            self._sketch = self._random_sums(self.search.vectors)
+            self._sketch += self._random_sums(self.basis[:kept])
 
 
-def _rotate(rotation: np.ndarray, basis: Block, out: Block) -> None:
-    """Write `rotation @ basis`. Pairs that converged early have no part in the later vectors."""
-    for start in range(0, len(rotation), _ROTATION_VECTORS):
-        part = rotation[start : start + _ROTATION_VECTORS]
+def _rotate(comm: MPI.Comm, axes: Block, basis: Block) -> None:
+    """Overwrite the first vectors by `axes @ basis`. The ranks share the columns of `axes`."""
+
+    def gathered(start: int) -> tuple[int, np.ndarray]:
+        part = np.hstack(comm.allgather(axes[start : start + _ROTATION_VECTORS]))
+        # Pairs that converged early have no part in the later vectors.
         used = np.flatnonzero((np.abs(part) > _NEGLIGIBLE).any(axis=0)).max(initial=0) + 1
-        np.matmul(part[:, :used], basis[:used], out=out[start : start + len(part)])
+        return start, part[:, :used].copy()
+
+    # A rank holds all of `axes` only if that is smaller than its own rows of the result.
+    pieces = basis.shape[1] // max(len(basis), _ROTATION_ROWS) + 1
+    parts = map(gathered, range(0, len(axes), _ROTATION_VECTORS))
+    held = parts if pieces == 1 else list(parts)
+    for rows in np.array_split(basis, pieces, axis=1):
+        rotated = np.empty((len(axes), rows.shape[1]))
+        for start, part in held:
+            np.matmul(part, rows[: part.shape[1]], out=rotated[start : start + len(part)])
+        rows[: len(axes)] = rotated
 
 
 def block_lanczos(search: Search, wanted: int) -> int:
@@ -342,6 +322,7 @@ def _iterate(search: Search, lanczos: _Lanczos, wanted: int) -> tuple[np.ndarray
                 kept = min(kept, 2 * wanted + 4 * lanczos.width)
             lanczos.restart(values, axes, converged, min(kept, lanczos.size - converged))
             last_test = lanczos.size
+        del axes  # It holds two dense matrices of the basis's size.
         next_test = lanczos.size + (min(ahead, lanczos.size // 4) if search.threshold else ahead)
 
 

@@ -198,7 +198,9 @@ class KrylovSchur(Destroyable):
         self._taken = converged
         places = np.compress(~zero[fresh], fresh).tolist()
         try:
-            values, vectors = values[places], copy_columns(eps.getBV(), places)
+            values, vectors = values[places], search.room_for(len(places))
+            for vector, place in zip(vectors, places, strict=True):
+                vector[:] = copy_columns(eps.getBV(), [place])
             if self._cut:
                 errors = self._cut[1] * np.abs(search.pencil.inner(vectors, self._cut[0])[:, 0])
                 count = np.argmin(np.append(errors <= search.tolerance * np.abs(values), False))

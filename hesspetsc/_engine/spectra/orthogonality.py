@@ -8,7 +8,7 @@ import numpy as np
 
 from hesspetsc._engine.linalg.blocks import Block
 
-_GRAM_ROWS = 192
+_GRAM_ROWS = 32
 
 
 def departures_from_identity(

@@ -22,7 +22,7 @@ from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
 _CURVATURE_STEPS = 50
 _STREAMS_A_RUN = 2**16
 # With a narrow block, OpenBLAS spends half its time copying a large basis. Our kernels do not.
-_WIDEST_BLOCK, _FEWEST_ENTRIES = 32, 10**5
+_WIDEST_BLOCK, _FEWEST_ENTRIES = 32, 10**6
 
 
 def _suits_kernels(block: Block, basis: Block) -> bool:

@@ -104,12 +104,16 @@ class Search:
         requests = np.array([bool(self.watcher.stop()), save_is_due], dtype=float)
         self.stop_requested, self.save_requested = summed(self.pencil.comm, requests) > 0
 
-    def room_for(self, count: int) -> Block:
-        """Return where the next vectors will lie. `add` need not copy those written there."""
+    def room_for(self, count: int, filled: int = 0) -> Block:
+        """Return where the next vectors will lie. `add` need not copy those written there.
+
+        The first `filled` of them keep their contents.
+        """
         end = len(self.values) + count
         if end > len(self._vectors):
-            added = np.empty((count + EXTRA_PAIRS, self._vectors.shape[1]))
-            self._vectors = np.concatenate([self.vectors, added])
+            earlier = self._vectors[: len(self.values) + filled]
+            self._vectors = np.empty((end + EXTRA_PAIRS, earlier.shape[1]))
+            self._vectors[: len(earlier)] = earlier
         return self._vectors[len(self.values) : end]
 
     def add(self, values: np.ndarray, vectors: Block, residuals: np.ndarray | None = None) -> None:

@@ -110,7 +110,7 @@ def test_an_indefinite_matrix_and_its_inertia_on_any_ranks(components):
     ("width", "count", "size", "by_kernel"),
     [
         *[(8, 100, 42_001, 100), (16, 102, 42_000, 102), (32, 101, 42_007, 101)],
-        *[(8, count, 100_003, count * (count >= 6)) for count in (0, 1, 5, 6, 7)],
+        *[(8, count, 200_003, count * (count >= 6)) for count in (0, 1, 5, 6, 7)],
         (5, 100, 42_001, 0),
     ],
 )

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hesspetsc
-from hesspetsc._engine.runtime.libraries import MPI, PETSc
-from hesspetsc._engine.spectra import leading
+from hesspetsc._engine.runtime.libraries import MPI, PETSc, SLEPc
+from hesspetsc._engine.spectra import leading, projected
 from hesspetsc._engine.spectra.krylov_schur import KrylovSchur
 from tests.support import by_size, distributed, gathered, petsc_options, with_spectrum
 
@@ -129,6 +129,19 @@ def test_generalised(solver):
 def test_restarts_in_a_small_basis(solver):
     with petsc_options("-eps_ncv 40"):
         check(with_spectrum(DECAYING), 20, solver)
+
+
+@pytest.mark.parametrize("options", ["", "-eps_ncv 40"])
+def test_a_projected_problem_shared_among_the_ranks(solver, options, monkeypatch):
+    if solver != "block" or not SLEPc.Sys.hasExternalPackage("scalapack"):
+        pytest.skip("It takes the block solver and ScaLAPACK.")
+    dense = with_spectrum(np.repeat(DECAYING[:100], 2) * np.tile([1, 1, 1, -1], 50))
+    with petsc_options(options):
+        alone = check(dense, 20, solver)
+        monkeypatch.setattr(projected, "_FEWEST_RANKS", 1)
+        monkeypatch.setattr(projected, "_SMALLEST_ORDER", 1)
+        monkeypatch.delattr(projected, "_Tridiagonalised")
+        np.testing.assert_allclose(np.sort(check(dense, 20, solver)), np.sort(alone), 1e-12)
 
 
 def test_eigenvalues_over_ten_decades(solver):
