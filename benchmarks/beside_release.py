@@ -23,7 +23,10 @@ WORKS = {
     "thousands": ("compare twisty-stream --modes 2000 --solver block", "eigenvalues"),
     "million": ("spectrum twisty-stream --cells 1024 --modes 50 --solver block", "eigenvalues"),
     "spectrum": ("spectrum amundsen_4km.nc --modes 200 --solver block", "eigenvalues"),
-    "project": ("project amundsen_inversion.h5 --years 50 --melt depth", "sea_level sea_level_std"),
+    "project": (
+        "project amundsen_inversion.h5 --years 50 --melt depth --smb 0 --smb-std 0 --melt-std 0",
+        "sea_level sea_level_std",
+    ),
     "invert": ("invert amundsen_4km.nc --control both", "cost"),
     "ross": ("invert ross.nc --rate-factor 4.6e-18 --ice-density 910", "cost"),
 }

@@ -117,7 +117,7 @@ def real(folder: Path, file: str, spacing: str) -> None:
         fit = ["invert", file, "--spacing", spacing, "--control", name, *options, "--calibrate"]
         seconds = measure([*program, *fit, "--output", path]).seconds
         run = ["project", path, "--years", 0.1, "--output-every", 0.1, "--output", projection]
-        measure([*program, *run])
+        measure([*program, *run, "--melt", "none"])
         start, observed = read(projection), case.fields()["dhdt"]
         used = (start["mask"] == 1) & np.isfinite(observed)
         rate, observed = start["initial_drift"][used], observed[used]

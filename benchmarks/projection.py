@@ -19,6 +19,7 @@ _SEA_LEVELS = ("sea_level", "sea_level_prior_std", "sea_level_std")
 def projected(inversion: Path, path: Path, label: str, *words: object) -> float:
     """Run `project`, print its row, and return its median time step."""
     scenario = "--years", _YEARS, "--smb", 0.334, "--melt", "depth", "--output", path
+    words = "--smb-std", 0, "--melt-std", 0, *words
     run = hesspetsc(2, "project", inversion, *scenario, *words, plots=True)
     with h5py.File(path) as file:
         steps = np.diff(file["step_end"])

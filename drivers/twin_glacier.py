@@ -1,7 +1,7 @@
 """The input of the sea-level tutorial: a glacier whose true state is known, and a survey of it.
 
-truth.nc is MISMIP+ at its steady state. glacier.nc has noisy observations of its velocity and
-thinning, and a stiffness, friction and thickness whose errors are a sample of the prior.
+truth.nc is MISMIP+ at its steady state, on cells of 4 km. glacier.nc has noisy observations of its
+velocity and thinning, and a stiffness, friction and thickness whose errors are a prior sample.
 
     python drivers/twin_glacier.py --output results
 """
@@ -78,7 +78,7 @@ def main() -> None:
     folder, seed = arguments.output, arguments.seed
     folder.mkdir(parents=True, exist_ok=True)
 
-    steady = hesspetsc.load_case("mismip-plus", report=print)
+    steady = hesspetsc.load_case("mismip-plus", cells=160, report=print)
     truth = {name: values for name, values in steady.fields().items() if name in UNITS}
     truth["rate_factor"] = np.full(steady.shape, steady.physics.rate_factor)
     write(folder / "truth.nc", steady, truth)

@@ -12,6 +12,7 @@ import time
 import traceback
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NoReturn
 
 from hesspetsc._cli import launcher
@@ -97,6 +98,7 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
     from hesspetsc._glacier.physics.constants import Physics
     from hesspetsc._glacier.reading.forcing import forcing_paths, split_reading
     from hesspetsc._glacier.reading.options import ReadingOptions
+    from hesspetsc._glacier.results.settings import stored_settings
 
     def taken(owner: type) -> dict[str, Any]:
         return {name: options.pop(name) for name in declared(owner) if name in options}
@@ -119,6 +121,9 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
                 split = partial(split_reading, sources, paths, reading)
                 reading, for_forcing = on_root(world, split)
                 options |= for_forcing
+            if sources == ["mismip-plus"] and options.get("resume") and options.get("output"):
+                stored = on_root(world, lambda: stored_settings(Path(options["output"])))
+                reading["cells"] = reading.get("cells") or int(stored.get("cells_x", 0)) or None
             report = (lambda _: None) if options.get("quiet") else console.say
             options["case"] = load_subdomain(world, sources, report, **reading)
     if "resume" in inspect.signature(job).parameters:

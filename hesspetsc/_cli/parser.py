@@ -69,7 +69,7 @@ COMMANDS: dict[str, tuple[type, str, str]] = {
     "project": (
         glacier.ProjectOptions,
         "a glacier's thickness and sea level in time; from an inversion, with an error bar",
-        "project inversion.h5 --years 50 --melt depth",
+        "project inversion.h5 --years 50",
     ),
     "plot": (engine.PlotOptions, "the figures of any result", "plot ad.h5 --output figures"),
 }

@@ -67,7 +67,7 @@ CONTROLS = {
     )
 }
 # What a projection is differentiated by: the logarithms of factors on these fields.
-PARAMETERS = (*CONTROLS, "smb", "melt")
+PARAMETERS = (*CONTROLS, "smb", "melt", "melt_law")
 # The values of --control that stand for several controls.
 CONTROL_GROUPS = {"both": "stiffness,friction", "all": "stiffness,friction,thickness"}
 

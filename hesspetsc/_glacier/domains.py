@@ -16,7 +16,7 @@ FEWEST_CELLS = 4
 EXTENTS = {
     "twisty-stream": (180e3, 180e3, 180),
     "ice-shelf": (150e3, 200e3, 150),
-    "mismip-plus": (640e3, 80e3, 160),
+    "mismip-plus": (640e3, 80e3, 320),
 }
 
 # The strain-rate floor is the authors'. Their friction is for linear sliding, and unconverted it

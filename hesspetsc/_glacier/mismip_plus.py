@@ -18,11 +18,13 @@ from hesspetsc._glacier.reading.parallel import Report, require_whole
 NAME = "mismip-plus"
 # The fields that the spin-up finds. Within its tolerance, they vary with the machine's rounding.
 SPUN_UP = ("thickness", "grounded_fraction")
-# The experiment leaves the rate factor to be tuned, so that the line rests at x = 450 km.
+# The experiment leaves the rate factor to be tuned, so that the line rests at 450 +- 10 km.
 _PHYSICS = Physics(
     rate_factor=1.75e-17, ice_density=918.0, gravity=9.81, sliding="weertman", sliding_exponent=3.0
 )
 _FIRST_THICKNESS = 100.0
+# Coarser grids seldom have a steady state.
+_FEWEST_STEADY_CELLS = 160
 
 
 def _initial_case(cells: int | None, physics: Physics) -> Case:
@@ -56,17 +58,17 @@ def _interpolated(coarse: Case, fine: Case) -> np.ndarray:
 def _spun_up(cells: int | None, physics: Physics, report: Report) -> tuple[Case, float]:
     """The steady state and its remaining drift in m/yr, from the cache or by a spin-up.
 
-    A grid that is finer than the default starts from a coarser one's steady state, so that its
-    grounding line has few cells to cross. Grids coarser than the default seldom have one.
+    A fine grid starts from a coarser one's steady state, so that its grounding line has few cells
+    to cross.
     """
     case = _initial_case(cells, physics)
     key = cache.key_of([NAME, case.shape, dataclasses.astuple(physics), cache.PACKAGE_DIGEST])
     if (content := cache.read(key)) is None:
         from hesspetsc._glacier.transient.spin_up import steady_state
 
-        start, default = case, EXTENTS[NAME][2]
-        if len(case.x) > default:
-            coarse, _ = _spun_up(max(len(case.x) // 2, default), physics, report)
+        start = case
+        if len(case.x) > _FEWEST_STEADY_CELLS:
+            coarse, _ = _spun_up(max(len(case.x) // 2, _FEWEST_STEADY_CELLS), physics, report)
             start = dataclasses.replace(case, thickness=_interpolated(coarse, case))
         report(
             f"Bringing {NAME} to its steady state on cells of {case.spacing[0] / 1e3:g} km, which "

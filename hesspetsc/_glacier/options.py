@@ -36,8 +36,11 @@ from hesspetsc._glacier.observations import DHDT, VELOCITY
 from hesspetsc._glacier.physics.constants import Physics
 from hesspetsc._glacier.reading.options import ReadingOptions
 
-# ISMIP6's median for the local law, from the mean melt of Antarctica, in m/yr.
+# ISMIP6's median for the local law, from the mean melt of Antarctica, in m/yr of water.
 MELT_GAMMA = 11075.45
+# The relative deviations of a real glacier's forcing. Its melt is extended to newly floating ice by
+# a law in the draft, and other rules for that ice give from none to all of the law's effect.
+FORCING_STDS = {"smb": 0.1, "melt": 0.2, "melt_law": 0.5}
 CALIBRATE = "errors"  # What --calibrate means with no value.
 _VARIES = f"what varies: {', '.join([*CONTROLS, *CONTROL_GROUPS])}, or a list with commas"
 
@@ -190,14 +193,20 @@ class UncertaintyOptions(engine.UncertaintyOptions):
 class ErrorBudgetOptions(Options):
     """The error budget, whose posterior needs a result of `invert` as the case."""
 
-    smb_std: float = option(0.0, NOT_NEGATIVE, "the surface mass balance's relative deviation", "S")
-    melt_std: float = option(0.0, NOT_NEGATIVE, "the melt's relative deviation", "S")
+    smb_std: float | None = option(
+        None, NOT_NEGATIVE, "the surface mass balance's relative deviation (0.1 on real ice)", "S"
+    )
+    melt_std: float | None = option(
+        None, NOT_NEGATIVE, "the melt's relative deviation (0.2 on real ice)", "S"
+    )
     hessian: str | None = same_as(OptimiserOptions, "hessian", help="the kind of Hessian (ad)")
     method: str | None = same_as(PosteriorOptions, "method", help="the kind of posterior (exact)")
     modes: int | None = same_as(
         PosteriorOptions, "modes", help="the eigenpairs that precondition the low-rank method"
     )
-    check_samples: int = same_as(UncertaintyOptions, "check_samples")
+    check_samples: int | None = option(
+        None, WHOLE, "widen the bar by so many nonlinear runs (4 on real ice with no --melt)", "N"
+    )
     seed: int = same_as(PosteriorOptions, "seed")
 
 
@@ -208,11 +217,11 @@ class ProjectOptions(ResumableOptions, ErrorBudgetOptions, CaseOptions):
     years: float | None = option(None, POSITIVE, "the length of the run", "T")
     melt: str | None = option(
         None,
-        OneOf("none", "depth", "mismip-plus", "thermal"),
-        "the law of floating ice's basal melt (the file's field, or none)",
+        OneOf("none", "balance", "depth", "mismip-plus", "thermal"),
+        "floating ice's basal melt (the file's melt or thermal_forcing; or on real ice, balance)",
     )
     melt_gamma: float | None = option(
-        None, POSITIVE, f"the coefficient of the thermal law, in m/yr ({MELT_GAMMA:g})", "G"
+        None, POSITIVE, f"the thermal law's coefficient, in m/yr of water ({MELT_GAMMA:g})", "G"
     )
     smb: float | None = same_as(InvertOptions, "smb")
     forcing: PathName | Sequence[PathName] | None = option(

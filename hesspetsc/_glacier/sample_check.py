@@ -33,7 +33,7 @@ _TOLERABLE_RATIO = 1.5
 def _compare(
     caller: Caller, name: str, units: str, nonlinear: np.ndarray, linear: np.ndarray
 ) -> tuple[float, float] | None:
-    """Report and return the nonlinear and the linear spread of a quantity, and warn if they differ.
+    """Report and return the nonlinear and the linear spread of a quantity.
 
     The arrays have each sample's departure from the MAP estimate's value, and a spread is their
     rms, so it includes any shift. NaN marks a failed run. If all failed, there are no spreads.
@@ -52,13 +52,6 @@ def _compare(
         f"nonlinear model and by {expected:.4g} in the linear one, and its mean shifts by "
         f"{np.mean((nonlinear - linear)[solved]):+.4g}."
     )
-    # One sample's linear departure may be near zero by chance.
-    if solved.sum() > 1 and max(found, expected) > _TOLERABLE_RATIO * min(found, expected):
-        warn(
-            f"The Gaussian picture fails for {name}: on the same samples its spread is {found:.3g} "
-            f"{units} in the nonlinear model, and {expected:.3g} in the linear one. Its stated "
-            "deviation is the linear model's, and the samples may not fit the observations."
-        )
     return found, expected
 
 
@@ -101,6 +94,13 @@ def check_by_samples(
     }
     if (found := _compare(caller, name, "m3/yr", nonlinear - value, linear - value)) is None:
         return Group({}, variables)
+    # One sample's linear departure may be near zero by chance.
+    if np.isfinite(nonlinear).sum() > 1 and max(found) > _TOLERABLE_RATIO * min(found):
+        warn(
+            f"The Gaussian picture fails for {name}: on the same samples its spread is "
+            f"{found[0]:.3g} m3/yr in the nonlinear model, and {found[1]:.3g} in the linear one. "
+            "The stated deviation is the latter's, and the samples may not fit the observations."
+        )
     spreads = np.sqrt(squares / np.isfinite(nonlinear).sum())
     for kind, spread in zip(("nonlinear", "linear"), spreads, strict=True):
         variables[f"velocity_spread_{kind}"] = Variable(MAP, patch.collect(spread), VELOCITY_UNITS)

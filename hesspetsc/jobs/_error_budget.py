@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from hesspetsc._glacier.controls import PARAMETERS
-from hesspetsc._glacier.options import ErrorBudgetOptions
 from hesspetsc._glacier.physics.mass_budget import FORCING_LABELS
 from hesspetsc._glacier.results.maps import largest
 from hesspetsc._glacier.sample_check import sea_level_of_samples
@@ -18,17 +17,17 @@ from hesspetsc.jobs._run import Run
 
 def add_error_budget(
     run: Run,
-    options: ErrorBudgetOptions,
     projection: Projection,
     file: ProjectionFile,
     bar: ErrorBar | None,
+    forcing_stds: dict[str, float],
+    samples: int,
+    seed: int,
 ) -> str:
     """Sweep the adjoint back, and keep and report the sensitivities and deviations. Collective.
 
     It returns the sources of error that the budget leaves out, or "" if there is no budget.
     """
-    forcing_stds = {"smb": options.smb_std, "melt": options.melt_std}
-    samples, seed = options.check_samples, options.seed
     pacer, has_budget = Pacer(run), bar is not None or any(forcing_stds.values())
 
     def watch(year: float) -> None:
@@ -48,6 +47,12 @@ def add_error_budget(
         slope = run.comm.allreduce(slopes[..., PARAMETERS.index(name)].sum(axis=(1, 2)))
         budget[f"sea_level_{name}_std"] = std * np.abs(slope)
         variance = variance + (std * slope) ** 2
+    if bar is not None and samples:
+        nonlinear, linear = sea_level_of_samples(run, projection, bar, slopes, samples, seed)
+        file.keep_samples(nonlinear, linear)
+        # If no sample could be run, this is NaN, and no total is claimed.
+        squares = (np.ma.masked_invalid(nonlinear - linear) ** 2).mean(axis=0).filled(np.nan)
+        budget["sea_level_linearisation_std"], variance = np.sqrt(squares), variance + squares
     budget["sea_level_total_std"] = np.sqrt(variance)
     file.keep_series(**budget)
     last = {name.removeprefix("sea_level_"): values[-1] for name, values in budget.items()}
@@ -60,11 +65,9 @@ def add_error_budget(
             f"One more thickness measurement, good to {SOUNDING_ERROR:g} m, would remove up to "
             f"{best:.2%} of the inverted fields' variance, at {where} (sounding_gain)."
         )
-    if bar is not None and samples:
-        file.keep_samples(*sea_level_of_samples(run, projection, bar, slopes, samples, seed))
     run.say(f"{line}, with a deviation of {last['total_std']:.4g} mm in all.")
     _report_sources(run, last, controls, forcing_stds)
-    return _left_out(controls, forcing_stds)
+    return _left_out(controls, forcing_stds, samples)
 
 
 def _report_sources(
@@ -81,9 +84,11 @@ def _report_sources(
         say_row(f"inverted fields (their prior's: {last['prior_std']:.4g})", last["std"], inverted)
         for name in controls:
             say_row(f"  {name}", last[f"{name}_std"], last[f"{name}_share"] * inverted)
+    if (std := last.get("linearisation_std")) is not None:
+        say_row("their linearisation (--check-samples)", std, std**2)
     for name, std in forcing_stds.items():
-        label = f"{FORCING_LABELS[name]} (--{name}-std {std:g})"
-        say_row(label, last[f"{name}_std"], last[f"{name}_std"] ** 2)
+        size = f"{std:g} of it" if name == "melt_law" else f"--{name}-std {std:g}"
+        say_row(f"{FORCING_LABELS[name]} ({size})", last[f"{name}_std"], last[f"{name}_std"] ** 2)
     if len(controls) > 1:
         run.say(
             "The inverted fields' errors are correlated, so their deviations do not add in "
@@ -91,13 +96,14 @@ def _report_sources(
         )
 
 
-def _left_out(controls: tuple[str, ...], forcing_stds: dict[str, float]) -> str:
+def _left_out(controls: tuple[str, ...], forcing_stds: dict[str, float], samples: int) -> str:
     """The sources of error that the budget does not cover."""
     fields = {"stiffness": "stiffness", "friction": "friction", "thickness": "thickness and bed"}
     left = [f"the {words}" for name, words in fields.items() if name not in controls]
-    for name, std in forcing_stds.items():
-        label = FORCING_LABELS[name]
+    for name in ("smb", "melt"):
+        label, std = FORCING_LABELS[name], forcing_stds[name]
         left.append(f"the pattern of the {label}" if std else f"the {label} (--{name}-std)")
+    left += ["the linearisation's error (--check-samples)"] * bool(controls and not samples)
     model = (
         "the model's own error: the SSA, its sliding and melt laws, its grid and its fixed front"
     )

@@ -29,7 +29,9 @@ class ChosenForcing:
     """A run's forcing, opened and checked. All is collective, and files stay open with `held`.
 
     `series` has what is read as the run goes. `case` has the rest, and each series' mean over the
-    run, so that what checks or reports a case's forcing covers every record.
+    run, so that what checks or reports a case's forcing covers every record. `melt` is the
+    key of `MELT_LAWS`. If none is given, the forcing chooses it, or else it is `usual_melt`. The
+    key "field" also stands for no melt, where there is no map.
     """
 
     def __init__(
@@ -42,11 +44,16 @@ class ChosenForcing:
         reading: ReadingOptions,
         smb: float | None,
         melt: str | None,
+        usual_melt: str,
         start_year: float | None,
         years: float,
     ) -> None:
         self._run, self.case = run, cut_for(case, run.comm)
-        uses = {"smb": smb is None, "melt": melt is None, "thermal_forcing": melt == "thermal"}
+        uses = {
+            "smb": smb is None,
+            "melt": melt in (None, "field"),
+            "thermal_forcing": melt == "thermal" or (melt is None and case.melt is None),
+        }
         wanted = [role for role in FORCING if uses[role]]
         if not paths and (flags := reading.file_flags()):
             raise InputError(f"{flags[0]} is for the files of --forcing here, and none is given.")
@@ -58,14 +65,20 @@ class ChosenForcing:
             return given | {role: each.reopened(held) for role, each in own.items()}
 
         self.series = self._read_collectively(opened)
-        if not uses["thermal_forcing"] and case.thermal_forcing is not None:
-            warn("The case's thermal_forcing is not used: it needs --melt thermal.")
-        replaced = [role for role in FORCING if role not in wanted or role in self.series]
+        if uses["thermal_forcing"] and "melt" in self.series:
+            uses["thermal_forcing"] = False
+            if unused := self.series.pop("thermal_forcing", None):
+                warn(f"{unused} is not used as thermal_forcing: it needs --melt thermal.")
+        replaced = [role for role in FORCING if not uses[role] or role in self.series]
         self._replace(**dict.fromkeys(replaced) | ({} if smb is None else {"smb": smb}))
-        self._require_complete(melt)
+        present = {*self.series, *self.case.fields()}
+        if melt is None and "melt" not in present:
+            melt = "thermal" if "thermal_forcing" in present else usual_melt
+        self.melt = "field" if melt in (None, "none") else str(melt)
+        self._require_complete(present)
         self.start_year = self._start_year(start_year, years)
         # Taken before the series' means join the case, since those change with the run's length.
-        self.settings = case_settings(self.case, also=FORCING)
+        self.settings = case_settings(self.case, also=FORCING + ("dhdt",) * (melt == "balance"))
         self._checksums: dict[str, dict[int, np.ndarray]] = {}
         for role in sorted(self.series):
             run.say(f"  {role:<11} {self.series[role].summary()}")
@@ -91,10 +104,9 @@ class ChosenForcing:
             raise failure
         return value
 
-    def _require_complete(self, melt: str | None) -> None:
+    def _require_complete(self, present: set[str]) -> None:
         """Refuse a melt law with no ocean, and an anomaly with nothing to add it to."""
-        present = {*self.series, *self.case.fields()}
-        if melt == "thermal" and "thermal_forcing" not in present:
+        if self.melt == "thermal" and "thermal_forcing" not in present:
             raise InputError(
                 "--melt thermal needs a thermal_forcing. Give its file to --forcing, and name it "
                 "with --var thermal_forcing=NAME if it is not found."
@@ -120,11 +132,6 @@ class ChosenForcing:
             return None
         firsts = [each.span[0] for each in self.series.values() if each.span is not None] or [0.0]
         start = max(firsts) if given is None else float(given)
-        if given is None and start - min(firsts) > SLACK:
-            warn(
-                f"The forcings begin in different years, from {min(firsts):.7g} to {start:.7g}. "
-                "The run starts in the last, unless you give --start-year."
-            )
         for each in self.series.values():
             each.require_years(start, start + years)
         return start

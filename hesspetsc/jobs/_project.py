@@ -12,15 +12,15 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, NotConverged, counted, warn
 from hesspetsc._engine.options import Default
 from hesspetsc._engine.runtime.collective import on_root
-from hesspetsc._engine.storage.files import kind_of_result
+from hesspetsc._engine.storage.files import kind_of_result, read_result
 from hesspetsc._engine.storage.safe_files import require_disk_space
 from hesspetsc._engine.storage.saving import SaveClock
 from hesspetsc._glacier import solving
 from hesspetsc._glacier.case import subdomain_of
-from hesspetsc._glacier.domains import EXTENTS
 from hesspetsc._glacier.memory import require_memory
 from hesspetsc._glacier.model import Glacier
-from hesspetsc._glacier.options import MELT_GAMMA, ProjectOptions
+from hesspetsc._glacier.observations import has_observations
+from hesspetsc._glacier.options import FORCING_STDS, MELT_GAMMA, ProjectOptions
 from hesspetsc._glacier.physics.mass_budget import GROUNDED_SURFACE, MASS_TERMS, budget_rows
 from hesspetsc._glacier.reading.forcing import forcing_paths
 from hesspetsc._glacier.reading.options import ReadingOptions
@@ -32,10 +32,13 @@ from hesspetsc.jobs._error_budget import add_error_budget
 from hesspetsc.jobs._forcing import FINGERPRINT, ChosenForcing
 from hesspetsc.jobs._outputs import claimed_output
 from hesspetsc.jobs._plot import draw_beside
+from hesspetsc.jobs._project_start import describe_start, has_draft_law, require_observed_loss
 from hesspetsc.jobs._projection_record import LATEST_MASSES, ProjectionFile
 from hesspetsc.jobs._run import Run, job
 
 _OUTPUT_INTERVALS, _MOST_INTERVALS = 10, 1000
+# Most of the linearisation's error is a shift that all samples share, so a few suffice to find it.
+_CHECKED_SAMPLES = 4
 
 
 @job(ProjectOptions)
@@ -49,11 +52,9 @@ def project(run: Run, options: ProjectOptions) -> Path:
         InputError: An input or an option is wrong.
         NotConverged: What was reached is saved, and `resume` continues it.
     """
-    case, years, melt = resumed_case(run.comm, options)[0], options.years, options.melt
+    case, years = resumed_case(run.comm, options)[0], options.years
     if years is None:
         raise InputError("project needs its span: give --years, such as --years 50.")
-    if options.melt_gamma is not None and melt != "thermal":
-        raise InputError("--melt-gamma is the coefficient of --melt thermal. Give that too.")
     paths = forcing_paths(options.forcing)
     reading = ReadingOptions(
         variables=options.variables,
@@ -67,6 +68,11 @@ def project(run: Run, options: ProjectOptions) -> Path:
         solving.describe_case(run, case)
         require_memory(run.comm, case)
         inversion = _source_inversion(run, options)
+        fit = on_root(run.comm, lambda: _settings_of(inversion))
+        is_real = (
+            bool(case.sources) and has_observations(case) and fit.get("observations") != "twin"
+        )
+        kept = {"physics_version": 1, **earlier["attributes"]} if earlier else {}
         if options.sliding is not None:
             case = with_sliding_law(case, options.sliding, inversion)
         chosen = ChosenForcing(
@@ -76,11 +82,20 @@ def project(run: Run, options: ProjectOptions) -> Path:
             paths=paths,
             reading=reading,
             smb=options.smb,
-            melt=melt,
+            melt=options.melt or kept.get("melt"),
+            usual_melt="balance" if is_real else "none",
             start_year=options.start_year,
             years=years,
         )
-        case, law = chosen.case, "field" if melt in (None, "none") else str(melt)
+        case, law = chosen.case, chosen.melt
+        if is_real and case.smb is None and not earlier:
+            raise InputError(
+                "The case has no surface mass balance, so all its discharge would count as sea "
+                "level. Give a file with smb to --forcing, or a uniform --smb, which may be 0."
+            )
+        if options.melt_gamma is not None and law != "thermal":
+            raise InputError("--melt-gamma is the coefficient of --melt thermal. Give that too.")
+        gamma = options.melt_gamma or kept.get("melt_gamma", MELT_GAMMA)
         if options.subtract_drift and law == "field" and case.melt is None:
             raise InputError("--subtract-drift takes away a run without melt, and needs a --melt.")
         if options.melt_std and law == "field" and case.melt is None:
@@ -93,16 +108,25 @@ def project(run: Run, options: ProjectOptions) -> Path:
             options.time_step,
             series=chosen.series,
             start_year=chosen.start_year,
-            melt_gamma=(options.melt_gamma or MELT_GAMMA) if law == "thermal" else None,
+            melt_gamma=gamma if law == "thermal" else None,
+            physics_version=int(kept.get("physics_version", Scenario.physics_version)),
         )
+        is_checked = is_real and inversion is not None and options.melt in (None, "balance")
+        usual = {
+            "smb_std": is_real * FORCING_STDS["smb"],
+            "melt_std": is_real * FORCING_STDS["melt"],
+            "check_samples": is_checked * _CHECKED_SAMPLES,
+        }
+        usual = {name: kept.get(name, 0) for name in usual} if earlier else usual
+        usual |= {name: run.given[name] for name in usual if name in run.given}
+        stds, samples = {k: usual[f"{k}_std"] for k in ("smb", "melt")}, int(usual["check_samples"])
         course = {**scenario.settings(), "output_every": every, **chosen.settings}
         bar_settings: dict[str, Any] = {
             "hessian": inversion and (options.hessian or Default.HESSIAN),
             "method": options.method,
-            "check_samples": options.check_samples,
+            "check_samples": samples,
             "seed": options.seed,
-            "smb_std": options.smb_std or None,
-            "melt_std": options.melt_std or None,
+            **{f"{name}_std": std or None for name, std in stds.items()},
         }
         stored = earlier and _resumed_attributes(run, path, earlier["attributes"], course, chosen)
         if (
@@ -116,6 +140,13 @@ def project(run: Run, options: ProjectOptions) -> Path:
         size = 16 * len(times) * subdomain_of(case).cells * (1 + scenario.subtract_drift)
         on_root(run.comm, lambda: require_disk_space([path], size))
         projection = held.enter_context(Projection(case, scenario, run.comm))
+        start = describe_start(run, projection)
+        # Those who ask for a melt of their own, and did not fit the thinning, know of the drift.
+        is_judged = fit.get("dhdt") == "file" or (fit.get("dhdt") != "zero" and not options.melt)
+        if is_real and is_judged and not (earlier or options.subtract_drift):
+            require_observed_loss(run, projection, options.case, start[0])
+        if stds["melt"] and has_draft_law(projection):
+            stds["melt_law"] = FORCING_STDS["melt_law"]
         # Before the long run, since the inversion may turn out to have no posterior.
         bar = inversion and ErrorBar(
             run, inversion, case, options.hessian, options.method, options.modes, held
@@ -128,13 +159,13 @@ def project(run: Run, options: ProjectOptions) -> Path:
         file = ProjectionFile(
             path, projection, about | course | bar_settings, SaveClock(options.save_every)
         )
-        _report_start(run, projection, file)
+        file.keep_start(*start)
         if stored:
             _resume(run, projection, file, stored)
         try:
             _run_forward(run, projection, file)
             file.save(converged=False)
-            left_out = add_error_budget(run, options, projection, file, bar)
+            left_out = add_error_budget(run, projection, file, bar, stds, samples, options.seed)
         except (NotConverged, IceLost) as error:
             file.save(converged=False)
             kind, rest = (
@@ -179,6 +210,10 @@ def _source_inversion(run: Run, options: ProjectOptions) -> Any:
     return inversion
 
 
+def _settings_of(inversion: Path | None) -> dict[str, Any]:
+    return read_result(inversion, maps=False)["attributes"] if inversion else {}
+
+
 def _output_times(
     years: float, every: float | None, earlier: dict[str, Any] | None
 ) -> tuple[np.ndarray, float]:
@@ -208,32 +243,10 @@ def _resumed_attributes(
     wanted = {**course, "years": min(course["years"], stored["years"])}
     if min(course["output_every"], stored["output_every"]) >= stored["years"]:
         del wanted["output_every"]  # Either way its only output so far is at its end.
+    del wanted["physics_version"]  # It is the stored one, and version 1 did not record it.
     _resumed(run, path, wanted)
     forcing.require_same(path, stored)
     return stored
-
-
-def _report_start(run: Run, projection: Projection, file: ProjectionFile) -> None:
-    """Report the forcing and year 0's velocity and imbalance, and keep those two for the file."""
-    ice, case, law = projection.ice, projection.ice.part, projection.scenario.melt
-    smb = "none"
-    if case.smb is not None:
-        least, most = ice.subdomain.span(np.where(ice.geometry.ice, case.fields()["smb"], np.nan))
-        smb = f"{least:.3g}" + f" to {most:.3g}" * bool(most > least) + " m/yr"
-        if "smb" in (series := projection.scenario.series) and series["smb"].edges is not None:
-            smb += " on average"
-        smb += ", plus the anomaly" * ("smb_anomaly" in series)
-    melt = law if law != "field" else "none" if case.melt is None else "the given field"
-    run.say(f"Surface mass balance: {smb} (--smb). Melt: {melt} (--melt).")
-    if smb == "none" and case.name not in EXTENTS:
-        warn(
-            "The case has no surface mass balance, so nothing replaces the discharge, and all of "
-            "that counts as sea level. Give one, or --smb 0 if none is meant."
-        )
-    solving.report_solution(run, ice.flow)
-    thickening = projection.initial_thickening()
-    file.keep_start(thickening)
-    _report_imbalance(run, projection, thickening)
 
 
 def _resume(run: Run, projection: Projection, file: ProjectionFile, stored: dict[str, Any]) -> None:
@@ -270,26 +283,6 @@ def _run_forward(run: Run, projection: Projection, file: ProjectionFile) -> None
         warn(doubt)
 
 
-def _report_imbalance(run: Run, projection: Projection, thickening: np.ndarray) -> None:
-    """Say how far year 0 is from a steady state, given its `thickening` with no melt."""
-    ice = projection.ice
-    slope = ice.sea_level_gradient(ice.initial_thickness)
-    squares, rise = run.comm.allreduce(
-        np.array([(thickening**2).sum(), (thickening * slope).sum()])
-    )
-    run.say(
-        f"In year 0 the discharge is {projection.main.records[0].discharge:.4g} Gt/yr. Without "
-        f"melt, the thickness would change by "
-        f"{np.sqrt(squares / ice.subdomain.count(ice.geometry.ice)):.3g} m/yr rms, and sea level "
-        f"by {rise:+.3g} mm/yr."
-    )
-    if projection.drift:
-        run.say(
-            "--subtract-drift takes away a second run whose shelves do not melt, and with it the "
-            "ice's present imbalance, real or not. What is left is the effect of melt alone."
-        )
-
-
 def _report_budget(run: Run, projection: Projection) -> None:
     """Print the mean rates of the first and last output intervals, and of the whole run."""
     main = projection.main
@@ -315,8 +308,15 @@ def _report_budget(run: Run, projection: Projection) -> None:
         f"Discharge across the grounding line and grounded fronts: {first.discharge:.4g} Gt/yr in "
         f"year 0, and {final.discharge:.4g} in year {final.time:g}."
     )
+    ice = projection.ice
+    before, after = (ice.grounded(each.thickness) < 0.5 for each in (first, final))
+    if shelf := ice.volume(before & ice.owned_ice) / 1e6:
+        run.say(
+            f"Of {shelf:,.0f} km2 of floating ice, {ice.volume(before & ~after) / 1e6:,.0f} have "
+            f"run aground, and {ice.volume(after & ~before) / 1e6:,.0f} more have come afloat."
+        )
     run.say(
         "Mass and sea level count the ground's true area, by the case's map projection."
-        if projection.ice.has_true_area
+        if ice.has_true_area
         else "Mass and sea level count the cells' area on the map, since no projection is known."
     )

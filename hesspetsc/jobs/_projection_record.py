@@ -46,9 +46,10 @@ class ProjectionFile:
         self._ice, self._patch = projection.ice, projection.ice.patch
         self._kept: dict[str, Variable] = {}
 
-    def keep_start(self, thickening: np.ndarray) -> None:
+    def keep_start(self, thickening: np.ndarray, melt: np.ndarray) -> None:
         self._kept |= solution_variables(self._ice.flow)
         self.keep_map("initial_drift", thickening, VELOCITY_UNITS)
+        self.keep_map("initial_melt", melt, VELOCITY_UNITS)
 
     def keep_sensitivities(self, slopes: np.ndarray) -> None:
         for index, name in enumerate(PARAMETERS):

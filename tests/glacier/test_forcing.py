@@ -12,6 +12,7 @@ import xarray
 
 import hesspetsc
 from hesspetsc._glacier.reading.series import Series
+from tests.glacier.test_projection import glacier, project
 from tests.support import cli, lopsided, refused, stored, succeeded, written
 
 pytestmark = [
@@ -21,16 +22,7 @@ pytestmark = [
 # Another grid than the glacier's, in km, with y descending.
 X, Y = np.arange(90.0, 140, 5), np.arange(-1460.0, -1515, -5)
 DAYS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
-MELT_AT_ONE_KELVIN = 11075.45 * (1028 * 3974 / (917 * 3.34e5)) ** 2
-
-
-def project(case, **how):
-    how = {"output": "p.h5", "overwrite": "resume" not in how, "plots": False, **how}
-    return stored(hesspetsc.jobs.project(case, **how))
-
-
-def glacier(**changes):
-    return dataclasses.replace(hesspetsc.load_case(written(lopsided())), **changes)
+MELT_AT_ONE_KELVIN = 11075.45 * (1028 * 3974 / (917 * 3.34e5)) ** 2 * 1000 / 917
 
 
 def still_shelf(**changes):
@@ -95,7 +87,7 @@ def test_a_climatology_recurs_and_a_case_may_hold_it():
     written(climate("smb", cycle, "m/yr", ("month",), month=np.arange(1, 13)), "months.nc")
     case = hesspetsc.load_case(written(lopsided()), "months.nc")
     case = dataclasses.replace(case, bed=-3000.0, vx_fixed=0.0, vy_fixed=0.0)
-    found = project(case, years=2.5, output_every=2.5, start_year=1990.75)
+    found = project(case, melt="none", years=2.5, output_every=2.5, start_year=1990.75)
     np.testing.assert_allclose(thickening(found)[-1], 12 + (cycle[9:] + cycle[:3]).sum() / 12)
 
 
@@ -201,6 +193,7 @@ def test_an_inversion_takes_forcing_with_var_and_units():
     )
     written(climate("b", [917, 1834], ""), "b.nc")
     words = ["--var", "smb=b", "--units", "smb=kg m-2 yr-1", "--years", 2, "--output-every", 2]
+    words += ["--melt", "none"]
     command = ["project", "i.h5", "--forcing", "b.nc", *words, "--no-plots", "--output"]
     succeeded(cli(*command, "p.h5", "--check-samples", 1))
     found = stored("p.h5")
@@ -228,7 +221,7 @@ def test_bad_forcing():
     refused(run(levels, "--melt", "thermal"), "depths are not known")
     both = climate("melt", [-5, -5], "m/yr").assign(tf=climate("tf", 1, "K", ()).tf)
     refused(run(both, years=0.01), "--units melt='-m/yr'")
-    said = succeeded(run(both, "--units", "melt=-m/yr", years=0.01)).stderr
+    said = succeeded(run(both, "--smb", 0, "--units", "melt=-m/yr", years=0.01)).stderr
     assert "tf in f.nc is not used" in said
 
 

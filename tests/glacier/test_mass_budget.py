@@ -36,7 +36,7 @@ def coast():
 
 
 def coast_case(**changes):
-    return dataclasses.replace(hesspetsc.load_case(written(coast())), **changes)
+    return dataclasses.replace(hesspetsc.load_case(written(coast())), sources=(), **changes)
 
 
 def assert_budget_closes(found):
@@ -53,12 +53,15 @@ def doubts(case, **how):
 
 
 @pytest.mark.parametrize(("melt", "is_reported"), [(-30.0, True), (60.0, False)])
-def test_a_shelf_that_runs_aground_and_blocks_the_flow_is_reported(melt, is_reported):
+def test_a_shelf_that_runs_aground_is_reported(melt, is_reported):
     case = hesspetsc.load_case(written(lopsided()))
     thickness = np.where(case.thickness > 0, 600.0, 0.0)
     bed = np.where(case.x > 116e3, -5.0, 5.0) - 600 * 917 / 1028 + 0 * thickness
     case = hesspetsc.Case(x=case.x, y=case.y, thickness=thickness, bed=bed, friction=1e3, melt=melt)
-    assert ("has run aground" in doubts(case, years=2, output_every=2)[1]) == is_reported
+    lines = []
+    found = project(case, years=2, output_every=2, report=lines.append)
+    area = ((found.mask == 2) & (found.grounded_fraction[-1] >= 0.5)).sum() * CELL / 1e6
+    assert (area > 0, f" {area:.0f} have run aground" in "".join(lines)) == (is_reported, True)
 
 
 @pytest.mark.long
@@ -183,8 +186,8 @@ def test_a_projection_that_is_partial_or_out_of_reach_leaves_the_maps_area():
 
 
 def test_the_budget_is_printed_and_a_missing_surface_mass_balance_is_named():
-    command = "project", written(lopsided()), "--years", 2, "--melt", "depth", "--no-plots"
-    run = succeeded(cli(*command, "--output-every", 1, "--output", "p.h5"))
+    command = "project", written(lopsided().drop_vars(["vx", "vy"])), "--years", 2, "--no-plots"
+    run = succeeded(cli(*command, "--melt", "depth", "--output-every", 1, "--output", "p.h5"))
     assert "no surface mass balance" in run.stderr
     assert "drift" not in run.stdout.lower()
     found = stored("p.h5")

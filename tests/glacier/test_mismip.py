@@ -64,7 +64,7 @@ def test_a_spin_up_that_runs_out_of_steps_gives_its_drift(monkeypatch):
 
 @pytest.mark.long
 def test_mismip_plus_rests_at_450_km_on_the_whole_channel():
-    case = hesspetsc.load_case("mismip-plus")
+    case = hesspetsc.load_case("mismip-plus", cells=160)
     assert 4 * case.grounded_fraction[10].sum() == pytest.approx(450, abs=1)
     assert abs(thickening(case)).max() < 1e-6
 
@@ -75,7 +75,7 @@ def test_a_result_of_an_earlier_spin_up_resumes(tmp_path):
         "thickness": [64204.03134670054, 147.34202135431815, -137.5108630699906],
         "grounded_fraction": [48.472611474604705, 0.2658767202086847, -0.019338978406841623],
     }
-    case = hesspetsc.load_case("mismip-plus")
+    case = hesspetsc.load_case("mismip-plus", cells=160)
     now = settings.case_settings(case)
     fingerprints = json.dumps(json.loads(now["case_fingerprints"]) | earlier)
     before = now | {"case": "mismip-plus", "case_fingerprints": fingerprints}
@@ -120,8 +120,8 @@ def test_fine_cells_start_from_coarser_ones_with_the_physics_that_were_asked_for
     assert ((starts[-1].thickness > 0) == (case.x < case.x[-1])).all()
     hesspetsc.load_case("mismip-plus", cells=200, physics={"rate_factor": 2e-17})
     assert len(starts) == 3
-    hesspetsc.load_case("mismip-plus")
-    assert [each.physics.rate_factor for each in starts[3:]] == [1.75e-17]
+    assert hesspetsc.load_case("mismip-plus").spacing == (2000, 2000)
+    assert [each.physics.rate_factor for each in starts[3:]] == [1.75e-17] * 2
 
 
 def test_mismip_plus_is_kept_and_says_when_it_has_not_settled(starts):

@@ -20,13 +20,17 @@ CELL = 2000.0 * 3000.0
 
 
 def project(case, **how):
+    """Unless a test asks for more, the forcing is exact, and the linearisation goes unchecked."""
     how = {"output": "p.h5", "overwrite": "resume" not in how, "plots": False, **how}
-    return stored(hesspetsc.jobs.project(case, **how))
+    return stored(hesspetsc.jobs.project(case, **{"smb_std": 0, "melt_std": 0, **how}))
 
 
 def glacier(**changes):
-    """Its grounding line retreats, and it has prescribed edges, walls and a front."""
-    return dataclasses.replace(hesspetsc.load_case(written(lopsided())), **changes)
+    """Its grounding line retreats, and it has prescribed edges, walls and a front.
+
+    With no sources it does not get a real glacier's defaults.
+    """
+    return dataclasses.replace(hesspetsc.load_case(written(lopsided())), sources=(), **changes)
 
 
 def slab():
@@ -169,7 +173,7 @@ def test_a_short_tape_gives_the_same_sensitivities(monkeypatch):
 
 
 def inverted(**how):
-    hesspetsc.jobs.invert(glacier(), calibrate="none", output="i.h5", plots=False, **how)
+    hesspetsc.jobs.invert(glacier(smb=0.0), control="both", output="i.h5", plots=False, **how)
     return hesspetsc.load_case("i.h5")
 
 
@@ -238,7 +242,7 @@ def test_a_step_that_fails_is_shortened_and_then_given_up(monkeypatch):
     monkeypatch.setattr(transient.TransientProblem, "euler_step", fussy)
     assert np.diff(project(glacier(), years=1, output_every=1, time_step=1).step_end).max() < 0.3
     longest[0] = 0.0
-    run = cli("project", "case.nc", "--years", 1, "--output", "q.h5")
+    run = cli("project", "case.nc", "--years", 1, "--smb", 0, "--melt", "none", "--output", "q.h5")
     assert (run.returncode, "even a step of" in run.stderr, stored("q.h5").converged) == (
         3,
         True,
@@ -247,8 +251,8 @@ def test_a_step_that_fails_is_shortened_and_then_given_up(monkeypatch):
 
 
 def test_an_unstable_step_is_not_taken():
-    with pytest.warns(hesspetsc.InputWarning, match="would not be stable"):
-        long = project(glacier(), years=30, output_every=30, time_step=30)
+    long = project(glacier(), years=30, output_every=30, time_step=30)
+    assert len(long.step_end) > 2
     assert long.sea_level[-1] == pytest.approx(project(glacier(), years=30).sea_level[-1], rel=0.02)
 
 
@@ -266,7 +270,7 @@ def test_a_files_balances_in_any_units_and_its_figures(folder):
 
 def test_bad_input():
     data = lopsided()
-    data["melt"] = data.thickness.where(data.thickness > 500) / 100
+    data["melt"] = data.thickness.where(data.thickness > 600) / 100
     data["melt"].attrs["units"] = "m/yr"
     data["smb"] = ("y", "x"), np.ones((11, 14)), {"units": "furlongs"}
     command = ["project", written(data, "bad.nc"), "--no-plots", "--years"]
@@ -274,7 +278,7 @@ def test_bad_input():
     refused(cli(*command[:-1]), "--years")
     refused(cli(*command, -5), "--years", "above 0")
     refused(cli(*command, 5, "--melt", "none"), "smb has", "--smb")
-    refused(cli(*command, 5, "--smb", 0), "melt has", "under floating ice")
+    refused(cli(*command, 5, "--smb", 0), "melt has", "under most of the floating ice")
     fine = [*command, 5, "--melt", "none", "--smb"]
     refused(cli(*fine, 0, "--check-samples", 3), "--check-samples", "invert")
     refused(cli(*fine, 0, "--subtract-drift"), "needs a --melt")

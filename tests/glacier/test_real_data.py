@@ -55,7 +55,7 @@ def test_from_observed_thinning_to_an_error_budget(data):
     source, quiet = data / "pine_island_thinning.nc", ["--no-plots", "--output"]
     succeeded(cli("invert", source, *fit, *quiet, "i.h5"))
     succeeded(cli("uncertainty", "i.h5", "--modes", 2, "--samples", 1, *quiet, "u.h5"))
-    run = ["--years", 1, "--output-every", 1, "--melt", "depth", "--smb-std", 0.1]
+    run = ["--years", 1, "--output-every", 1, "--check-samples", 0]
     succeeded(cli("project", "i.h5", *run, *quiet, "p.h5"))
     posterior, found = stored("u.h5"), stored("p.h5")
     assert posterior.method == "exact"
@@ -64,4 +64,6 @@ def test_from_observed_thinning_to_an_error_budget(data):
     used = (found.mask == 1) & np.isfinite(observed)
     assert np.sqrt(np.mean((found.initial_drift - observed)[used] ** 2)) < 1
     assert found.initial_drift[used].sum() == pytest.approx(observed[used].sum(), rel=0.15)
+    loss = -observed[used].sum() * 8000**2 * 917 / 361.8e12
+    assert found.sea_level[-1] == pytest.approx(loss, rel=0.3)
     assert 0 < found.sea_level_std[-1] < found.sea_level_total_std[-1]

@@ -7,6 +7,7 @@ from hesspetsc._engine.errors import InputError, require_choice
 from hesspetsc._engine.options import POSITIVE, OneOf, Options, option
 
 YEAR = 31_557_600.0
+FRESH_WATER_DENSITY = 1000.0
 SLIDING_LAWS = ("linear", "weertman", "coulomb")
 # In m/yr. No glacier is this fast, so a higher speed points to wrong units or friction.
 IMPLAUSIBLE_SPEED = 20e3

@@ -6,12 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hesspetsc._glacier.physics.constants import Physics
+from hesspetsc._glacier.physics.constants import FRESH_WATER_DENSITY, Physics
 
 KILOGRAMS_A_GIGATONNE = 1e12
 # The fresh water that raises the sea by a millimetre.
 GIGATONNES_A_MILLIMETRE = 361.8
-_FRESH_WATER_DENSITY = 1000.0
 
 # A run adds up these gains, by their names in its result. The volumes are in m3 of the map, and
 # their sum is the change of the ice's volume.
@@ -25,7 +24,11 @@ MASS_TERMS = {
     "boundary_mass_gain": "net inflow at boundaries",
     "distortion_mass_gain": "the map's distortion",
 }
-FORCING_LABELS = {"smb": "surface mass balance", "melt": "basal melt"}
+FORCING_LABELS = {
+    "smb": "surface mass balance",
+    "melt": "basal melt",
+    "melt_law": "law in the draft",
+}
 # The part of the surface mass balance that discharge is compared with.
 GROUNDED_SURFACE = "grounded_surface_mass_gain"
 GAINS = (*VOLUME_GAINS, *MASS_TERMS, GROUNDED_SURFACE)
@@ -42,4 +45,4 @@ def share_below_flotation(physics: Physics) -> float:
 
     It displaces its own mass of sea water, and melts to a greater volume of fresh water.
     """
-    return 1 - _FRESH_WATER_DENSITY / physics.water_density
+    return 1 - FRESH_WATER_DENSITY / physics.water_density

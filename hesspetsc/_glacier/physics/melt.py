@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hesspetsc._glacier.physics.constants import Physics
+from hesspetsc._glacier.physics.constants import FRESH_WATER_DENSITY, Physics
 
 # Unless partly grounded cells melt, melt fades out as the grounded fraction grows to this.
 _MELT_FADES = 0.1
@@ -31,16 +31,23 @@ class Ocean(NamedTuple):
 
 
 class StepForcing(NamedTuple):
-    """The forcing of the owned cells, as its mean over one time step. Rates are in m/yr of ice."""
+    """The forcing of the owned cells, as its mean over one time step. Rates are in m/yr of ice.
+
+    Where `melt` has no value it is 0, and `gaps` is 1. Those cells melt by the `draft_law`, a line
+    that is given as its rate at some draft, its slope, and that draft.
+    """
 
     smb: Array
     melt: Array
+    gaps: Array
+    draft_law: Array
     thermal_forcing: Ocean | None = None
 
 
 def melt_at_one_kelvin(gamma: float, physics: Physics) -> float:
-    """gamma (rho_w c / (rho_i L))^2, in m/yr for a gamma in m/yr."""
-    return gamma * (_SPECIFIC_HEAT / (_LATENT_HEAT * physics.density_ratio)) ** 2
+    """gamma (rho_w c / (rho_i L))^2 in m/yr of ice. ISMIP6's gamma is in m/yr of fresh water."""
+    water = gamma * (_SPECIFIC_HEAT / (_LATENT_HEAT * physics.density_ratio)) ** 2
+    return water * FRESH_WATER_DENSITY / physics.ice_density
 
 
 def _by_depth(draft: Array, bed: Array, forcing: StepForcing) -> Array:
@@ -79,8 +86,10 @@ def _thermal(draft: Array, bed: Array, forcing: StepForcing) -> Array:
 
 
 def _prescribed(draft: Array, bed: Array, forcing: StepForcing) -> Array:
-    """The field of the case, or of the forcing's files."""
-    return forcing.melt
+    """A map, and in its gaps the law in the draft, which neither freezes nor falls with depth."""
+    rate, slope, centre = forcing.draft_law
+    by_draft = rate + jnp.maximum(slope, 0.0) * (draft - centre)
+    return forcing.melt + forcing.gaps * jnp.maximum(by_draft, 0.0)
 
 
 MELT_LAWS: dict[str, Callable[[Array, Array, StepForcing], Array]] = {
@@ -88,6 +97,7 @@ MELT_LAWS: dict[str, Callable[[Array, Array, StepForcing], Array]] = {
     "mismip-plus": _mismip_plus,
     "thermal": _thermal,
     "field": _prescribed,
+    "balance": _prescribed,
 }
 
 

@@ -41,14 +41,28 @@ def _front_shares(case: Case, geometry: Geometry, axis: int) -> np.ndarray:
     return np.stack([own, -from_ahead / 2, -from_behind / 2], axis=-1) / case.spacing[axis]
 
 
-def _bed_as_masked(case: Case, geometry: Geometry) -> np.ndarray:
+def _bed_as_masked(case: Case, geometry: Geometry, widest: float) -> np.ndarray:
     """The bed under the ice, moved where needed so that flotation agrees with the mask."""
     physics, thickness, bed = case.physics, geometry.thickness, geometry.bed
-    higher = grounded_bed(thickness, bed, physics)
+    higher = grounded_bed(thickness, bed, physics, widest)
     if case.grounded_fraction is not None:
         return bed if case.log_thickness is None else np.where(geometry.floating, bed, higher)
     lower = np.minimum(bed, -physics.density_ratio * (thickness + FLOTATION_MARGIN))
     return np.where(geometry.floating, lower, higher)
+
+
+def bed_fields(case: Case, geometry: Geometry, widest: float) -> dict[str, np.ndarray]:
+    """The bed, with the `widest` margin of `grounded_bed`, and the anomalies that go with it.
+
+    The anomalies are what sets a file's surface and draft apart from those that its thickness and
+    bed imply, such as firn. They stay as they are while the thickness changes.
+    """
+    bed = _bed_as_masked(case, geometry, widest)
+    return {
+        "bed": bed,
+        "surface_anomaly": geometry.surface - case.physics.surface(geometry.thickness, bed),
+        "draft_anomaly": geometry.draft - case.physics.draft(geometry.thickness, bed),
+    }
 
 
 def own_friction(case: Case, geometry: Geometry) -> np.ndarray:
@@ -76,12 +90,7 @@ def material_fields(case: Case, geometry: Geometry, friction: np.ndarray) -> dic
 def ssa_fields(
     case: Case, geometry: Geometry, controls: tuple[Control, ...]
 ) -> dict[str, np.ndarray]:
-    """All the fields of the SSA, without halos.
-
-    The anomalies are what sets a file's surface and draft apart from those that its thickness and
-    bed imply, such as firn. They stay as they are while the thickness changes.
-    """
-    physics, thickness, bed = case.physics, geometry.thickness, _bed_as_masked(case, geometry)
+    """All the fields of the SSA, without halos."""
     shares = [_side_shares(fronts_and_walls(case, geometry.ice, axis)[0]) for axis in (0, 1)]
     periodic_drop = np.zeros(case.shape)  # Of the surface, across the face ahead in x.
     periodic_drop[:, -1] = case.surface_drop * case.periodic_x
@@ -90,12 +99,10 @@ def ssa_fields(
         "inside": np.ones(case.shape),
         "side_shares": np.moveaxis(np.concatenate(shares), 0, -1),
         "front_shares": np.stack([_front_shares(case, geometry, k) for k in (0, 1)], axis=-2),
-        "thickness": thickness,
-        "bed": bed,
+        "thickness": geometry.thickness,
+        **bed_fields(case, geometry, FLOTATION_MARGIN),
         "true_bed": geometry.bed,
         "grounded": geometry.grounded,
-        "surface_anomaly": geometry.surface - physics.surface(thickness, bed),
-        "draft_anomaly": geometry.draft - physics.draft(thickness, bed),
         "periodic_drop": periodic_drop,
         **material_fields(case, geometry, own_friction(case, geometry)),
         "control_exponents": control_exponents(case, geometry, controls),

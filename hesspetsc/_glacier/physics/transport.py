@@ -20,6 +20,11 @@ from hesspetsc._glacier.physics.mass_budget import GAINS, GROUNDED_SURFACE
 from hesspetsc._glacier.physics.melt import MELT_LAWS, StepForcing, melting_fraction
 from hesspetsc._glacier.physics.ssa import SSA, Fields
 from hesspetsc._glacier.physics.stress import stored
+from hesspetsc._glacier.physics.thickness_control import FLOTATION_MARGIN
+
+# In m, the doubt in a thickness of flotation. With less to spare, all the ice that only the mask
+# keeps aground would float within months, and the run would start with a surge.
+_WIDEST_MARGIN = 20.0
 
 
 class _Face(NamedTuple):
@@ -80,6 +85,12 @@ class TransientModel:
     ssa: SSA
     melt: str
     partial_melt: bool
+    physics_version: int
+
+    @property
+    def widest_margin(self) -> float:
+        """That of `grounded_bed`, in m."""
+        return _WIDEST_MARGIN if self.physics_version > 1 else FLOTATION_MARGIN
 
     def grounded(self, thickness: Array, fields: Fields) -> Array:
         """Each cell's grounded fraction, rescaled to match the mask at year 0. It has one halo."""
@@ -104,6 +115,8 @@ class TransientModel:
         draft = self.ssa.physics.density_ratio * thickness[2:-2, 2:-2]
         rate = MELT_LAWS[self.melt](draft, fields["bed"][OWNED], forcing)
         share = melting_fraction(fields["grounded"][OWNED], self.partial_melt)
+        if self.physics_version > 1:  # Freezing that faded as fast would need very short steps.
+            share = jnp.where(rate < 0, 1 - fields["grounded"][OWNED], share)
         return stored(fields["ice"][OWNED] * rate * share)
 
     def discharge(self, thickness: Array, velocity: Array, fields: Fields) -> Array:

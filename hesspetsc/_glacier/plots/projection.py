@@ -19,13 +19,14 @@ from hesspetsc._glacier.plots.maps import Panel, Result, map_figure
 
 _BANDS = {
     "sea_level_prior_std": ("prior, 1 std. deviation", "0.85"),
-    "sea_level_total_std": ("posterior and forcing, 1 std. deviation", "tab:cyan"),
+    "sea_level_total_std": ("all sources, 1 std. deviation", "tab:cyan"),
     "sea_level_std": ("posterior, 1 std. deviation", "tab:blue"),
 }
 _SOURCES: dict[str, tuple[str, dict[str, Any]]] = {
     "total_std": ("total", {"color": "black", "linewidth": 3}),
     "std": ("inverted fields together", {"color": "tab:blue"}),
     "prior_std": ("their prior", {"color": "0.6"}),
+    "linearisation_std": ("the linearisation", {"color": "tab:olive"}),
     **{
         f"{name}_std": (
             label,

@@ -53,18 +53,20 @@ def case_settings(case: Case, also: tuple[str, ...] = ()) -> dict[str, Any]:
     }
 
 
+def stored_settings(output: Path) -> dict[str, Any]:
+    """The attributes of the result that a job with this output would resume, if there is one."""
+    for path in sorted(output.glob("*.h5")) if output.is_dir() else [output]:
+        if path.exists() and kind_of_result(path) in ("spectrum", "invert", "project"):
+            return read_result(path, maps=False)["attributes"]
+    return {}
+
+
 def resumed_case(comm: Any, options: Any) -> tuple[Case, dict[str, Any]]:
     """A job's case as the result that it resumes has it, and that one's attributes. Collective."""
     from hesspetsc._engine.runtime.collective import on_root  # `load_case` starts no MPI.
 
-    def read() -> dict[str, Any]:
-        output = Path(options.output)
-        for path in sorted(output.glob("*.h5")) if output.is_dir() else [output]:
-            if path.exists() and kind_of_result(path) in ("spectrum", "invert", "project"):
-                return read_result(path, maps=False)["attributes"]
-        return {}
-
-    stored = on_root(comm, read) if getattr(options, "resume", False) else {}
+    resumes = getattr(options, "resume", False)
+    stored = on_root(comm, lambda: stored_settings(Path(options.output))) if resumes else {}
     is_as_read = not stored or "completed" in stored
     return options.case if is_as_read else not_completed(options.case), stored
 

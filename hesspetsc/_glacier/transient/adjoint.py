@@ -37,15 +37,22 @@ def euler_step_vjp(
 ) -> tuple[Array, Array, Fields]:
     """The new thickness's adjoint, pulled back to the old thickness, the velocity and the fields.
 
-    "log_scales" among those is the logarithm of each cell's factors on the two forcings.
+    "log_scales" among those is the logarithm of each cell's factors on the surface mass balance,
+    the melt, and the law in the draft. A melt from mass conservation is among them too.
     """
 
     def step(h: Array, u: Array, varied: Fields) -> Array:
-        in_cells = scales[:, jnp.newaxis, jnp.newaxis] * jnp.exp(varied["log_scales"])
-        return model.euler_step(h, u, {**fields, **varied}, years, in_cells, forcing).thickness
+        factors = jnp.exp(varied["log_scales"])
+        changed = forcing._replace(
+            gaps=forcing.gaps * factors[2], **{k: varied[k] for k in of_melt}
+        )
+        in_cells = scales[:, jnp.newaxis, jnp.newaxis] * factors[:2]
+        return model.euler_step(h, u, {**fields, **varied}, years, in_cells, changed).thickness
 
+    of_melt = ("melt", "draft_law") if model.melt == "balance" else ()
     varied = {name: fields[name] for name in _OF_TRANSPORT}
-    varied["log_scales"] = jnp.zeros((2, *adjoint.shape))
+    varied |= {name: getattr(forcing, name) for name in of_melt}
+    varied["log_scales"] = jnp.zeros((3, *adjoint.shape))
     return jax.vjp(step, thickness, velocity, varied)[1](adjoint)
 
 
@@ -85,7 +92,7 @@ def coefficients_vjp(
     physics = model.ssa.physics
 
     def fields_at(log_factor: Array) -> dict[str, Array]:
-        new, own = thickened(wide, log_factor, physics), log_factor[2:-2, 2:-2]
+        new, own = thickened(wide, log_factor, physics, model.widest_margin), log_factor[2:-2, 2:-2]
         above = physics.above_flotation(new["thickness"], new["bed"])
         return {
             **{name: new[name][OWNED] for name in ("bed", "surface_anomaly", "draft_anomaly")},

@@ -6,25 +6,29 @@ import numpy as np
 
 from hesspetsc._engine.errors import warn
 from hesspetsc._glacier.case import Case, about_cells, subdomain_of
+from hesspetsc._glacier.gaps import nearest
 from hesspetsc._glacier.geometry import Geometry, neighbours
 from hesspetsc._glacier.physics.ssa_fields import fronts_and_walls, own_friction
 from hesspetsc._glacier.reading.crs import true_area_ratio
 
 
-def friction_everywhere(case: Case, geometry: Geometry) -> np.ndarray:
+def friction_everywhere(case: Case, geometry: Geometry, physics_version: int) -> np.ndarray:
     """The friction coefficient of all the ice, for floating ice that runs aground.
 
-    Where the case gives none, it is the mean along the grounding line.
+    Where the case gives none, it is the nearest sliding cell's.
     """
     own = own_friction(case, geometry)
     if case.friction_when_afloat:
         return own
-    subdomain = subdomain_of(case)
-    beside_shelf = [neighbours(geometry.floating, axis, case.periodic_x) for axis in (0, 1)]
-    line = (own > 0) & np.any(beside_shelf, axis=(0, 1))
-    usual = subdomain.total(own * line) / max(subdomain.count(line), 1)
+    if physics_version > 1:
+        sliding = (geometry.grounded > 0) & ~geometry.fixed.all(axis=-1)
+        near = nearest(case, own, sliding, geometry.ice & (geometry.grounded == 0))
+    else:
+        beside_shelf = [neighbours(geometry.floating, axis, case.periodic_x) for axis in (0, 1)]
+        line, subdomain = (own > 0) & np.any(beside_shelf, axis=(0, 1)), subdomain_of(case)
+        near = subdomain.total(own * line) / max(subdomain.count(line), 1)
     given = np.nan_to_num(case.fields().get("friction", 0.0), posinf=0.0)
-    return geometry.ice * np.where(geometry.grounded > 0, own, np.where(given > 0, given, usual))
+    return geometry.ice * np.where(geometry.grounded > 0, own, np.where(given > 0, given, near))
 
 
 def true_area_ratios(case: Case, geometry: Geometry) -> np.ndarray | None:

@@ -8,14 +8,20 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
+from hesspetsc._engine.linalg.blocks import summed
 from hesspetsc._engine.models.jax.kernels import constant
 from hesspetsc._engine.runtime.collective import on_every_rank
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._glacier.case import Case, refuse_cells, subdomain_of
+from hesspetsc._glacier.gaps import nearest
 from hesspetsc._glacier.geometry import Geometry
+from hesspetsc._glacier.physics.constants import FRESH_WATER_DENSITY
 from hesspetsc._glacier.physics.melt import Ocean, StepForcing, melt_at_one_kelvin
 from hesspetsc._glacier.reading.forcing import window_grid
 from hesspetsc._glacier.reading.series import Series
+
+# In m. Drafts that spread less than this say little of the melt's slope, which is then damped.
+_LEAST_SPREAD = 20.0
 
 
 class Forcing:
@@ -23,6 +29,7 @@ class Forcing:
 
     Records are read as steps reach them, and only the latest of each series is kept. Year 0 is the
     calendar year `start_year`. With a `melt_gamma`, the thermal forcing is read too.
+    `physics_version` is a `Scenario`'s.
     """
 
     def __init__(
@@ -32,13 +39,18 @@ class Forcing:
         series: Mapping[str, Series] | None = None,
         start_year: float | None = None,
         melt_gamma: float | None = None,
+        physics_version: int = 2,
     ) -> None:
         subdomain = subdomain_of(case)
         self._inner, self._comm = subdomain.inner, subdomain.comm or MPI.COMM_SELF
-        self._grid, self._ice = window_grid(case), geometry.ice[self._inner]
-        self._maps = {k: each[self._inner] for k, each in forcing_fields(case, geometry).items()}
+        self._case, self._grid, self._ice = case, window_grid(case), geometry.ice[self._inner]
+        self._floating, self._shelf = geometry.floating, geometry.floating[self._inner]
+        self._weights, self._centre = _regression(case, geometry)
+        self._maps, self.fills_gaps = forcing_fields(case, geometry), physics_version > 1
         self._series, self._start = series or {}, start_year or 0.0
         self._melt_factor = melt_gamma and melt_at_one_kelvin(melt_gamma, case.physics)
+        if self._melt_factor and physics_version == 1:
+            self._melt_factor *= case.physics.ice_density / FRESH_WATER_DENSITY
         self._latest: dict[str, tuple[int, np.ndarray]] = {}
         # Each step asks for its own mean, and for its output interval's to choose its length.
         self._mean = functools.lru_cache(maxsize=3)(self._read_mean)
@@ -48,28 +60,53 @@ class Forcing:
         varies = any(each.edges is not None for each in self._series.values())
         return self._mean(*((float(start), float(end)) if varies else (0.0, 1.0)))
 
+    def set_shelf_melt(self, melt: np.ndarray) -> None:
+        """Take this map of the owned cells as the melt of the ice that floats in year 0."""
+        self._maps["melt"] = np.full(self._case.shape, np.nan)
+        self._maps["melt"][self._inner] = np.where(self._shelf, melt, np.nan)
+        self._latest.pop("melt", None)
+        self._mean.cache_clear()
+
+    def by_shelf_melt(self, by_melt: np.ndarray, by_law: np.ndarray) -> np.ndarray:
+        """This rank's derivatives by a step's `melt` and `draft_law`, pulled back to that map."""
+        by_line = summed(self._comm, by_law[:2].copy())
+        return self._shelf * by_melt + np.tensordot(by_line, self._weights, 1)
+
     def _read_mean(self, start: float, end: float) -> StepForcing:
         def mean(role: str) -> np.ndarray:
             parts = (share * values[0] for share, values in self._records(role, start, end))
             return sum(parts, np.zeros(self._ice.shape))
 
-        def read() -> StepForcing:
-            smb = mean("smb") + (mean("smb_anomaly") if "smb_anomaly" in self._series else 0.0)
-            ocean = self._ocean(start, end) if self._melt_factor else None
-            return StepForcing(constant(smb), constant(mean("melt")), ocean)
-
-        return on_every_rank(self._comm, read)
+        smb = mean("smb") + (mean("smb_anomaly") if "smb_anomaly" in self._series else 0.0)
+        melt = mean("melt")
+        # A zero under grounded ice says only that the sea does not reach it in year 0.
+        gaps = ~np.isfinite(melt) | (~self._shelf & (melt == 0))
+        melt[gaps] = 0.0
+        law = np.append(summed(self._comm, np.tensordot(self._weights, melt)), self._centre)
+        maps = np.where(self._ice & np.isfinite(smb), smb, 0.0), melt, 1.0 * gaps * self.fills_gaps
+        ocean = self._ocean(start, end) if self._melt_factor else None
+        return StepForcing(*map(constant, (*maps, law)), ocean)
 
     def _records(self, role: str, start: float, end: float) -> Iterator[tuple[float, np.ndarray]]:
-        """Yield each record's share of an interval, and its values (level, y, x), 0 in gaps."""
-        if (series := self._series.get(role)) is None:
-            yield 1.0, self._maps[role][np.newaxis]
-            return
-        for record, share in series.shares(self._start + start, end - start).items():
+        """Yield each record's share of an interval, and its values (level, y, x)."""
+        series = self._series.get(role)
+        shares = {0: 1.0} if series is None else series.shares(self._start + start, end - start)
+        for record, share in shares.items():
             if role not in self._latest or self._latest[role][0] != record:
-                values = series.read(record, self._grid)[(slice(None), *self._inner)]
-                self._latest[role] = record, np.where(self._ice & np.isfinite(values), values, 0.0)
+                self._latest[role] = record, self._read(role, record)
             yield share, self._latest[role][1]
+
+    def _read(self, role: str, record: int) -> np.ndarray:
+        """A record on the owned cells. Gaps in the ocean and in the shelf's melt are filled."""
+        if (series := self._series.get(role)) is None:
+            values = self._maps[role][np.newaxis]
+        else:
+            values = on_every_rank(self._comm, lambda: series.read(record, self._grid))
+        if role in ("melt", "thermal_forcing") and self.fills_gaps:
+            cells, known = self._floating | (role != "melt"), np.isfinite(values).all(axis=0)
+            filled = nearest(self._case, np.moveaxis(values, 0, -1), cells & known, cells & ~known)
+            values = np.moveaxis(filled, -1, 0)
+        return values[(slice(None), *self._inner)]
 
     def _ocean(self, start: float, end: float) -> Ocean:
         """The thermal forcing's moments over an interval, with the last level repeated below."""
@@ -77,7 +114,7 @@ class Forcing:
         depths = np.zeros(1) if series is None else series.depths
         mean, squares, products = np.zeros((3, len(depths) + 1, *self._ice.shape))
         for share, values in self._records("thermal_forcing", start, end):
-            values = np.concatenate([values, values[-1:]])
+            values = np.nan_to_num(np.concatenate([values, values[-1:]]))
             warm = values.clip(0.0)
             mean += share * values
             squares += share * warm**2
@@ -88,25 +125,42 @@ class Forcing:
         return Ocean(*map(constant, parts))
 
 
+def _regression(case: Case, geometry: Geometry) -> tuple[np.ndarray, float]:
+    """The owned cells' weights in the mean and the slope of a line in the draft, and its centre.
+
+    The line is fitted by least squares to the shelf that is deeper than its mean draft. Ice comes
+    afloat at depth, where the melt is much stronger than a line through all the shelf would say.
+    """
+    subdomain, draft = subdomain_of(case), case.physics.density_ratio * geometry.thickness
+    mean = subdomain.total(draft * geometry.floating) / max(subdomain.count(geometry.floating), 1)
+    deep = geometry.floating & (draft > mean - 1e-6)
+    shares = deep / max(subdomain.count(deep), 1)
+    centre = subdomain.total(shares * draft)
+    variance = max(subdomain.total(shares * (draft - centre) ** 2), _LEAST_SPREAD**2)
+    weights = shares, shares * (draft - centre) / variance
+    return np.array([each[subdomain.inner] for each in weights]), centre
+
+
 def forcing_fields(case: Case, geometry: Geometry) -> dict[str, np.ndarray]:
-    """The case's maps of forcing, checked for gaps. Zero where it has none."""
-    found = {}
+    """The case's maps of forcing, or zero where it has none. Gaps too large to fill are refused."""
+    found, count = {}, subdomain_of(case).count
     for role, cells, where, instead in (
         ("smb", geometry.ice, "on the ice", "a uniform --smb"),
-        ("melt", geometry.floating, "under floating ice", "a law with --melt"),
-        ("thermal_forcing", geometry.floating, "under floating ice", "another --melt"),
+        ("melt", geometry.floating, "under most of the floating ice", "a law with --melt"),
+        ("thermal_forcing", geometry.floating, "under most of the floating ice", "another --melt"),
     ):
-        values = case.fields().get(role, np.zeros(case.shape))
-        if subdomain_of(case).count(cells) and not subdomain_of(case).count(np.isfinite(values)):
+        values = found[role] = case.fields().get(role, np.zeros(case.shape))
+        if count(cells) and not count(np.isfinite(values)):
             raise InputError(
                 f"{role} has no value on this grid, or none that could be read, and `inspect` says "
                 f"why. Give a file to --forcing, or {instead}."
             )
-        refuse_cells(
-            case,
-            cells & ~np.isfinite(values),
-            f"{role} has {{missing value}} {where}",
-            f"Fill them, or give {instead}. `inspect` shows what is read.",
-        )
-        found[role] = np.where(geometry.ice & np.isfinite(values), values, 0.0)
+        gaps = cells & ~np.isfinite(values)
+        if role == "smb" or 2 * count(gaps) > count(cells):
+            refuse_cells(
+                case,
+                gaps,
+                f"{role} has {{missing value}} {where}",
+                f"Fill them, or give {instead}. `inspect` shows what is read.",
+            )
     return found

@@ -24,7 +24,7 @@ from hesspetsc._glacier.physics import flotation, mass_budget
 from hesspetsc._glacier.physics.constants import OWNED
 from hesspetsc._glacier.physics.melt import StepForcing
 from hesspetsc._glacier.physics.ssa import Fields
-from hesspetsc._glacier.physics.ssa_fields import control_exponents, material_fields
+from hesspetsc._glacier.physics.ssa_fields import bed_fields, control_exponents, material_fields
 from hesspetsc._glacier.physics.transport import EulerStep, TransientModel, outflow_rates
 from hesspetsc._glacier.problem import IceProblem
 from hesspetsc._glacier.transient import adjoint
@@ -37,6 +37,10 @@ from hesspetsc._glacier.transient.forcing import Forcing
 AdjointStep = Callable[
     [np.ndarray, float, np.ndarray, StepForcing], tuple[np.ndarray, list[Fields]]
 ]
+
+# In years: a step so short that its change of thickness gives the rate, whatever limits melt.
+_MOMENT = 1e-3
+_WITHOUT_MELT = np.array([1.0, 0.0])
 
 grounded_fraction = kernel()(flotation.grounded_fraction)
 _grounded = kernel("self")(TransientModel.grounded)
@@ -54,6 +58,17 @@ def _largest_outflow_rate(velocity: jax.Array, fields: Fields) -> jax.Array:
     return jax.numpy.max(sum(rate.clip(0.0) for rate in outflow_rates(velocity, fields)))
 
 
+@kernel("model")
+def _melt_decay(
+    model: TransientModel, thickness: jax.Array, fields: Fields, forcing: StepForcing
+) -> jax.Array:
+    def melt(h: jax.Array) -> jax.Array:
+        return model.melt_rate(h, {**fields, "grounded": model.grounded(h, fields)}, forcing)
+
+    slopes = jax.jvp(melt, (thickness,), (fields["wide_ice"],))[1]
+    return (fields["remaining"] * slopes).max(initial=0.0)
+
+
 def added(*terms: Fields) -> dict[str, Any]:
     """Sum dictionaries of derivatives by field name. A missing name counts as zero."""
     names = {name for term in terms for name in term}
@@ -64,7 +79,7 @@ class TransientProblem(Destroyable):
     """A glacier whose thickness changes. All is collective, and arrays cover the owned cells.
 
     It takes over `flow`, the SSA whose thickness it sets. `melt` is a key of `MELT_LAWS`. `forcing`
-    makes the forcing of this rank's part of the case.
+    makes the forcing of this rank's part of the case. `physics_version` is a `Scenario`'s.
     """
 
     def __init__(
@@ -73,11 +88,12 @@ class TransientProblem(Destroyable):
         melt: str = "field",
         partial_melt: bool = False,
         forcing: Callable[[Case, Geometry], Forcing] = Forcing,
+        physics_version: int = 2,
     ) -> None:
         self.flow, self.patch, self.subdomain = flow, flow.patch, flow.subdomain
         self.case, self.part, self.geometry = flow.case, flow.part, flow.geometry
         self.owned_ice, self.cell_area = flow.owned_ice, flow.cell_area
-        self.model = TransientModel(flow.discretisation.ssa, melt, partial_melt)
+        self.model = TransientModel(flow.discretisation.ssa, melt, partial_melt, physics_version)
         part, geometry, physics = flow.part, flow.geometry, flow.case.physics
         inner = self.subdomain.inner
         self.initial_thickness = geometry.thickness[inner]
@@ -87,8 +103,9 @@ class TransientProblem(Destroyable):
         ground = self.cell_area * (np.ones(part.shape) if ratios is None else ratios)[inner]
         self._gigatonnes_per_m = ground * physics.ice_density / mass_budget.KILOGRAMS_A_GIGATONNE
         self._exponents = control_exponents(part, geometry, tuple(CONTROLS.values()))[inner]
-        materials = material_fields(part, geometry, friction_everywhere(part, geometry))
-        flow.add_subdomain_fields(**materials)
+        friction = friction_everywhere(part, geometry, physics_version)
+        flow.add_subdomain_fields(**material_fields(part, geometry, friction))
+        flow.add_subdomain_fields(**bed_fields(part, geometry, self.model.widest_margin))
         friction = np.asarray(flow.fields["friction"])[OWNED]
         self.regions = Regions(self.patch, part, geometry, friction)
         self.forcing = forcing(part, geometry)
@@ -108,6 +125,31 @@ class TransientProblem(Destroyable):
             "initial_grounded": flow.fields["grounded"],
         }
         self._latest_thickness: tuple[np.ndarray, np.ndarray, dict[str, Any]] | None = None
+
+    def start(self) -> None:
+        """Solve for year 0's velocity. A melt from mass conservation follows from its fluxes."""
+        self.initial_velocity = self.patch.owned(self.flow.solve()).copy()
+        if self.model.melt == "balance":
+            observed = self.part.fields().get("dhdt", np.zeros(self.part.shape))
+            observed = np.where(np.isfinite(observed), observed, 0.0)[self.subdomain.inner]
+            self.forcing.set_shelf_melt(self.initial_thickening(_WITHOUT_MELT) - observed)
+
+    def initial_thickening(self, scales: np.ndarray) -> np.ndarray:
+        """dh/dt in year 0, with these `scales` on the first year's mean forcing."""
+        point = self.initial_thickness, self.initial_velocity
+        following = self.euler_step(*point, _MOMENT, scales, self.forcing.over(0.0, 1.0))[0]
+        return (following - point[0]) / _MOMENT
+
+    def through_balance(
+        self, adjoints: np.ndarray, totals: list[Fields]
+    ) -> tuple[np.ndarray, list[Fields]]:
+        """Add to year 0's adjoints and a sweep's sums what acts through the melt of `start`."""
+        by_melt = [self.forcing.by_shelf_melt(each["melt"], each["draft_law"]) for each in totals]
+        seeds = np.array(by_melt) / _MOMENT
+        step = _MOMENT, _WITHOUT_MELT, self.forcing.over(0.0, 1.0)
+        with self.linearised(self.initial_thickness, self.initial_velocity) as adjoint_step:
+            earlier, by_fields = adjoint_step(seeds, *step)
+        return adjoints + earlier - seeds, list(map(added, totals, by_fields))
 
     def with_two_halos(self, values: np.ndarray) -> np.ndarray:
         """The owned values with a halo two cells wide."""
@@ -215,6 +257,14 @@ class TransientProblem(Destroyable):
     def largest_outflow_rate(self, velocity: np.ndarray) -> float:
         """The largest share of its ice that a cell gives off in a year, for the CFL limit."""
         own = _largest_outflow_rate(self.patch.with_halo(velocity), self.fields)
+        return self.patch.comm.allreduce(float(own), op=MPI.MAX)
+
+    def melt_decay(self, thickness: np.ndarray, forcing: StepForcing) -> float:
+        """The fastest rate, in 1/yr, at which a cell's melt undoes a thickening.
+
+        It is large where ice freezes on and begins to ground, since that shuts the freezing off.
+        """
+        own = _melt_decay(self.model, *self._at(thickness), forcing)
         return self.patch.comm.allreduce(float(own), op=MPI.MAX)
 
     def euler_step(

@@ -17,9 +17,6 @@ from hesspetsc._glacier.physics.mass_budget import GIGATONNES_A_MILLIMETRE, shar
 from hesspetsc._glacier.reading.series import Series
 from hesspetsc._glacier.transient.fields import land_margin
 
-# A shelf that runs aground is reported if the discharge falls to this share of year 0's.
-_BLOCKED_DISCHARGE = 0.8
-
 
 class IceLost(Exception):
     """Nothing is left to project."""
@@ -27,7 +24,12 @@ class IceLost(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A projection's output times, melt law, forcing and longest time step."""
+    """A projection's output times, melt law, forcing and longest time step.
+
+    Stored runs of `physics_version` 1 go on as they began. Nothing melts in a gap of the forcing,
+    ice that runs aground has the grounding line's mean friction, ice that only the mask keeps
+    aground has 1 m to spare, freezing fades as melt does, and gamma is in metres of ice.
+    """
 
     times: np.ndarray
     melt: str
@@ -38,6 +40,7 @@ class Scenario:
     series: Mapping[str, Series] = field(default_factory=dict)
     start_year: float | None = None
     melt_gamma: float | None = None
+    physics_version: int = 2
 
     def settings(self) -> dict[str, Any]:
         own = {name: value for name, value in vars(self).items() if name not in ("times", "series")}
@@ -62,10 +65,13 @@ class Projection(Destroyable):
             series=scenario.series,
             start_year=scenario.start_year,
             melt_gamma=scenario.melt_gamma,
+            physics_version=scenario.physics_version,
         )
         flow = IceProblem(case, "speed", comm=comm)
-        self.ice = ice = TransientProblem(flow, scenario.melt, scenario.partial_melt, forcing)
-        flow.solve()
+        self.ice = ice = TransientProblem(
+            flow, scenario.melt, scenario.partial_melt, forcing, scenario.physics_version
+        )
+        ice.start()
         melts = (True, False)[: 1 + scenario.subtract_drift]
         self.runs = [Trajectory(ice, scenario.times, scenario.time_step, each) for each in melts]
         self.main, self.drift = self.runs[0], self.runs[1] if scenario.subtract_drift else None
@@ -83,15 +89,6 @@ class Projection(Destroyable):
     @property
     def is_finished(self) -> bool:
         return all(each.is_finished for each in self.runs)
-
-    def initial_thickening(self) -> np.ndarray:
-        """Before any step: the rate of thickening with no melt."""
-        ice, moment = self.ice, 1e-3
-        point = ice.initial_thickness, ice.patch.owned(ice.flow.state)
-        forcing = ice.forcing.over(0.0, self.scenario.times[1])
-        return (
-            ice.euler_step(*point, moment, np.array([1.0, 0.0]), forcing)[0] - point[0]
-        ) / moment
 
     def step(self) -> None:
         """Take a time step of the run that is behind. Raise IceLost if its ice has thinned away."""
@@ -118,10 +115,8 @@ class Projection(Destroyable):
         return main - sum(others)
 
     def doubts(self) -> list[str]:
-        """Warnings of shortened steps, calved or grounding ice, land margins and gaps in melt."""
+        """Warnings of where the model meets its limits: calved ice, and margins on land."""
         ice, found = self.ice, []
-        if any(each.was_limited for each in self.runs):
-            found.append("--time-step would not be stable, so some steps are shorter.")
         remaining = ice.regions.remaining(self.main.latest.thickness)
         if count := ice.patch.comm.allreduce(int((~remaining & (ice.initial_thickness > 0)).sum())):
             calved = -self.main.gains()["iceberg_mass_gain"]
@@ -131,30 +126,11 @@ class Projection(Destroyable):
                 f"{calved[-1]:.4g} Gt, the first by year {self.main.times[(calved > 0).argmax()]:g}"
                 f". Sea level counts it as icebergs, whose melting would add {rise:.2g} mm."
             )
-        first, last = self.main.records[0], self.main.latest
-        aground = (ice.grounded(first.thickness) < 0.5) & (ice.grounded(last.thickness) > 0.5)
-        count = ice.patch.comm.allreduce(int(aground.sum()))
-        if count and last.discharge < _BLOCKED_DISCHARGE * first.discharge:
-            found.append(
-                f"Floating ice has run aground in {counted(count, 'cell')}, and the discharge has "
-                f"fallen from {first.discharge:.3g} to {last.discharge:.3g} Gt/yr. Unless that is "
-                "meant, the melt is too weak for the ice that the shelf receives. The result's "
-                "initial_drift is the melt that would hold the shelf steady in year 0."
-            )
         if count := ice.subdomain.count(land_margin(ice.part, ice.geometry)):
             found.append(
                 f"The ice ends on land in {counted(count, 'cell')}. What flows past that margin is "
                 "taken to melt there, and counts as sea level."
             )
-        role = "thermal_forcing" if self.scenario.melt == "thermal" else "melt"
-        if (melt := ice.part.fields().get(role)) is not None:
-            unknown = ~np.isfinite(melt[ice.subdomain.inner]) & remaining
-            afloat = unknown & (ice.grounded(self.main.latest.thickness) < 0.5)
-            if count := ice.patch.comm.allreduce(int(afloat.sum())):
-                found.append(
-                    f"Ice has come afloat in {counted(count, 'cell')} where {role} has no value, "
-                    "and has not melted there. Extend the field under the grounded ice."
-                )
         return found
 
     def destroy(self) -> None:

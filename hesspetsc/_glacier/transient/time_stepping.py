@@ -68,7 +68,6 @@ class Trajectory:
         discharge = ice.discharge(ice.initial_thickness, self._guess)
         self.latest = State(0.0, ice.initial_thickness, np.zeros(len(GAINS)), discharge)
         self.records, self.step_ends = [self.latest], [0.0]
-        self.was_limited = False  # Whether stability has shortened the user's step.
         self._tape: dict[int, Stages] = {}
         self._adjoint_solver = LaggedSolver(self._comm)
         tape_bytes = min(_TAPE_BYTES, memory_per_rank(self._comm) / 10)
@@ -95,7 +94,7 @@ class Trajectory:
         for halvings in itertools.count():
             end = goal if count == 1 else start.time + (goal - start.time) / count
             try:
-                self.step_to(end)
+                self.step_to(end, stably=True)
                 return
             except NotConverged as error:
                 if halvings == _MOST_HALVINGS:
@@ -104,10 +103,14 @@ class Trajectory:
                     ) from None
                 count, self._guess = 2 * count, velocity
 
-    def step_to(self, end: float) -> None:
-        """Take one time step that ends in this year. If it fails, the run stays where it was."""
+    def step_to(self, end: float, stably: bool = False) -> None:
+        """Take one time step that ends in this year. If it fails, the run stays where it was.
+
+        With `stably`, it also fails if the melt makes one of its stages unstable. The thickness
+        would hardly show that, since the melt is bounded, but the adjoint would grow without bound.
+        """
         start = self.latest
-        thickness, gains = self._take(len(self.step_ends) - 1, start.thickness, end)
+        thickness, gains = self._take(len(self.step_ends) - 1, start.thickness, end, stably)
         self._guess = self.ice.velocity(thickness, self._guess)  # The next step starts with it too.
         discharge = self.ice.discharge(thickness, self._guess)
         self.latest = State(end, thickness, start.gains + summed(self._comm, gains), discharge)
@@ -119,10 +122,9 @@ class Trajectory:
         self, thickness: np.ndarray, velocity: np.ndarray, forcing: StepForcing
     ) -> float:
         """The longest time step that is stable, meets the CFL limit and is accurate, in years."""
-        decay, outflow = (
-            self._fastest_decay(thickness, velocity, forcing),
-            self.ice.largest_outflow_rate(velocity),
-        )
+        decay = self._fastest_decay(thickness, velocity, forcing)
+        decay += self._scales[1] * self.ice.melt_decay(thickness, forcing)
+        outflow = self.ice.largest_outflow_rate(velocity)
         rate = max(decay / _STABLE, outflow / _CFL) / (_STAGES - 1)
         interval = float(self.times[1])
         if self._longest is None:
@@ -133,8 +135,6 @@ class Trajectory:
             rate = max(rate, relative / (interval * _LARGEST_CHANGE))
         elif min(self._longest, interval) * rate <= 1:
             return self._longest
-        else:
-            self.was_limited = True
         return interval / 2 ** (
             math.ceil(_LENGTHS_PER_DOUBLING * math.log2(max(interval * rate, 1.0)))
             / _LENGTHS_PER_DOUBLING
@@ -143,7 +143,7 @@ class Trajectory:
     def _fastest_decay(
         self, thickness: np.ndarray, velocity: np.ndarray, forcing: StepForcing
     ) -> float:
-        """The spectral radius of the linearised model, by Arnoldi's method. Soft ice sets it."""
+        """The spectral radius of the linearised flow, by Arnoldi's method. Soft ice sets it."""
         subdomain, comm = self.ice.subdomain, self._comm
         vector = gaussian_noise(subdomain.numbers()[subdomain.inner].ravel(), [0])[0]
         vector *= thickness.ravel() > 0
@@ -162,7 +162,9 @@ class Trajectory:
                 vector -= parts @ basis
         return comm.bcast(float(np.abs(np.linalg.eigvals(projection)).max()))
 
-    def _take(self, index: int, start: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
+    def _take(
+        self, index: int, start: np.ndarray, end: float, stably: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Take step number `index`, put its stages on the tape, and return thickness and gains.
 
         Ice that is loose at any stage calves, and the step's mean does not bring it back.
@@ -174,6 +176,8 @@ class Trajectory:
         for _ in range(_STAGES):
             loose = self.ice.loose(thickness)
             thickness, calved = self.ice.calve(thickness, loose)
+            if stably and years * self._scales[1] * self.ice.melt_decay(thickness, forcing) > 2:
+                raise NotConverged("The melt changes too quickly with the thickness")
             guess = 2 * stages[-1][1] - stages[-2][1] if len(stages) > 1 else self._guess
             velocity = self._guess = self.ice.velocity(thickness, guess)
             stages.append((thickness, velocity))
@@ -222,6 +226,8 @@ class Trajectory:
             steps = range(*(self.step_ends.index(each.time) for each in (earlier, later)))
             with closing(self._adjoint_solver):
                 self._reverse(steps, earlier.thickness, adjoints, totals, watch)
+        if self.ice.model.melt == "balance":
+            adjoints, totals = self.ice.through_balance(adjoints, totals)
         slopes = list(map(self.ice.by_parameters, totals, adjoints, ends))
         return np.array([np.zeros_like(slopes[0])] * every_time + slopes)
 
