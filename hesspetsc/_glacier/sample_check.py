@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 # The two spreads are of the same samples, so chance hardly moves their ratio.
 _TOLERABLE_RATIO = 1.5
+# The share of a sample over which a finite difference is taken.
+_SMALL = 1e-3
 
 
 def _compare(
@@ -131,7 +133,7 @@ def sea_level_of_samples(
     case = cut_for(projection.ice.part, comm)
     caller.say(f"Running the model on {counted(count, 'sample')}.")
     nonlinear, linear = np.zeros((2, count, len(central)))
-    waiting = {}
+    waiting, fits_thinning = {}, "dhdt" in problem.fields
     for index, change in enumerate(bar.samples(count, seed)):
         linear[index] = np.tensordot(slopes[..., bar.places], change, 3)
         logarithms: dict[str, Any] = {}
@@ -139,12 +141,12 @@ def sea_level_of_samples(
             haloed = np.zeros(problem.part.shape)
             haloed[subdomain.inner] = values
             received = subdomain_of(case).received(subdomain, haloed)
-            logarithms[name] = case.fields().get(name, 0.0) + received
+            logarithms[name] = received
         if not alone or index % ranks == caller.comm.rank:
-            waiting[index] = dataclasses.replace(case, **logarithms)
+            waiting[index] = logarithms
         if not alone or index % ranks == ranks - 1 or index == count - 1:
             for own, sampled in waiting.items():
-                nonlinear[own] = _sea_levels(caller, projection, sampled, comm)
+                nonlinear[own] = _sea_levels(caller, projection, case, sampled, comm, fits_thinning)
             waiting.clear()
             rest_until_all_arrive(caller.comm)
             if caller.was_stopped():
@@ -157,11 +159,32 @@ def sea_level_of_samples(
 
 
 def _sea_levels(
-    caller: Caller, projection: Projection, case: Case, comm: MPI.Comm
+    caller: Caller,
+    projection: Projection,
+    case: Case,
+    changes: dict[str, Any],
+    comm: MPI.Comm,
+    fits_thinning: bool,
 ) -> np.ndarray | float:
-    """The sea level of another case under a projection's scenario, or NaN if that run fails."""
+    """A projection's sea level with these changes to its `log_` fields, or NaN if that run fails.
+
+    A Gaussian sample fits the observed thinning only to first order. The rest is far more than the
+    data allow, and would drive the run, so it is taken off the grounded ice's surface mass balance.
+    """
+
+    def changed(share: float) -> Projection:
+        totals = {k: case.fields().get(k, 0.0) + share * each for k, each in changes.items()}
+        return Projection(dataclasses.replace(case, **totals), projection.scenario, comm)
+
+    def thickening(share: float) -> np.ndarray:
+        with changed(share) as start:
+            return start.ice.initial_thickening(np.zeros(2))
+
     try:
-        with Projection(case, projection.scenario, comm) as other:
+        with changed(1.0) as other:
+            if fits_thinning:
+                linear = (fitted := thickening(0.0)) + (thickening(_SMALL) - fitted) / _SMALL
+                other.ice.forcing.correct_smb(linear - other.ice.initial_thickening(np.zeros(2)))
             while not other.is_finished:
                 if comm.allreduce(int(caller.wants_stop())):
                     return np.nan

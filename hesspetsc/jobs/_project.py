@@ -37,7 +37,7 @@ from hesspetsc.jobs._projection_record import LATEST_MASSES, ProjectionFile
 from hesspetsc.jobs._run import Run, job
 
 _OUTPUT_INTERVALS, _MOST_INTERVALS = 10, 1000
-# Most of the linearisation's error is a shift that all samples share, so a few suffice to find it.
+# Each sample is a forward run, and a few suffice to show a linearisation that fails.
 _CHECKED_SAMPLES = 4
 
 

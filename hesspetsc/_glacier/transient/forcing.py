@@ -51,6 +51,7 @@ class Forcing:
         self._melt_factor = melt_gamma and melt_at_one_kelvin(melt_gamma, case.physics)
         if self._melt_factor and physics_version == 1:
             self._melt_factor *= case.physics.ice_density / FRESH_WATER_DENSITY
+        self._correction = np.zeros(self._ice.shape)
         self._latest: dict[str, tuple[int, np.ndarray]] = {}
         # Each step asks for its own mean, and for its output interval's to choose its length.
         self._mean = functools.lru_cache(maxsize=3)(self._read_mean)
@@ -67,6 +68,11 @@ class Forcing:
         self._latest.pop("melt", None)
         self._mean.cache_clear()
 
+    def correct_smb(self, correction: np.ndarray) -> None:
+        """Add this steady map of the owned cells to the ice that is grounded in year 0."""
+        self._correction = correction * ~self._shelf
+        self._mean.cache_clear()
+
     def by_shelf_melt(self, by_melt: np.ndarray, by_law: np.ndarray) -> np.ndarray:
         """This rank's derivatives by a step's `melt` and `draft_law`, pulled back to that map."""
         by_line = summed(self._comm, by_law[:2].copy())
@@ -78,7 +84,7 @@ class Forcing:
             return sum(parts, np.zeros(self._ice.shape))
 
         smb = mean("smb") + (mean("smb_anomaly") if "smb_anomaly" in self._series else 0.0)
-        melt = mean("melt")
+        smb, melt = smb + self._correction, mean("melt")
         # A zero under grounded ice says only that the sea does not reach it in year 0.
         gaps = ~np.isfinite(melt) | (~self._shelf & (melt == 0))
         melt[gaps] = 0.0
