@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class Forcing:
         self._correction = correction * ~self._shelf
         self._mean.cache_clear()
 
-    def by_shelf_melt(self, by_melt: np.ndarray, by_law: np.ndarray) -> np.ndarray:
+    def by_shelf_melt(self, by_melt: Any, by_law: Any) -> np.ndarray:
         """This rank's derivatives by a step's `melt` and `draft_law`, pulled back to that map."""
         by_line = summed(self._comm, by_law[:2].copy())
         return self._shelf * by_melt + np.tensordot(by_line, self._weights, 1)
@@ -89,9 +90,9 @@ class Forcing:
         gaps = ~np.isfinite(melt) | (~self._shelf & (melt == 0))
         melt[gaps] = 0.0
         law = np.append(summed(self._comm, np.tensordot(self._weights, melt)), self._centre)
-        maps = np.where(self._ice & np.isfinite(smb), smb, 0.0), melt, 1.0 * gaps * self.fills_gaps
+        smb, gaps = np.where(self._ice & np.isfinite(smb), smb, 0.0), 1.0 * gaps * self.fills_gaps
         ocean = self._ocean(start, end) if self._melt_factor else None
-        return StepForcing(*map(constant, (*maps, law)), ocean)
+        return StepForcing(constant(smb), constant(melt), constant(gaps), constant(law), ocean)
 
     def _records(self, role: str, start: float, end: float) -> Iterator[tuple[float, np.ndarray]]:
         """Yield each record's share of an interval, and its values (level, y, x)."""
