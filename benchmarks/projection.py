@@ -1,8 +1,6 @@
 """The Amundsen Sea's sea level and mass budget over 50 years, on 2 ranks.
 
 .venv/bin/python benchmarks/projection.py $HESSPETSC_TEST_DATA/amundsen_inversion.h5 --output FOLDER
-
-The manual's figure is FOLDER/ad-sea-level.png.
 """
 
 import argparse

@@ -123,7 +123,8 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
                 options |= for_forcing
             if sources == ["mismip-plus"] and options.get("resume") and options.get("output"):
                 stored = on_root(world, lambda: stored_settings(Path(options["output"])))
-                reading["cells"] = reading.get("cells") or int(stored.get("cells_x", 0)) or None
+                if stored.get("cells_x") == 160:  # The default grid of version 1.0.
+                    reading["cells"] = reading.get("cells") or 160
             report = (lambda _: None) if options.get("quiet") else console.say
             options["case"] = load_subdomain(world, sources, report, **reading)
     if "resume" in inspect.signature(job).parameters:

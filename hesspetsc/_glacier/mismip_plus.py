@@ -18,10 +18,12 @@ from hesspetsc._glacier.reading.parallel import Report, require_whole
 NAME = "mismip-plus"
 # The fields that the spin-up finds. Within its tolerance, they vary with the machine's rounding.
 SPUN_UP = ("thickness", "grounded_fraction")
-# The experiment leaves the rate factor to be tuned, so that the line rests at 450 +- 10 km.
+# The experiment leaves the rate factor to be tuned, so that the line rests at x = 450 km. This one
+# does that on cells of 4 km, and the experiment's first guess does on the default grid.
 _PHYSICS = Physics(
     rate_factor=1.75e-17, ice_density=918.0, gravity=9.81, sliding="weertman", sliding_exponent=3.0
 )
+_DEFAULT_GRIDS_RATE_FACTOR = 2e-17
 _FIRST_THICKNESS = 100.0
 # Coarser grids seldom have a steady state.
 _FEWEST_STEADY_CELLS = 160
@@ -85,6 +87,8 @@ def _spun_up(cells: int | None, physics: Physics, report: Report) -> tuple[Case,
 def mismip_plus(cells: int | None, changes: Mapping[str, Any], report: Report) -> Case:
     """The steady state on a grid of so many cells along x, with these changes to the physics."""
     require_whole()
+    if cells is None:
+        changes = {"rate_factor": _DEFAULT_GRIDS_RATE_FACTOR, **changes}
     case, drift = _spun_up(cells, dataclasses.replace(_PHYSICS, **changes), report)
     if drift:
         warn(

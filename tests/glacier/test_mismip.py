@@ -121,7 +121,8 @@ def test_fine_cells_start_from_coarser_ones_with_the_physics_that_were_asked_for
     hesspetsc.load_case("mismip-plus", cells=200, physics={"rate_factor": 2e-17})
     assert len(starts) == 3
     assert hesspetsc.load_case("mismip-plus").spacing == (2000, 2000)
-    assert [each.physics.rate_factor for each in starts[3:]] == [1.75e-17] * 2
+    hesspetsc.load_case("mismip-plus", cells=160)
+    assert [each.physics.rate_factor for each in starts[3:]] == [2e-17, 1.75e-17]
 
 
 def test_mismip_plus_is_kept_and_says_when_it_has_not_settled(starts):
