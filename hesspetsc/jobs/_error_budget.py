@@ -32,6 +32,8 @@ def add_error_budget(
 
     def watch(year: float) -> None:
         pacer.say_if_due(f"The adjoint is back at year {year:.4g}")
+        if run.comm.allreduce(int(file.clock.is_due())):
+            file.save(converged=False)
         run.require_no_stop()
 
     slopes = projection.sensitivities(has_budget, watch)

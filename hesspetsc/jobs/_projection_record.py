@@ -45,6 +45,7 @@ class ProjectionFile:
         self._path, self._projection, self._settings, self.clock = path, projection, settings, clock
         self._ice, self._patch = projection.ice, projection.ice.patch
         self._kept: dict[str, Variable] = {}
+        self._saved: object = None
 
     def keep_start(self, thickening: np.ndarray, melt: np.ndarray) -> None:
         self._kept |= solution_variables(self._ice.flow)
@@ -67,9 +68,23 @@ class ProjectionFile:
         for name, values in (("nonlinear", nonlinear), ("linear", linear)):
             self._kept[f"sea_level_{name}"] = Variable(("check", *_TIME), values, "mm")
 
-    def _maps(self, maps: Iterable[np.ndarray], units: str) -> Variable:
+    def _maps(self, maps: Iterable[np.ndarray], units: str, axis: str = "time") -> Variable:
         slabs = (self._patch.collect(each[np.newaxis]) for each in maps)
-        return Variable((*_TIME, *MAP), slabs, units)
+        return Variable((axis, *MAP), slabs, units)
+
+    def _of_sweep(self, run: Trajectory) -> Group:
+        """How far a run's adjoint has come: for each time its map, and then those of its slopes."""
+        if run.sweep is None:
+            return Group({}, {})
+        sweep = run.without_totals(run.sweep)
+        both = np.concatenate([sweep.adjoints[:, np.newaxis], np.moveaxis(sweep.slopes, -1, 1)], 1)
+        maps = both.reshape(-1, *both.shape[2:])
+        variables = counting_axis("part", len(maps)) | {"sweep": self._maps(maps, "1", "part")}
+        return Group({"sweep_step": sweep.step, "sweep_every_time": sweep.every_time}, variables)
+
+    def _progress(self) -> object:
+        runs = self._projection.runs
+        return [(len(run.step_ends), run.sweep and run.sweep.step) for run in runs]
 
     def _of_run(self, run: Trajectory) -> Group:
         """A run's variables up to the last output time that all runs have, and its latest state."""
@@ -101,9 +116,15 @@ class ProjectionFile:
         return Group({**latest, "latest_discharge": run.latest.discharge}, variables)
 
     def save(self, converged: bool) -> None:
+        """Write the result, unless it is unfinished and the file has come as far."""
         projection, comm = self._projection, self._patch.comm
+        if not converged and self._progress() == self._saved:
+            return
         with self.clock.saving():
-            main, *others = map(self._of_run, projection.runs)
+            main, *others = (
+                self._of_run(run) if converged else self._of_run(run) | self._of_sweep(run)
+                for run in projection.runs
+            )
             variables = {**main.variables, **self._kept}
             if others:
                 variables["sea_level"] = Variable(_TIME, projection.sea_levels(), "mm")
@@ -112,6 +133,7 @@ class ProjectionFile:
             attributes["true_area"] = self._ice.has_true_area
             content = Group(attributes, variables, {_DRIFT: others[0]} if others else {})
             write_result(comm, self._path, "project", content)
+        self._saved = self._progress()
 
     def _groups(self) -> tuple[str, ...]:
         """The group of each of the projection's runs."""
@@ -132,9 +154,10 @@ class ProjectionFile:
         for run, group, ends in zip(runs, self._groups(), self.step_ends(), strict=True):
             run.step_ends = ends
             self._restore(run, group)
+        self._saved = self._progress()
 
     def _restore(self, run: Trajectory, group: str) -> None:
-        from hesspetsc._glacier.transient.time_stepping import State
+        from hesspetsc._glacier.transient.time_stepping import State, Sweep
 
         def read() -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
             with open_result(self._path, "project") as file:
@@ -154,3 +177,8 @@ class ProjectionFile:
         run.latest = State(run.step_ends[-1], latest, latest_gains, stored["latest_discharge"])
         if not run.is_finished and run.latest.time == run.times[len(run.records)]:
             run.records.append(run.latest)
+        if run.is_finished and "sweep_step" in stored:
+            maps = own_map(self._patch.comm, self._path, group + "sweep", self._ice.subdomain.owned)
+            maps = maps.reshape(-1, 1 + len(PARAMETERS), *maps.shape[1:])
+            slopes = np.moveaxis(maps[:, 1:], 1, -1)
+            run.sweep = Sweep(stored["sweep_every_time"], stored["sweep_step"], maps[:, 0], slopes)

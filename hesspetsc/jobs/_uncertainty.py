@@ -78,7 +78,7 @@ def uncertainty(run: Run, options: UncertaintyOptions, model: FittedModel) -> Pa
                 file.save()
             if run.was_stopped():
                 failure = failure or "Stopped before the deviations."
-                raise NotConverged(f"{failure} {path} holds the pairs; --resume continues.")
+                raise NotConverged(f"{failure} --resume continues from {path}.")
             certified = Group({"certified": options.certify and not failure}, {})
             file.content |= _summary(run, model, posterior, options.probes) | certified
             file.save()  # First, so that a failure or a kill while sampling loses only samples.

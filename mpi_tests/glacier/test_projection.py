@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import hesspetsc
 from tests.glacier.test_forcing import climate
 from tests.glacier.test_mass_budget import POLAR, assert_budget_closes, coast
 from tests.glacier.test_projection import assert_conserves_mass
@@ -34,6 +35,25 @@ def test_a_run_killed_on_two_ranks_resumes_on_three_to_one_ranks_answer():
     names = ("step_end", "thickness", "sensitivity_log_friction", "sea_level_std")
     for name in (*names, "sea_level_nonlinear", "sea_level_linear"):
         np.testing.assert_allclose(vars(resumed)[name], one[name], atol=1e-6 * abs(one[name]).max())
+
+
+@pytest.mark.long
+def test_an_adjoint_sweep_that_was_stopped_on_one_rank_ends_on_two():
+    job = ["project", written(lopsided()), "--years", 2, "--time-step", 0.5, "--output-every", 1]
+    job += ["--smb", 0.5, "--melt", "balance", "--no-plots", "--resume", "--output"]
+    succeeded(cli(*job, "one.h5"))
+    how = {"years": 2, "time_step": 0.5, "output_every": 1, "smb": 0.5, "melt": "balance"}
+    how |= {"output": "p.h5", "resume": True, "save_every": 0}
+
+    def is_nearly_back():
+        return Path("p.h5").exists() and vars(stored("p.h5")).get("sweep_step") == 1
+
+    with pytest.raises(hesspetsc.NotConverged):
+        hesspetsc.jobs.project(hesspetsc.load_case("case.nc"), stop=is_nearly_back, **how)
+    succeeded(mpi_cli(2, *job, "p.h5"))
+    one, resumed = vars(stored("one.h5")), vars(stored("p.h5"))
+    for name in ("sensitivity_log_friction", "sensitivity_log_thickness", "sea_level_total_std"):
+        np.testing.assert_allclose(resumed[name], one[name], atol=1e-6 * abs(one[name]).max())
 
 
 @pytest.mark.long

@@ -1,6 +1,7 @@
 """A real glacier's defaults in `project`: melt from mass conservation, and gaps in the fields."""
 
 import dataclasses
+from contextlib import suppress
 
 import h5py
 import numpy as np
@@ -166,3 +167,18 @@ def test_a_result_of_the_first_physics_resumes_with_them_and_with_its_settings(m
     found = stored("p.h5")
     assert (found.melt, len(found.time), hasattr(found, "smb_std")) == ("thermal", 3, False)
     np.testing.assert_allclose(found.initial_melt[shelf], 8 * 0.917 * MELT_AT_ONE_KELVIN, 1e-6)
+
+
+def test_a_run_that_is_stopped_after_each_step_forward_and_back_ends_the_same():
+    how = {"years": 2, "output_every": 1, "time_step": 0.5, "melt": "balance", "melt_std": 0.2}
+    case, runs = glacier(smb=0.5), 0
+    whole = project(case, output="whole.h5", **how)
+    while runs < 2 * len(whole.step_end) and not (runs and stored("p.h5").converged):
+        with suppress(hesspetsc.NotConverged):
+            project(case, resume=True, stop=lambda: True, **how)
+        runs += 1
+    resumed = vars(stored("p.h5"))
+    assert (runs, resumed.keys()) == (2 * len(whole.step_end) - 1, vars(whole).keys())
+    for name, wanted in vars(whole).items():
+        if name.startswith(("sensitivity", "sea_level")):
+            np.testing.assert_allclose(resumed[name], wanted, atol=1e-7 * abs(wanted).max())

@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -52,6 +52,21 @@ class State:
     discharge: float
 
 
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """An adjoint sweep that has come back to the start of `step`, for the last output times.
+
+    What it has passed adds `slopes` (time, y, x, parameter), and the `totals` of each time's
+    derivatives by the fields. Those have halos, so they cannot be saved for other ranks.
+    """
+
+    every_time: bool
+    step: int
+    adjoints: np.ndarray
+    slopes: np.ndarray
+    totals: list[Fields] = field(default_factory=list)
+
+
 class Trajectory:
     """One run in time, and its adjoint. Methods are collective.
 
@@ -68,6 +83,7 @@ class Trajectory:
         discharge = ice.discharge(ice.initial_thickness, self._guess)
         self.latest = State(0.0, ice.initial_thickness, np.zeros(len(GAINS)), discharge)
         self.records, self.step_ends = [self.latest], [0.0]
+        self.sweep: Sweep | None = None
         self._tape: dict[int, Stages] = {}
         self._adjoint_solver = LaggedSolver(self._comm)
         tape_bytes = min(_TAPE_BYTES, memory_per_rank(self._comm) / 10)
@@ -211,25 +227,46 @@ class Trajectory:
     def sensitivities(self, every_time: bool, watch: Callable[[float], object]) -> np.ndarray:
         """Sea level's derivatives (time, y, x, parameter) at every output time, or at the last.
 
-        `watch` gets the year of each step that the adjoint has passed.
+        It continues any `sweep`. `watch` gets the year of each step that the adjoint has passed.
         """
-        shape = self.ice.patch.shape
-        adjoints = np.empty((0, *shape))
-        ends: list[np.ndarray] = []
-        totals: list[Fields] = []
-        for earlier, later in reversed(list(itertools.pairwise(self.records))):
-            if every_time or not len(adjoints):
+        begun = self.sweep
+        if begun is None or begun.every_time != every_time:
+            nothing = np.empty((0, *self.ice.patch.shape))
+            begun = Sweep(every_time, len(self.step_ends) - 1, nothing, nothing)
+        adjoints = begun.adjoints.copy()
+        totals: list[Fields] = [{} for _ in adjoints]
+
+        def passed(step: int) -> None:
+            self.sweep = replace(begun, step=step, adjoints=adjoints.copy(), totals=list(totals))
+            watch(self.step_ends[step])
+
+        for count, (later, earlier) in enumerate(itertools.pairwise(reversed(self.records)), 1):
+            if len(adjoints) < (count if every_time else 1):
                 seed = self.ice.sea_level_gradient(later.thickness)
                 adjoints = np.concatenate([seed[np.newaxis], adjoints])
                 totals.insert(0, {})
-                ends.insert(0, later.thickness)
-            steps = range(*(self.step_ends.index(each.time) for each in (earlier, later)))
+            first, last = (self.step_ends.index(each.time) for each in (earlier, later))
+            steps = range(first, min(last, begun.step))
             with closing(self._adjoint_solver):
-                self._reverse(steps, earlier.thickness, adjoints, totals, watch)
-        if self.ice.model.melt == "balance":
-            adjoints, totals = self.ice.through_balance(adjoints, totals)
-        slopes = list(map(self.ice.by_parameters, totals, adjoints, ends))
-        return np.array([np.zeros_like(slopes[0])] * every_time + slopes)
+                self._reverse(steps, earlier.thickness, adjoints, totals, passed)
+        self.sweep = self.without_totals(self.sweep or begun)
+        return np.array([np.zeros_like(self.sweep.slopes[0])] * every_time + [*self.sweep.slopes])
+
+    def without_totals(self, sweep: Sweep) -> Sweep:
+        """The sweep with its totals pulled back to the parameters, and added to its slopes."""
+        ice, adjoints, totals = self.ice, sweep.adjoints, sweep.totals
+        if not totals:
+            return sweep
+        ends = [each.thickness for each in self.records[-len(totals) :]]
+        if sweep.step:  # The terms of its two ends count once, in year 0. Like this they vanish.
+            ends = [ice.initial_thickness] * len(totals)
+            adjoints = np.array(list(map(ice.sea_level_gradient, ends)))
+        if ice.model.melt == "balance":
+            adjoints, totals = ice.through_balance(adjoints, totals)
+        slopes = np.array(list(map(ice.by_parameters, totals, adjoints, ends)))
+        if len(sweep.slopes):
+            slopes[-len(sweep.slopes) :] += sweep.slopes
+        return replace(sweep, slopes=slopes, totals=[])
 
     def _reverse(
         self,
@@ -237,7 +274,7 @@ class Trajectory:
         start: np.ndarray,
         adjoints: np.ndarray,
         totals: list[Fields],
-        watch: Callable[[float], object],
+        watch: Callable[[int], object],
     ) -> None:
         """Sweep the adjoints back through some steps, and add to `totals`, both in place.
 
@@ -261,7 +298,7 @@ class Trajectory:
                     )
                 totals[:] = map(added, totals, by_fields)
             adjoints[...] = through_stages + (1 - _EULER_SHARE) * adjoints
-            watch(self.step_ends[index])
+            watch(index)
 
     def _repeat(self, steps: range, thickness: np.ndarray) -> np.ndarray:
         """Take some earlier steps again, which puts them back on the tape."""
