@@ -130,9 +130,10 @@ class KKTFactor(Destroyable):
         (A^-1 z) . r = z . (A^-1 r), so stored solutions A^-1 z estimate its norm with no solve.
         """
         factors, before = np.random.default_rng(0).uniform(1, 2, (1, len(block))), math.inf
+        units = self._kkt.units
         for _ in range(_MOST_REFINEMENTS):
-            sizes = self._scaled_norms(solutions)
-            if (sizes[norms(self._comm, block) > 0] == 0).any():
+            sizes, given = np.split(norms(self._comm, np.vstack([solutions / units, block])), 2)
+            if (sizes[given > 0] == 0).any():
                 raise _inaccurate(1.0)
             mix = factors / np.where(sizes > 0, sizes, np.inf)
             residual = mix @ block - self.multiply(mix @ solutions)

@@ -5,13 +5,17 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from hesspetsc._engine.errors import NotConverged
+from hesspetsc._engine.linalg.blocks import BlockMap, summed
 from hesspetsc._engine.linalg.matrices import as_aij, is_plain_aij
-from hesspetsc._engine.runtime.libraries import MPI, PETSc
+from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
 
 if TYPE_CHECKING:
     from hesspetsc._engine.hessian.linearisation import Action
+
+_TAG = 14  # PETSc hands out its tags from the top of the range.
 
 
 class NoFactor(NotConverged):
@@ -65,18 +69,47 @@ class Gather:
     """Fetches a distributed array's values at global indices. A rank owns `count`. Collective."""
 
     def __init__(self, comm: MPI.Comm, count: int, indices: np.ndarray) -> None:
-        starts = np.cumsum([0, *comm.allgather(count)])
+        starts = np.cumsum(summed(comm, count * (np.arange(-1, comm.size) == comm.rank))).astype(
+            int
+        )
         self._comm, first = comm, starts[comm.rank]
         elsewhere = (indices < first) | (indices >= first + count)
-        wanted, repeats = np.unique(indices[elsewhere], return_inverse=True)
-        asked = comm.alltoall(np.split(wanted, np.searchsorted(wanted, starts[1:-1])))
-        self._sent, self._indices = [each - first for each in asked], indices - first
+        wanted, repeats = np.unique(indices[elsewhere].astype(int), return_inverse=True)
+        asking = np.split(wanted, np.searchsorted(wanted, starts[1:-1]))
+        self._counts, asked = np.array([len(each) for each in asking]), np.empty(comm.size, int)
+        comm.Alltoall(self._counts, asked)
+        self._sent = [each - first for each in self._exchange(asking, asked)]
+        self._indices = indices - first
         self._indices[elsewhere] = count + repeats
+
+    def _exchange(self, outgoing: list[np.ndarray], counts: np.ndarray) -> list[np.ndarray]:
+        """Send each rank its array, and receive so many entries from each, if there are any."""
+        outgoing = [np.ascontiguousarray(each) for each in outgoing]
+        incoming = [np.empty((*outgoing[0].shape[:-1], n), outgoing[0].dtype) for n in counts]
+        ways = (self._comm.Irecv, incoming), (self._comm.Isend, outgoing)
+        MPI.Request.Waitall(
+            [
+                start(a, rank, _TAG)
+                for start, parts in ways
+                for rank, a in enumerate(parts)
+                if a.size
+            ]
+        )
+        return incoming
 
     def __call__(self, own: np.ndarray) -> np.ndarray:
         """Return the requested values, given this rank's part of the array along the last axis."""
-        received = self._comm.alltoall([own[..., each] for each in self._sent])
+        received = self._exchange([own[..., each] for each in self._sent], self._counts)
         return np.concatenate([own, *received], axis=-1).take(self._indices, axis=-1)
+
+
+def whole_block_multiplier(mat: PETSc.Mat) -> BlockMap:
+    """Return an AIJ matrix's product that sends a neighbour one message for a whole block."""
+    (rows, columns, values), (height, width) = entries_of("A", mat), mat.getLocalSize()
+    needed, places = np.unique(columns, return_inverse=True)
+    own = scipy.sparse.csr_matrix((values, (rows, places)), (height, len(needed)))
+    gather = Gather(mpi_comm(mat), width, needed)
+    return lambda block: np.ascontiguousarray((own @ gather(block).T).T)
 
 
 def values_at(comm: MPI.Comm, own: np.ndarray, indices: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.hessian.kkt_factor import KKTFactor
 from hesspetsc._engine.hessian.kkt_matrix import Precision
+from hesspetsc._engine.hessian.sparse_terms import whole_block_multiplier
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, as_vec, block_multiplier, block_width
 from hesspetsc._engine.linalg.factorisation import default_groups, uses_factor
 from hesspetsc._engine.linalg.matrices import asymmetry, is_plain_aij, usable_matrix
@@ -157,6 +158,9 @@ class WhitenedPrior:
             if active is not None:
                 self.active = 1.0 * (entries("active", active, root) != 0)
             self._products = {name: block_multiplier(mat) for name, mat in self._matrices.items()}
+            self._multiply_root: BlockMap = self._products["root"]
+            if self.comm.size > 2 and is_plain_aij(self.root):  # Where messages are what costs.
+                self._multiply_root = whole_block_multiplier(self.root)
             self._probes = gaussian_noise(self.rows, _PROBE_STREAMS)
             self._images = {name: self._checked_product(name) for name in self._matrices}
             self._mass_root: MassRoot | TriangularRoot | None = (
@@ -249,14 +253,14 @@ class WhitenedPrior:
 
     def whiten(self, block: Block) -> Block:
         """Multiply by L^-1, which turns a departure from the mean into z."""
-        image = self._products["root"](block)
+        image = self._multiply_root(block)
         return image if self._mass_root is None else self._mass_root.solve(image)
 
     def whiten_transposed(self, block: Block) -> Block:
         """Multiply by L^-T, which turns a gradient by z into one by the control."""
         if self._mass_root is not None:
             block = self._mass_root.solve(block, transpose=True)
-        return self._products["root"](block)
+        return self._multiply_root(block)
 
     def precision(self) -> Precision:
         """Return the precision R M^-1 R, in the form that the KKT factorisation takes."""
