@@ -172,7 +172,8 @@ class Derivatives:
             parts = range(0, len(dq), self._widest)
             return np.vstack([self.multiply(dq[start : start + self._widest]) for start in parts])
         product = self._product(self._terms, dq)
-        if not is_finite(self._comm, product):
+        groups = self._single_rank_groups
+        if not (groups.is_finite(product) if groups else is_finite(self._comm, product)):
             _require_finite(self._comm, "The vector given to the Hessian", dq)
             where = self._first_non_finite_term(dq)
             raise InputError(f"The Hessian's product gave NaN or infinity{where}. {_USUAL_CAUSE}")

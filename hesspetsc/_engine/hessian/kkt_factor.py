@@ -107,11 +107,8 @@ class KKTFactor(Destroyable):
         return norms(self._comm, block / self._kkt.units)
 
     def _unchecked(self, block: Block) -> Block:
-        """Solve once with the factors, checking only that the solutions are finite."""
-        solutions = self._kkt.controls(self._direct.solve(self._kkt.right_hand_sides(block)))
-        if not np.isfinite(self._scaled_norms(solutions)).all():
-            raise _inaccurate(math.inf)
-        return solutions
+        """Solve once with the factors."""
+        return self._kkt.controls(self._direct.solve(self._kkt.right_hand_sides(block)))
 
     def solve(self, block: Block, tolerance: float = TOLERANCE) -> Block:
         """Return A^-1 times a block, refined to a relative `tolerance` or to rounding error.
@@ -121,7 +118,11 @@ class KKTFactor(Destroyable):
         assert not math.isnan(self.weight), "There is no factor."
         block = block * self._kkt.active
         solutions = self._unchecked(block)
-        return solutions if tolerance == math.inf else self._refined(block, solutions, tolerance)
+        if tolerance < math.inf:
+            return self._refined(block, solutions, tolerance)
+        if not np.isfinite(self._scaled_norms(solutions)).all():
+            raise _inaccurate(math.inf)
+        return solutions
 
     def _refined(self, block: Block, solutions: Block, tolerance: float) -> Block:
         """Improve solutions by iterative refinement, since MUMPS can be wrong and report no error.
@@ -133,7 +134,7 @@ class KKTFactor(Destroyable):
         units = self._kkt.units
         for _ in range(_MOST_REFINEMENTS):
             sizes, given = np.split(norms(self._comm, np.vstack([solutions / units, block])), 2)
-            if (sizes[given > 0] == 0).any():
+            if not np.isfinite(sizes).all() or (sizes[given > 0] == 0).any():
                 raise _inaccurate(1.0)
             mix = factors / np.where(sizes > 0, sizes, np.inf)
             residual = mix @ block - self.multiply(mix @ solutions)

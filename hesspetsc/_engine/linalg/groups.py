@@ -6,12 +6,15 @@ import numpy as np
 
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.linalg.blocks import Block, BlockMap
+from hesspetsc._engine.linalg.matrices import is_finite
 from hesspetsc._engine.runtime.collective import on_every_rank
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.profiling import logged
 
 Span = tuple[int, int]
 _TAG = 12  # PETSc hands out its tags from the top of the range.
+# Sent in place of a result that failed, which saves a collective. No solve gives this very number.
+_FAILED = -1.2345678987654321e308
 
 
 def _overlap(mine: Span, theirs: Span) -> slice:
@@ -31,6 +34,8 @@ class Groups:
         self._comm, self._held_rows = comm, held[1] - held[0]
         everyone = comm.allgather((spread, held, leads))
         self._group_of = np.cumsum([first for _, _, first in everyone]) - 1
+        # Whether every rank gets a part of each vector from the one rank that worked on it.
+        self._all_hear = all(first and end > start for (start, end), _, first in everyone)
         self._rows_held_by = [_overlap(spread, theirs) for _, theirs, _ in everyone]
         self._rows_spread_to = [_overlap(held, theirs) for theirs, _, _ in everyone]
 
@@ -49,8 +54,11 @@ class Groups:
         failures: list[NotConverged] = []
         try:
             share = np.ascontiguousarray(action(share)) if len(share) else share
+            if not is_finite(MPI.COMM_SELF, share):  # So that all who hear of it agree.
+                share = share * np.nan
         except NotConverged as error:  # The group must still take part in the exchange.
             failures.append(error)
+            share = np.full(share.shape, _FAILED)
         result = np.empty(block.shape)
         self._exchange([share[at] for at in held_parts], [result[at] for at in spread_parts])
 
@@ -58,8 +66,13 @@ class Groups:
             if failures:
                 raise failures.pop()
 
-        on_every_rank(self._comm, raise_failure)
+        if not self._all_hear or (result[:, 0] == _FAILED).any():
+            on_every_rank(self._comm, raise_failure)
         return result
+
+    def is_finite(self, result: Block) -> bool:
+        """Return whether a result of `apply` is finite on every rank. Collective."""
+        return is_finite(MPI.COMM_SELF if self._all_hear else self._comm, result)
 
     def _exchange(self, outgoing: list[np.ndarray], incoming: list[np.ndarray]) -> None:
         """Send and receive one message for each vector's subdomain, which needs no packing."""

@@ -9,7 +9,14 @@ import numpy as np
 from scipy.linalg import blas
 
 from hesspetsc._engine.errors import InputError, NotConverged
-from hesspetsc._engine.linalg.blocks import Block, BlockMap, aligned_zeros, block_multiplier, summed
+from hesspetsc._engine.linalg.blocks import (
+    Block,
+    BlockMap,
+    aligned_zeros,
+    block_multiplier,
+    python_context,
+    summed,
+)
 from hesspetsc._engine.linalg.compiled import CACHED_ROWS, LANES
 from hesspetsc._engine.linalg.compiled.native import kernels
 from hesspetsc._engine.linalg.factorisation import has_kernels
@@ -80,6 +87,7 @@ class Pencil:
         self.template = mat.createVecRight()
         self.rows = natural_rows(mat)
         self._multiply = block_multiplier(mat)
+        self._checks_itself = hasattr(python_context(mat), "group_count")  # As a Hessian does.
         self._multiply_b = None if B is None else block_multiplier(B)
         self._b_solver: LinearSolver | None = None
         self.scale = 0.0  # A typical eigenvalue's size, once the matrices have been probed.
@@ -112,7 +120,7 @@ class Pencil:
     def _product(self, name: str, multiply: BlockMap, block: Block) -> Block:
         with fail_together(self.comm):
             product = multiply(block)
-        if not is_finite(self.comm, product):
+        if (name != "the matrix" or not self._checks_itself) and not is_finite(self.comm, product):
             raise InputError(
                 f"A product with {name} gave NaN or infinity. Check its entries, or its callback "
                 "for a division by zero."
