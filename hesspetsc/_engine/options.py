@@ -26,7 +26,7 @@ Check = Callable[[str, Any], object]
 
 MODES = 50
 # Krylov-Schur restarts anyway; the block solver must restart in order to save.
-SAVE_EVERY, BLOCK_SAVE_EVERY = 2.0, 30.0
+SAVE_EVERY, BLOCK_SAVE_EVERY = 2.0, 120.0
 
 
 @dataclass(frozen=True)

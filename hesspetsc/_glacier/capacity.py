@@ -46,19 +46,20 @@ def bytes_per_rank(
     ranks: int,
     factors: int,
     vectors: int,
-    modes: int,
+    projection: float,
     single: bool = False,
 ) -> float:
     """Estimate a rank's memory for a Hessian and a basis of `vectors` vectors.
 
     `factors` counts the copies of K's factor, and is 0 for multigrid. `single` is their precision.
+    `projection` is the rank's share of the projected eigenproblem, in squared modes.
     """
     solvers = factors * factor_bytes(2 * active_cells) or _MULTIGRID_BYTES * active_cells
     if factors > 0 and ranks <= MOST_RANKS_FOR_PANELS * factors:
         solvers *= _SHARE_IN_SINGLE if single else _SHARE_IN_PANELS
     shared = (_CASE_BYTES + _PATCH_BYTES + 8 * vectors) * cells + solvers
     own = _STENCIL_BYTES * (factors == ranks > 1)
-    return _PROGRAM_BYTES + own * cells + shared / ranks + _PROJECTION_BYTES * modes**2
+    return _PROGRAM_BYTES + own * cells + shared / ranks + _PROJECTION_BYTES * projection
 
 
 def require_estimate_fits(needed: float, available: float, modes: int, groups: int) -> None:

@@ -12,6 +12,7 @@ from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._engine.runtime.memory import memory_per_rank
 from hesspetsc._engine.runtime.options import given_options
 from hesspetsc._engine.spectra.leading import basis_vectors
+from hesspetsc._engine.spectra.projected import is_shared
 from hesspetsc._glacier import capacity
 from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.controls import controls_named
@@ -44,9 +45,12 @@ def groups_that_fit(
     cells, fields = subdomain_of(case).cells, len(controls_named(control))
     ice_cells = subdomain_of(case).count(case.thickness > 0)
     columns = basis_vectors(modes, solver, fields * cells // ranks) if modes else 0
+    # ScaLAPACK shares the projected problem out, with about twice the workspace.
+    is_spread = solver == "block" and is_shared(ranks, 3 * modes // 2)
+    projection = modes**2 * (2 / ranks if is_spread else 1)
 
     def bytes_with_factors(count: int, single: bool = False) -> float:
-        basis = fields * columns, modes
+        basis = fields * columns, projection
         return capacity.bytes_per_rank(cells, ice_cells, ranks, count, *basis, single)
 
     def bytes_needed(groups: int) -> float:
