@@ -69,6 +69,14 @@ def test_cells_with_no_altimetry_do_not_take_up_the_imbalance():
     assert (fit.dhdt_error, fit.observation_error) == (0.2, VELOCITY.default_error)
 
 
+def test_calibration_does_not_give_up_the_observed_loss():
+    """These fields disagree, and an error that covered the residuals would let the ice thicken."""
+    dhdt = np.where(np.arange(14) % 4, -1.0, np.nan) * np.ones((11, 1))
+    case = glacier(smb=0.5, dhdt=dhdt, vx_error=300.0, vy_error=300.0)
+    fit = stored(jobs.invert(case, plots=False))
+    assert fit.dhdt[fit.mask == 1].mean() == pytest.approx(-1, abs=0.11)
+
+
 def test_a_files_errors_are_a_floor_and_their_cells_do_not_raise_the_others():
     errors = np.where(np.arange(14) % 3 == 0, 400.0, 2.0) * np.ones((11, 1))
     noise = np.random.default_rng(0).normal(size=(2, 11, 14)) * np.maximum(errors, 30)

@@ -24,7 +24,7 @@ from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood, uniform_error
-from hesspetsc._glacier.inference.fit import Fit, fits_of
+from hesspetsc._glacier.inference.fit import Fit, fits_of, mean_thickening
 from hesspetsc._glacier.observations import DHDT, VELOCITY, LeastError
 from hesspetsc._glacier.results.settings import CALIBRATED
 
@@ -50,6 +50,8 @@ _FEW_VALUES = 100
 # In m/yr. A smoothed map of dh/dt has no noise to find, and a tighter fit of real ice converges
 # very slowly.
 _LEAST_DHDT_ERROR = 0.3
+# The grounded ice's mean dh/dt must be met to this share of it, or to so many m/yr.
+_OF_MEAN_DHDT, _MEAN_DHDT_ERROR = 0.1, 0.1
 # In m/yr. The SSA is no nearer than this to any real flow, however smooth its map.
 _LEAST_VELOCITY_ERROR = 1.0
 # The factor on an error in a finite difference.
@@ -105,6 +107,7 @@ class Calibration:
         # The noise of a prescribed edge spreads inward, and a tight fit softens the ice against it.
         is_cautious = is_default and not VELOCITY.has_errors(problem.case)
         self._least_error = VELOCITY.default_error if is_cautious else _LEAST_VELOCITY_ERROR
+        self._most_dhdt_error = np.inf
         self._of_errors = self._settings["calibrate"] != "prior"
         self._of_prior = self._settings["calibrate"] != "errors"
         self._first_step = history.steps
@@ -181,6 +184,11 @@ class Calibration:
     def _estimate(self, prior: Prior) -> tuple[dict[str, Any], float]:
         """New estimates of the calibrated values, and the largest change of their logarithms."""
         found: dict[str, Any] = {}
+        if self._of_errors and self._settings["dhdt"] and self._problem.case.completed:
+            # A wide error explains any residual, and so would give up the observed loss of ice.
+            modelled, observed = mean_thickening(self._problem)
+            if abs(modelled - observed) > max(_OF_MEAN_DHDT * abs(observed), _MEAN_DHDT_ERROR):
+                self._most_dhdt_error = self._settings["dhdt_error"] / 2
         self._is_near = self._is_near or self._change(self._errors()) < _NEAR
         if self._can_factor and (self._is_near or self._fits[0].values < _FEW_VALUES):
             try:
@@ -239,7 +247,7 @@ class Calibration:
             variance = (residuals**2).sum() / (share * values) * in_a_cell
             if kind is DHDT:
                 # Its residuals are correlated only while it is underfitted, and would keep it so.
-                return max(float(np.sqrt(variance)), _LEAST_DHDT_ERROR)
+                return max(min(float(np.sqrt(variance)), self._most_dhdt_error), _LEAST_DHDT_ERROR)
             area = correlation_area(np.moveaxis(residuals, 0, -1), values) if variance else 1.0
             area = min(area, _LARGEST_AREA / min(in_a_cell, 1.0))
             return max(float(np.sqrt(variance * area)), self._least_error)

@@ -79,18 +79,19 @@ def fits_of(problem: IceProblem, dhdt: str | None) -> list[Fit]:
     return fits
 
 
-def report_thinning(caller: Caller, problem: IceProblem, dhdt: str | None) -> None:
+def mean_thickening(problem: IceProblem) -> np.ndarray:
+    """The grounded ice's mean dh/dt: modelled, and observed with its gaps filled. Collective."""
+    grounded = problem.geometry.ice & ~problem.geometry.floating
+    rates = np.stack([problem.thickening_rate(), np.asarray(problem.fields["dhdt"])[OWNED][..., 0]])
+    sums = problem.patch.comm.allreduce(rates[:, grounded[problem.subdomain.inner]].sum(axis=1))
+    return sums / problem.subdomain.count(grounded)
+
+
+def report_thinning(caller: Caller, problem: IceProblem, dhdt: str) -> None:
     """Report the modelled and observed rates of change of the grounded ice's mass. Collective."""
-    if dhdt is None:
-        return
     fit, geometry = fits_of(problem, dhdt)[-1], problem.geometry
-    grounded = (geometry.ice & ~geometry.floating)[problem.subdomain.inner]
-    # The problem's own field has the gaps filled.
-    rates = problem.thickening_rate(), np.asarray(problem.fields["dhdt"])[OWNED][..., 0]
-    gigatonnes = problem.cell_area * problem.case.physics.ice_density / 1e12
-    modelled, observed = gigatonnes * problem.patch.comm.allreduce(
-        np.stack(rates)[:, grounded].sum(1)
-    )
+    area = problem.cell_area * problem.subdomain.count(geometry.ice & ~geometry.floating)
+    modelled, observed = mean_thickening(problem) * area * problem.case.physics.ice_density / 1e12
     caller.say(
         f"The grounded ice gains {modelled:+.3g} Gt/yr (observed: {observed:+.3g}), and dhdt is "
         f"off by {fit.rms_misfit():.3g} m/yr rms."

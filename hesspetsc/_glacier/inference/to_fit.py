@@ -148,7 +148,8 @@ class GlacierToFit(Glacier):
         if caller.was_stopped():
             return ""
         assumptions.report_controls(caller, problem, self._settings)
-        report_thinning(caller, problem, options.dhdt)
+        if options.dhdt:
+            report_thinning(caller, problem, options.dhdt)
         if options.calibrate in ("errors", "both"):
             misfit, error = self._flow.rms_misfit(), self._settings["observation_error"]
             if error > max(2 * misfit, VELOCITY.default_error):
