@@ -45,7 +45,7 @@ def describe_start(run: Run, projection: Projection) -> tuple[np.ndarray, np.nda
         rate, slope, draft = np.asarray(ice.forcing.over(0.0, 1.0).draft_law)
         run.say(
             f"Ice that newly floats melts by {rate:.3g} + {max(slope, 0):.3g} (d - {draft:.0f} m) "
-            "m/yr at a draft d. That law is fitted to the deep shelf."
+            "m/yr at a draft d, where that is positive. That law is fitted to the deep shelf."
         )
     if smb == "none" and case.name not in EXTENTS:
         warn(

@@ -11,7 +11,7 @@ from hesspetsc import jobs
 from hesspetsc._glacier.gaps import nearest, not_completed
 from hesspetsc._glacier.inference.assumptions import uniform_error
 from hesspetsc._glacier.observations import VELOCITY
-from tests.glacier.test_projection import glacier, slab
+from tests.glacier.test_projection import slab
 from tests.support import cli, lopsided, refused, stored, succeeded, written
 
 pytestmark = [
@@ -20,6 +20,11 @@ pytestmark = [
 ]
 AT_ONCE = {"tolerance": 1e30, "hessian": "gauss-newton", "plots": False}
 THINS = {"smb": 0.5, "dhdt": -1.0}
+
+
+def glacier(**changes):
+    """A case from a file, which gets a real glacier's defaults."""
+    return dataclasses.replace(hesspetsc.load_case(written(lopsided())), **changes)
 
 
 def chosen(case, **how):
@@ -87,6 +92,15 @@ def test_a_files_errors_are_a_floor_and_their_cells_do_not_raise_the_others():
     assert fit["observation_error"] == pytest.approx(30, rel=0.25)
     found = VELOCITY.errors(case, uniform_error(case, fit, VELOCITY))
     np.testing.assert_array_equal(found[..., 0], np.maximum(errors, fit["observation_error"]))
+
+
+@pytest.mark.parametrize(("speed", "floor"), [(30.0, 3.0), (900.0, 20.0)])
+def test_small_errors_in_a_file_do_not_make_the_default_fit_follow_noise(speed, floor):
+    """A level shelf that is held at one speed all round moves at that speed, and fits exactly."""
+    edge = np.pad(np.full((9, 12), np.nan), 1)
+    observed = {"vx": speed, "vy": 0.0, "vx_error": 0.5, "vy_error": 0.5}
+    case = glacier(thickness=500.0, bed=-2000.0, vx_fixed=edge + speed, vy_fixed=edge, **observed)
+    assert stored(jobs.invert(case, plots=False)).observation_error == pytest.approx(floor)
 
 
 def test_level_ice_in_a_basin_of_rock_is_at_rest():

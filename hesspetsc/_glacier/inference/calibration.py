@@ -25,7 +25,7 @@ from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood, uniform_error
 from hesspetsc._glacier.inference.fit import Fit, fits_of, mean_thickening
-from hesspetsc._glacier.observations import DHDT, VELOCITY, LeastError
+from hesspetsc._glacier.observations import DHDT, SPEED, VELOCITY, LeastError
 from hesspetsc._glacier.results.settings import CALIBRATED
 
 if TYPE_CHECKING:
@@ -54,6 +54,7 @@ _LEAST_DHDT_ERROR = 0.3
 _OF_MEAN_DHDT, _MEAN_DHDT_ERROR = 0.1, 0.1
 # In m/yr. The SSA is no nearer than this to any real flow, however smooth its map.
 _LEAST_VELOCITY_ERROR = 1.0
+_OF_MEDIAN_SPEED = 0.1
 # The factor on an error in a finite difference.
 _LOOSER = 1.02
 
@@ -82,6 +83,19 @@ class History(Protocol):
         """Record a step, and return whether to stop."""
 
 
+def _cautious_error(problem: IceProblem) -> float:
+    """The least velocity error of a default fit, since a tighter one takes noise for soft ice."""
+    case = problem.case
+    if not VELOCITY.has_errors(case):
+        return VELOCITY.default_error
+    # Good measurements of slow ice would be lost under the whole default error.
+    speeds = np.linalg.norm(SPEED.observed(case), axis=-1)
+    share = _OF_MEDIAN_SPEED * problem.subdomain.median(
+        np.where(case.thickness > 0, speeds, np.nan)
+    )
+    return float(np.clip(share, _LEAST_VELOCITY_ERROR, VELOCITY.default_error))
+
+
 class Calibration:
     """Finds the values and fits the problem with them. All is collective.
 
@@ -104,9 +118,7 @@ class Calibration:
         self._fits = fits_of(problem, settings["dhdt"])
         is_held = is_default and settings["given_dhdt_error"] is not None
         self._calibrated = self._fits[:1] if is_held else self._fits
-        # The noise of a prescribed edge spreads inward, and a tight fit softens the ice against it.
-        is_cautious = is_default and not VELOCITY.has_errors(problem.case)
-        self._least_error = VELOCITY.default_error if is_cautious else _LEAST_VELOCITY_ERROR
+        self._least_error = _cautious_error(problem) if is_default else _LEAST_VELOCITY_ERROR
         self._most_dhdt_error = np.inf
         self._of_errors = self._settings["calibrate"] != "prior"
         self._of_prior = self._settings["calibrate"] != "errors"

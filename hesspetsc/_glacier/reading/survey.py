@@ -76,6 +76,8 @@ def survey(given: Case | CaseRequest, forcing: list[Path]) -> Survey:
                 if forcing:
                     series |= given_series(found.case, forcing, for_forcing, FORCING_ROLES, held)
             _survey_forcing(found, found.case, series)
+            if found.case.dhdt is not None and found.case.smb is None:
+                found.lines.append("`invert` will ask for a surface mass balance, to fit dhdt.")
     return found
 
 
