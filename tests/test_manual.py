@@ -44,6 +44,8 @@ def test_the_examples_run(folder, page):
     glacier = lopsided().assign_coords(x=lambda d: d.x - 1.7e6, y=lambda d: d.y + 1.3e6)
     for axis in "xy":
         glacier[axis].attrs["units"] = "m"
+    if page.name == "README.md":  # Its commands have no options.
+        glacier["smb"] = (0 * glacier.thickness + 0.3).assign_attrs(units="m/yr")
     parts = {"bedmachine.nc": glacier[["thickness", "bed"]], "velocity.nc": glacier[["vx", "vy"]]}
     for name in set(re.findall(r"\w+\.nc\b", page.read_text())):
         written(parts.get(name, glacier), name)

@@ -104,9 +104,14 @@ def test_one_glacier_in_any_mixture(data):
         bounds = (104e3, 121e3, -1495e3, -1476e3) if cropped else None
         case = load_case(*paths, units=units, bounds=bounds)
     assert_is_the_glacier(case, GAPS, np.s_[2:9, 2:11] if cropped else np.s_[:, :])
-    held = np.isfinite(case.vx) & (case.thickness >= 1)
+    held = case.thickness >= 1
     held[1:-1, 1:-1] = False
-    np.testing.assert_array_equal(case.vx_fixed, np.where(held, case.vx, np.nan))
+    np.testing.assert_array_equal(np.isfinite(case.vx_fixed), held)
+    observed = held & np.isfinite(case.vx)
+    np.testing.assert_array_equal(case.vx_fixed[observed], case.vx[observed])
+    for row, column in np.argwhere(held & ~observed):  # A gap takes a neighbour's velocity.
+        around = case.vx[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2]
+        assert case.vx_fixed[row, column] in around
 
 
 @pytest.mark.parametrize("how", ENCODINGS)
