@@ -87,6 +87,7 @@ class Case:
         friction_when_afloat: Whether friction acts on floating ice too.
         completed: Whether rock above the ice is a wall, and gaps in `dhdt` are filled. A result
             that was stored without those rules keeps its case so.
+        fitted: The `log_` fields that an inversion has fitted to these observations.
         observation_area: The area of one independent observation; by default a cell's.
         dhdt_area: That of one independent dhdt, if it is larger.
         projection: The attributes of a CF grid mapping.
@@ -129,6 +130,7 @@ class Case:
     surface_drop: float = 0.0
     friction_when_afloat: bool = False
     completed: bool = True
+    fitted: tuple[str, ...] = ()
     observation_area: float | None = None
     dhdt_area: float | None = None
     projection: Mapping[str, Any] = field(default_factory=dict)

@@ -89,6 +89,8 @@ class IceProblem(GridProblem):
         self.owned_ice = geometry.ice[subdomain.inner]
         # The defaults of a `matern_prior`'s mask and spacing.
         self.active_cells, self.cell_spacing = self.owned_ice, case.spacing
+        # An inversion stores only std and length, so they must always give the same prior.
+        self.stores_prior = True
         self._ice = (
             None if subdomain_of(case).comm else subdomain.collect(geometry.ice, everywhere=True)
         )
@@ -118,6 +120,12 @@ class IceProblem(GridProblem):
         """Whether each cell (y, x) of the whole grid holds ice that the model solves for."""
         return self._ice  # type: ignore[return-value]  # None only if the case is a subdomain.
 
+    def _unfitted_control(self) -> list[np.ndarray | float] | None:
+        """The control that takes an inversion's fit out of its case, or None for another case."""
+        fields, inner = self.part.fields(), self.subdomain.inner
+        fit = {name: fields[name][inner] for name in self.part.fitted if name in fields}
+        return [-np.nan_to_num(fit.get(each.field, 0.0)) for each in self.controls] if fit else None
+
     def add_subdomain_fields(self, **fields: np.ndarray) -> None:
         """Give the kernels some fields that cover this rank's subdomain and its margin."""
         self.add_fields({name: fields[name][self.subdomain.inner] for name in sorted(fields)})
@@ -146,6 +154,8 @@ class IceProblem(GridProblem):
         Raises:
             InputError: The case lacks what the functional needs.
         """
+        # A `matern_prior` about the fit itself would count these observations twice.
+        self.prior_mean = self._unfitted_control() if functional == "likelihood" else None
         self._require_usable()
         require_choice("observations", observations or "file", ("file", "model"))
         require_positive("observation_error (--observation-error)", observation_error)

@@ -103,6 +103,17 @@ def test_small_errors_in_a_file_do_not_make_the_default_fit_follow_noise(speed, 
     assert stored(jobs.invert(case, plots=False)).observation_error == pytest.approx(floor)
 
 
+def test_a_stored_fit_gives_the_library_the_posterior_that_it_gives_the_job():
+    path = jobs.invert(glacier(), observation_error=20, prior_length=60e3, plots=False)
+    wanted, fit = stored(jobs.uncertainty(path, modes=1, plots=False)), stored(path)
+    problem = hesspetsc.IceProblem(hesspetsc.load_case(path), "likelihood", control=fit.control)
+    prior = hesspetsc.matern_prior(problem, fit.prior_std, fit.prior_length)
+    with hesspetsc.laplace(problem, prior) as posterior:
+        found = np.moveaxis(problem.to_array(posterior.standard_deviations()[1]), -1, 0)
+    ice = problem.ice
+    np.testing.assert_allclose(found[:, ice], wanted.posterior_std[:, ice], rtol=1e-4)
+
+
 def test_level_ice_in_a_basin_of_rock_is_at_rest():
     thickness = np.pad(np.full((7, 10), 800.0), 2)
     bed = np.where(thickness > 0, 100.0, 901.0)

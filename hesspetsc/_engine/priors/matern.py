@@ -111,6 +111,8 @@ def matern_prior(
     A Robin condition at the mask's edge keeps the variance from growing there. Each field has its
     `std` to 10% in the root mean square, and its `length` to 20% in the mean. Where a narrow or
     periodic domain, or large cells, would spoil that, kappa and R's scale are fitted to 3%.
+    A problem that sets `stores_prior` keeps those of an infinite grid. Its prior is then a fixed
+    and smooth function of `std` and `length`, so that these can be stored for it, or calibrated.
 
     Args:
         problem: One on a DMDA; a FunctionProblem whose control is one array (z, y, x); or a
@@ -119,7 +121,8 @@ def matern_prior(
             map is an array (z, y, x) of the whole grid, or of this rank's subdomain.
         length: The distance at which the correlation is about 0.14: one value, or one for each
             control. On a wide domain of d dimensions it is sqrt(16 - 4 d) / kappa.
-        mean: A vector laid out as the control, or values and maps as for `std`. By default zero.
+        mean: A vector laid out as the control, or values and maps as for `std`. By default the
+            problem's `prior_mean` if it has one, or else zero.
         spacing: (dx, dy, dz), as far as the grid has those axes. By default the problem's own if
             it has one, or else from the DMDA's coordinates, or else equal sides of `cell_area`.
         mask: The cells (z, y, x) that the fields live on. By default those that the problem
@@ -131,24 +134,6 @@ def matern_prior(
     Raises:
         InputError: The control has no DMDA, an argument has a wrong shape or value, or the grid or
             mesh cannot hold such a field.
-    """
-    return make_matern_prior(problem, std, length, mean, spacing, mask, fit=True)
-
-
-def make_matern_prior(
-    problem: Problem,
-    std: Values,
-    length: float | Sequence[float],
-    mean: PETSc.Vec | Values | None = None,
-    spacing: Sequence[float] | None = None,
-    mask: np.ndarray | None = None,
-    *,
-    fit: bool,
-) -> Prior:
-    """Do the work of `matern_prior`. Collective.
-
-    Without `fit`, kappa and R's scale are those of an infinite grid. The prior is then a fixed and
-    smooth function of `std` and `length`, so that these can be stored for it, or calibrated.
     """
     control, elements = control_of(problem), getattr(problem, "control_elements", None)
     if elements and (spacing is not None or mask is not None):
@@ -164,6 +149,7 @@ def make_matern_prior(
                 f"{_STD} must be positive and finite wherever the fields live, and is not at "
                 f"{counted(faulty, 'value')} of its maps."
             )
+    mean = getattr(problem, "prior_mean", None) if mean is None else mean
     if mean is not None and not isinstance(mean, PETSc.Vec):
         means, maps = _split("mean, if it is no PETSc.Vec,", mean, space)
         values = means[space.components] * (1.0 if maps is None else maps)
@@ -174,7 +160,8 @@ def make_matern_prior(
     prior = fields.prior(stds, factors, mean)
     if elements:  # Only now, since elements that have no such prior are the first thing to mend.
         _require_resolved(elements, lengths.min())
-    if fit and fields.may_miss(prior.whitened, stds, factors, lengths):
+    may_fit = not getattr(problem, "stores_prior", False)
+    if may_fit and fields.may_miss(prior.whitened, stds, factors, lengths):
         prior.destroy()
         prior = fields.fitted(lengths).prior(stds, factors, mean)
     if elements and elements.dimension < 3:  # DOLFINx's numbering depends on the ranks anyway.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.priors.matern import make_matern_prior
+from hesspetsc._engine.priors.matern import matern_prior
 from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.case import Case, refuse_cells, warn_of_cells
@@ -89,8 +89,7 @@ def ice_prior(problem: IceProblem, settings: Mapping[str, Any]) -> Prior:
     if _relative_thickness_error(problem) is not None:
         index = problem.control_names.index("thickness")
         stds[index] = stds[index] * _deviation_factors(problem)[..., index]
-    # A result stores only these settings, so they must always give the same prior.
-    return make_matern_prior(problem, stds, settings["prior_length"], fit=False)
+    return matern_prior(problem, stds, settings["prior_length"])
 
 
 def uniform_error(case: Case, settings: Mapping[str, Any], kind: Observation) -> float | None:

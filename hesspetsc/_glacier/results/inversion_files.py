@@ -91,7 +91,7 @@ def _fitted_case(path: Path, comm: Any, changes: Mapping[str, Any]) -> Case:
         name: values + case.fields().get(name, 0.0)
         for name, values in _stored_control(path, subdomain_of(case).window).items()
     }
-    case = dataclasses.replace(case, sources=(path.resolve(),), **totals)
+    case = dataclasses.replace(case, sources=(path.resolve(),), fitted=tuple(totals), **totals)
     return _conversion_applied(case, case.with_physics(**changes).physics, path)
 
 
