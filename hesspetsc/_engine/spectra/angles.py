@@ -24,7 +24,7 @@ from hesspetsc._engine.spectra.pencil import Pencil
 _SMALL_SINE = 0.02
 # Under this rank, fresh SVDs take too little time to be worth compiling the kernels for.
 _FEWEST_UPDATED = 128
-_ROOT_PER_RANGE = 2.5
+_ROOT_PER_RANGE = 2.8
 # How far from symmetric B may be, relative to its size, as for `eigenpairs`.
 _TOLERABLE_ASYMMETRY = 1e-6
 
@@ -179,12 +179,14 @@ def angle_triangle(inner: InnerProduct, a: Block, b: Block) -> np.ndarray:
     comm, count = inner.comm, min(len(a), len(b))
     coordinates = _coordinates(inner, a[:count], b[:count])
     table, updated = np.zeros((count, count)), _FEWEST_UPDATED
-    # Ranges of k that take equal times. A longer one has fewer fresh starts, and dearer updates.
+    # Longer ranges of k have fewer fresh starts, and dearer updates.
     ranges = comm.size * math.ceil(math.sqrt(count) / _ROOT_PER_RANGE / comm.size)
-    edges = np.cbrt(np.linspace(updated**3, max(count + 1, updated) ** 3, ranges + 1))
-    shares = [range(*ends) for ends in itertools.pairwise(edges.round().astype(int))]
+    edges = np.linspace(updated, max(count + 1, updated), ranges + 1).round().astype(int)
+    dearest_first = [range(*ends) for ends in itertools.pairwise(edges)][::-1]
+    turn = 2 * comm.size  # They are dealt to the ranks forwards and then backwards, to even out.
+    own = dearest_first[comm.rank :: turn] + dearest_first[turn - 1 - comm.rank :: turn]
     few = range(1 + comm.rank, min(count + 1, updated), comm.size)
-    for ranks in filter(None, (few, *shares[comm.rank :: comm.size])):
+    for ranks in filter(None, (few, *own)):
         for angles in _angles_at(coordinates[: count + ranks[-1]], ranks):
             table[len(angles) - 1, : len(angles)] = angles
     return np.where(np.tri(count, dtype=bool), summed(comm, table), np.nan)
