@@ -114,6 +114,19 @@ def test_a_stored_fit_gives_the_library_the_posterior_that_it_gives_the_job():
     np.testing.assert_allclose(found[:, ice], wanted.posterior_std[:, ice], rtol=1e-4)
 
 
+def test_a_posterior_whose_precision_spans_twenty_decades():
+    """The data leave no doubt about the speed but their own errors."""
+    case = hesspetsc.load_case("ice-shelf", cells=12)
+    how = {"control": "both", "observations": "model", "observation_error": 3e-7}
+    problem = hesspetsc.IceProblem(case, "speed", control="both")
+    slope = hesspetsc.gradient(problem)
+    problem = hesspetsc.IceProblem(case, "likelihood", **how)
+    prior = hesspetsc.matern_prior(problem, [0.5, 1.0], 2e4)
+    with hesspetsc.laplace(problem, prior, 1, method="exact") as posterior:
+        of_noise = 3e-7 * np.sqrt(case.observation_area * problem.cell_area * problem.ice.sum())
+        assert 0.9 < posterior.quantity_std(slope)[-1] / of_noise <= 1
+
+
 def test_level_ice_in_a_basin_of_rock_is_at_rest():
     thickness = np.pad(np.full((7, 10), 800.0), 2)
     bed = np.where(thickness > 0, 100.0, 901.0)

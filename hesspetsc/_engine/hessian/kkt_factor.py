@@ -67,17 +67,17 @@ class KKTFactor(Destroyable):
 
     def factor(self, weight: float = 1.0) -> None:
         """Factorise and check A, and set `negative` to its number of negative eigenvalues."""
-        self.weight, rows = math.nan, self._kkt.rows(weight)
+        self.weight = math.nan
         if self._may_be_unpivoted:
             self._direct.destroy()
             self._direct = own = UnpivotedFactor(self._comm)
             with suppress(NoFactor):
-                own.factor(rows, self._kkt.state_rows)
+                own.factor(self._kkt.rows(weight, pivoted=False), self._kkt.state_rows)
                 return self._check(weight)
             own.destroy()
             # A count, with its negative weight, may meet a tiny pivot that other weights will not.
             self._direct, self._may_be_unpivoted = self._mumps, weight < 0
-        self._mumps.factor(rows)
+        self._mumps.factor(self._kkt.rows(weight, pivoted=True))
         return self._check(weight)
 
     def _check(self, weight: float) -> None:

@@ -112,13 +112,29 @@ class KKTMatrix:
         firsts = (0, self.state_rows + 1, 1, self.state_rows)
         return {group: firsts[group] + 2 * places[group] for group in range(4)}, self._count
 
-    def rows(self, weight: float) -> scipy.sparse.csr_matrix:
-        """Return this rank's rows for a weight, always in one sparsity pattern. Collective."""
+    def _swap_controls(self) -> None:
+        """Exchange the place of each control with that of its y. Collective."""
+        order, first = np.arange(self._count), self.state_rows
+        order[first:] ^= 1
+        self._matrix = matrix = self._matrix[order]
+        ends = np.cumsum(self._comm.allgather((first, self._count - first)))
+        matrix.indices ^= np.searchsorted(ends, matrix.indices, "right") % 2 == 1
+        matrix.has_sorted_indices = False
+        matrix.sort_indices()
+        self._controls = slice(self._controls.start ^ 1, None, 2)
+
+    def rows(self, weight: float, pivoted: bool) -> scipy.sparse.csr_matrix:
+        """Return this rank's rows for a weight, and adopt their order. Collective.
+
+        A `pivoted` factor is more accurate with each control before its y, as a 2 x 2 pivot.
+        """
+        if pivoted != (self._controls.start == self.state_rows):
+            self._swap_controls()
         comm, matrix = self._comm, self._matrix.copy()
         count = matrix.shape[0]
         rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
         of_prior = np.zeros(count, bool)
-        of_prior[self.state_rows :: 2] = True
+        of_prior[self._controls.start ^ 1 :: 2] = True
         matrix.data[of_prior[rows] & values_at(comm, of_prior, matrix.indices)] /= weight
         return matrix
 
