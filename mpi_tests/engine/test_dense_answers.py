@@ -1,6 +1,6 @@
 """Tests of tests/engine that hold on any ranks, as one launch of pytest for each number of them."""
 
-import re
+from xml.etree import ElementTree
 
 import pytest
 
@@ -61,14 +61,25 @@ CHOSEN = {
     4: {"spectra/test_certificates": f"{_CERTIFICATES} or ends_inside"},
     5: {"linalg/test_cholesky": _FACTOR},
 }
+# The ranks' printed lines can be cut into each other, so each rank writes a report of its own.
+_PYTEST = """
+import os, sys, pytest
+sys.exit(pytest.main([f"--junitxml={sys.argv[1]}/{os.getpid()}.xml", *sys.argv[2:]]))
+"""
+
+
+def files_that_ran(report):
+    cases = ElementTree.parse(report).iter("testcase")
+    return {case.get("classname") for case in cases if case.find("skipped") is None}
 
 
 @pytest.mark.parametrize(
     "ranks", [2, *(pytest.param(more, marks=pytest.mark.long) for more in (3, 4, 5))]
 )
-def test_dense_answers(ranks):
+def test_dense_answers(ranks, tmp_path):
     files = {ROOT / f"tests/engine/{name}.py": tests for name, tests in CHOSEN[ranks].items()}
     chosen = " or ".join(f"({path.name} and ({tests}))" for path, tests in files.items())
-    options = ["-q", "-x", "-rp", "-p", "no:cacheprovider", "--color=no", "-k", chosen]
-    run = succeeded(mpi_python(ranks, "-m", "pytest", *options, *files, seconds=900))
-    assert set(re.findall(r"PASSED \S*/(\w+\.py)::", run.stdout)) == {path.name for path in files}
+    options = ["-q", "-x", "-p", "no:cacheprovider", "--color=no", "-k", chosen]
+    succeeded(mpi_python(ranks, "-c", _PYTEST, tmp_path, *options, *files, seconds=900))
+    modules = {"tests.engine." + name.replace("/", ".") for name in CHOSEN[ranks]}
+    assert [files_that_ran(report) for report in tmp_path.iterdir()] == [modules] * ranks
