@@ -13,7 +13,7 @@ from hesspetsc._engine.decomposition import Decomposition
 from hesspetsc._engine.models.jax.discretisation import Discretisation
 from hesspetsc._engine.models.jax.grid_problem import GridProblem
 from hesspetsc._engine.models.jax.kernels import kernel
-from hesspetsc._engine.models.jax.model import Equations, Point
+from hesspetsc._engine.models.jax.model import LocalFunction, Point
 from hesspetsc._engine.models.jax.patch import Patch
 from hesspetsc._engine.models.jax.stencil import Stencil, Term, jacobian_stencil
 from hesspetsc._engine.runtime.libraries import PETSc
@@ -29,7 +29,7 @@ _HALO = 3
 
 
 def _sosa_forcing(equations: Any, *arguments: Any) -> Any:
-    return equations.residual.sosa_forcing(*arguments)
+    return equations.function.sosa_forcing(*arguments)
 
 
 class SSADiscretisation(Discretisation):
@@ -37,7 +37,7 @@ class SSADiscretisation(Discretisation):
 
     def __init__(self, patch: Patch, ssa: SSA, fixed: np.ndarray) -> None:
         # An energy's third derivatives reach no further than its second.
-        equations = Equations(ssa, halo=1, curvature_reach=1, known_local=True)
+        equations = LocalFunction("residual", ssa, halo=1, curvature_reach=1, known_local=True)
         super().__init__(patch, equations, 2, convex=True, coupled=~fixed.all(axis=-1))
         self.ssa, self.fixed, self.starts_coarse = ssa, fixed, True
         self.fields = (slice(None),)  # The velocity's components share one unit.

@@ -191,7 +191,8 @@ class IceProblem(GridProblem):
                     function, reach = thinning.MisfitWithThinning(function, ssa, slowest), 2
                     fields = thinning.thinning_fields(case, self.geometry, dhdt, dhdt_error)
                     self.add_subdomain_fields(**fields)
-        self.functional = model.Functional(function, squared, 1, reach, not callable(functional))
+        is_own = not callable(functional)
+        self.functional = model.LocalFunction("functional", function, 1, reach, is_own, squared)
 
     def thickening_rate(self) -> np.ndarray:
         """Compute the model's dh/dt without melt, once the likelihood has been given `dhdt`.

@@ -126,6 +126,6 @@ def test_own_kernels_are_known_by_their_source_until_a_function_is_replaced(monk
     for module in pkgutil.walk_packages(hesspetsc.__path__, "hesspetsc."):
         if not module.name.endswith("__main__") and ".fenicsx" not in module.name:
             importlib.import_module(module.name)
-    assert cache.PACKAGE_DIGEST in source_key(model.residual, ())
+    assert cache.PACKAGE_DIGEST in source_key(model.values, ())
     monkeypatch.setattr(model, "_split", lambda joint, state: None)
-    assert source_key(model.residual, ()) is None
+    assert source_key(model.values, ()) is None

@@ -29,7 +29,7 @@ class Discretisation:
     def __init__(
         self,
         patch: Patch,
-        equations: model.Equations,
+        equations: model.LocalFunction,
         components: int,
         convex: bool,
         coupled: np.ndarray | None = None,
@@ -107,7 +107,7 @@ class Discretisation:
         """Return K = dG/du."""
         arguments = (self.equations, self.patch.width, state, control, fields)
         what = "The residual's derivative by the state"
-        return jacobian_stencil(self.patch, model.residual, *arguments, what=what)
+        return jacobian_stencil(self.patch, model.values, *arguments, what=what)
 
     def jacobians(self, kind: str, point: Point) -> tuple[Stencil, Stencil]:
         """Return K and G_q = dG/dq, for this kind of Hessian."""
@@ -115,12 +115,12 @@ class Discretisation:
             raise InputError("A JaxProblem has no SOSA. Use ad or gauss-newton.")
         arguments = (self.equations, self.patch.width, point.control, point.state, point.fields)
         what = "The residual's derivative by the control"
-        by_control = jacobian_stencil(self.patch, model.residual_of_control, *arguments, what=what)
-        return self.state_jacobian(point.state, point.control, point.fields), by_control
+        by_control = jacobian_stencil(self.patch, model.values_of_control, *arguments, what=what)
+        return self.state_jacobian(*point), by_control
 
     def curvature(self, kind: str, point: Point, joint: np.ndarray, adjoint: np.ndarray) -> Stencil:
         """Return the second derivatives of <adjoint, G>, by the state and the control jointly."""
         equations = self.equations
         arguments = (equations, equations.curvature_reach, joint, adjoint.copy(), point.fields)
         what = "The residual's second derivative"
-        return jacobian_stencil(self.patch, model.constraint_gradient, *arguments, what=what)
+        return jacobian_stencil(self.patch, model.adjoint_gradient, *arguments, what=what)

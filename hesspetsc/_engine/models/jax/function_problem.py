@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from hesspetsc._engine.linalg.blocks import Block, BlockMap, as_vec, summed
 from hesspetsc._engine.linalg.compiled import LANES
 from hesspetsc._engine.linalg.groups import Groups
 from hesspetsc._engine.models.jax.kernels import float64_on_cpu
+from hesspetsc._engine.models.jax.model import gauss_newton_gradient
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, checked_comm
 from hesspetsc._engine.runtime.lifetime import Destroyable, kept
@@ -54,75 +55,57 @@ def _trace(function: Callable[..., Any], arguments: Any, squared: bool) -> Any:
 class _Kernels:
     """The sum of `function(point, record)` over some records, and its derivatives. Not collective.
 
-    The point is a flat array, and `records` a pytree of `count` rows. Make it in `float64_on_cpu`.
+    The point is a flat array, and `records` a pytree of `count` rows. `total` gives the sum and
+    each record's term, and `gradient` the gradient and those terms. Use all in `float64_on_cpu`.
     """
 
     def __init__(
         self, function: Callable[..., Any], size: int, records: Any, count: int, squared: bool
     ) -> None:
-        record = jax.tree.map(
-            lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), records
-        )
+        record = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), records)
         traced = _trace(function, (np.zeros(size), record), squared)
-        # Later changes to the records, or to what the function closes over, must alter no Hessian.
-        self._data = jax.tree.map(_copied, (traced.consts, jax.tree.leaves(records)))
 
-        def outputs(point: jax.Array, data: Any) -> jax.Array:
+        def outputs(data: Any, point: jax.Array) -> jax.Array:
             def of_record(record: list[jax.Array]) -> jax.Array:
                 leaves = jax.core.eval_jaxpr(traced.jaxpr, data[0], point, *record)
                 return jnp.concatenate([jnp.ravel(each) for each in leaves])
 
             return jax.vmap(of_record, axis_size=count)(data[1])
 
-        def total(point: jax.Array, data: Any) -> tuple[jax.Array, jax.Array]:
-            terms = (outputs(point, data) ** (2 if squared else 1)).sum(axis=1)
+        def total(data: Any, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+            terms = (outputs(data, point) ** (2 if squared else 1)).sum(axis=1)
             return terms.sum(), terms
 
-        gradient = jax.jit(jax.grad(total, has_aux=True))
+        gradient = jax.jit(jax.grad(total, 1, has_aux=True))
 
-        def linearise(kind: str, point: jax.Array, data: Any) -> Any:
-            def slope(moved: jax.Array) -> jax.Array:
-                if kind == "ad":
-                    return gradient(moved, data)[0]
-                # Gauss-Newton holds the residuals' Jacobian at the point.
-                pullback = jax.vjp(lambda at: outputs(at, data), point)[1]
-                return pullback(2 * outputs(moved, data))[0]
-
+        def linearise(data: Any, kind: str, point: jax.Array) -> Any:
             # The Hessian is symmetric, so reverse mode serves, and `custom_vjp` allows no other.
-            return jax.vjp(slope, point)[1]
+            if kind == "ad":
+                return jax.vjp(partial(gradient, data), point, has_aux=True)[1]
+            return jax.vjp(partial(gauss_newton_gradient, partial(outputs, data)), point)[1]
 
-        self._total, self._gradient = jax.jit(total), gradient
-        self._linearise = jax.jit(linearise, static_argnums=0)
+        # Later changes to the records, or to what the function closes over, must alter no Hessian.
+        data = jax.tree.map(_copied, (traced.consts, jax.tree.leaves(records)))
+        self.total, self.gradient = partial(jax.jit(total), data), partial(gradient, data)
+        self._linearise = partial(jax.jit(linearise, static_argnums=1), data)
         self._one = jax.jit(lambda linear, vector: linear(vector)[0])
         self._batch = jax.jit(jax.vmap(self._one, (None, 0)))
         self._sizes: dict[str, Any] = {}
 
-    def terms(self, point: np.ndarray) -> np.ndarray:
-        """Return each record's term of the sum."""
-        with float64_on_cpu():
-            return np.asarray(self._total(point, self._data)[1])
-
-    def gradient(self, point: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the gradient, and the `terms`."""
-        with float64_on_cpu():
-            return tuple(map(np.array, self._gradient(point, self._data)))
-
     def hessian(self, kind: str, point: np.ndarray) -> BlockMap:
         """Return the product with whole vectors. All products share one linearisation."""
-        with float64_on_cpu():
-            linear = self._linearise(kind, point, self._data)
+        linear = self._linearise(kind, point)
 
+        @float64_on_cpu()
         def multiply(block: Block) -> Block:
-            images, done = np.empty(block.shape), 0
-            with float64_on_cpu():
-                # Each width would be compiled anew, so there are only two.
-                if len(block) >= LANES and self._gains_by_batches(kind, linear, point):
-                    for done in range(LANES, len(block) + 1, LANES):
-                        images[done - LANES : done] = self._batch(
-                            linear, block[done - LANES : done]
-                        )
-                for index in range(done, len(block)):
-                    images[index] = self._one(linear, block[index])
+            # Each width would be compiled anew, so there are only two.
+            images, batched = np.empty(block.shape), len(block) // LANES * LANES
+            if batched and not self._gains_by_batches(kind, linear, point):
+                batched = 0
+            for start in range(0, batched, LANES):
+                images[start : start + LANES] = self._batch(linear, block[start : start + LANES])
+            for index in range(batched, len(block)):
+                images[index] = self._one(linear, block[index])
             return images
 
         return multiply
@@ -327,8 +310,8 @@ class FunctionProblem(Destroyable):
             NotConverged: J is not finite at another control.
         """
         point = self._gathered("The problem's control", self.control)
-        with fail_together(self._comm):
-            return self._finite_total(self._kernels.terms(point), point)
+        with fail_together(self._comm), float64_on_cpu():
+            return self._finite_total(np.asarray(self._kernels.total(point)[1]), point)
 
     def linearise(self, kind: str = "ad") -> Linearisation:
         """Differentiate the function at the current control. `hessian` and `gradient` call this.
@@ -349,8 +332,8 @@ class FunctionProblem(Destroyable):
                 'returns residuals, give `squared=True` and use "gauss-newton".'
             )
         point = self._gathered("The problem's control", self.control)
-        with fail_together(self._comm):
-            slope, terms = self._kernels.gradient(point)
+        with fail_together(self._comm), float64_on_cpu():
+            slope, terms = map(np.array, self._kernels.gradient(point))
             self._finite_total(terms, point)
         return Linearisation(
             control_gradient=as_vec(self._summed(slope)[self._rows], self.control),
@@ -359,11 +342,11 @@ class FunctionProblem(Destroyable):
 
     def _hessian(self, kind: str, point: np.ndarray) -> SymmetricMap:
         """Return the product with a block, in which the ranks share the records or the vectors."""
-        comm, rows = self._comm, self._rows
-        multiply = self._kernels.hessian(kind, point)
+        with float64_on_cpu():
+            comm, rows, multiply = self._comm, self._rows, self._kernels.hessian(kind, point)
         if not self._has_data:
             groups = Groups(comm, (rows.start, rows.stop), (0, len(point)), leads=True)
-            return SymmetricMap(functools.partial(groups.apply, multiply), comm.size)
+            return SymmetricMap(partial(groups.apply, multiply), comm.size)
 
         def over_records(block: Block) -> Block:
             images = np.empty(block.shape)

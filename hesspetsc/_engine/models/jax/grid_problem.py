@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from hesspetsc._engine.models.jax import model
 from hesspetsc._engine.models.jax.discretisation import Discretisation
 from hesspetsc._engine.models.jax.kernels import constant
 from hesspetsc._engine.models.jax.locality import require_local
-from hesspetsc._engine.models.jax.model import Point
+from hesspetsc._engine.models.jax.model import LocalFunction, Point
 from hesspetsc._engine.models.jax.patch import USUAL_CAUSES
 from hesspetsc._engine.models.jax.stencil import Stencil, jacobian_stencil
 from hesspetsc._engine.runtime.collective import fail_together, on_every_rank
@@ -33,7 +33,7 @@ class GridProblem(Destroyable):
 
     keeps_linearisations = has_automatic_derivatives = True
     hessian_kinds: tuple[str, ...] = ("ad", "gauss-newton")
-    functional: model.Functional
+    functional: LocalFunction
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class GridProblem(Destroyable):
         self.fields: model.Fields = {}
         self.forward = ForwardSolver(self.state, self.options_prefix)
         self._solved_at: tuple[np.ndarray, np.ndarray] | None = None
-        self._probed: set[model.Equations | model.Functional] = set()
+        self._probed: set[LocalFunction] = set()
 
     @property
     def newton_steps(self) -> int:
@@ -115,13 +115,13 @@ class GridProblem(Destroyable):
         self.discretisation.fill(matrix, state_jacobian)
         return matrix
 
-    def _probe_once(
-        self, function: model.Equations | model.Functional, evaluate: Callable[..., np.ndarray]
-    ) -> None:
+    def _point(self) -> Point:
+        return Point(self.haloed(self.state), self.haloed(self.control), self.fields)
+
+    def _probe_once(self, function: LocalFunction) -> None:
         """Refuse a function whose values depend on the subdomain, unless it has been probed."""
         if not function.known_local and function not in self._probed:
-            arguments = self.haloed(self.state), self.haloed(self.control), self.fields
-            require_local(self.patch, function, evaluate, arguments)
+            require_local(self.patch, function, self._point())
             self._probed.add(function)
 
     def solve(self) -> PETSc.Vec:
@@ -141,7 +141,7 @@ class GridProblem(Destroyable):
         stale = self._solved_at is None or not all(map(np.array_equal, self._solved_at, present))
         if self.patch.comm.allreduce(int(stale)):
             with fail_together(self.patch.comm), logged("Forward"):
-                self._probe_once(self.discretisation.equations, model.evaluate_residual)
+                self._probe_once(self.discretisation.equations)
                 for name, vec in (("control", self.control), ("state", self.state)):
                     owned = [self.patch.owned(vec)]
                     self.patch.require_finite(f"The {name}", owned, "Give it finite values.")
@@ -158,9 +158,8 @@ class GridProblem(Destroyable):
             return patch.with_halo(state.reshape(*patch.shape, -1))
 
         def residual(state: np.ndarray) -> np.ndarray:
-            arguments = grid.equations, haloed(state), control, self.fields
             with logged("HessResidual"):
-                return model.evaluate_residual(*arguments).ravel()
+                return model.evaluate(grid.equations, haloed(state), control, self.fields).ravel()
 
         def fill_jacobian(matrix: PETSc.Mat, state: np.ndarray) -> None:
             self.forward.latest.factor = None  # Making the stencil takes much memory too.
@@ -176,20 +175,13 @@ class GridProblem(Destroyable):
             first_guess=lambda: grid.first_guess(self.state.array_r, control, self.fields),
         )
 
-    def _point(self) -> Point:
-        """Solve the model, and return the linearisation point."""
-        self.solve()
-        self._probe_once(self.functional, model.evaluate_terms)
-        haloed = self.haloed(self.state), self.haloed(self.control)
-        return Point(*haloed, self.fields, self.functional)
-
     def _value_and_gradients(self, point: Point) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
         """Return J, and this patch's contribution to the partial derivatives of J / cell_area."""
-        arguments = point.functional, point.state, point.control, point.fields
-        local, gradients = model.value_and_gradients(*arguments)
+        self._probe_once(self.functional)
+        local, gradients = model.value_and_gradients(self.functional, *point)
         value = self.cell_area * self.patch.comm.allreduce(float(local))
         if not np.isfinite(value):
-            self.patch.require_finite("The functional", [model.evaluate_terms(*arguments)])
+            self.patch.require_finite("The functional", [model.evaluate(self.functional, *point)])
             raise NotConverged(f"The functional's sum overflows. {USUAL_CAUSES}")
         return value, gradients
 
@@ -203,7 +195,7 @@ class GridProblem(Destroyable):
             NotConverged: The forward solve failed, or J is not finite.
             InputError: A function has the wrong shape, or reads beyond the stencil width.
         """
-        self._require_usable()
+        self.solve()
         with fail_together(self.patch.comm):
             return self._value_and_gradients(self._point())[0]
 
@@ -221,13 +213,11 @@ class GridProblem(Destroyable):
             InputError: The problem has no such kind, or a function is unusable.
         """
         require_choice("kind", kind, KINDS)
-        self._require_usable()
-        patch = self.patch
+        self.solve()
+        patch, point = self.patch, self._point()
         with fail_together(patch.comm):
-            self.solve()
             self._probed.clear()  # A branch that reads distant cells may be taken only here.
-            self._probe_once(self.discretisation.equations, model.evaluate_residual)
-            point = self._point()
+            self._probe_once(self.discretisation.equations)
             self.forward.latest.factor = None  # Making the stencils takes much memory too.
             state_jacobian, control_jacobian = self.discretisation.jacobians(kind, point)
             by_state, by_control = map(patch.add_halo, self._value_and_gradients(point)[1])
@@ -237,28 +227,22 @@ class GridProblem(Destroyable):
                 control_jacobian=control_jacobian,
                 state_gradient=patch.vec(by_state),
                 control_gradient=patch.vec(by_control),
-                curvature=functools.partial(self._curvature, kind, point),
+                curvature=functools.partial(self._curvature, kind, self.functional, point),
                 positive_definite=self.discretisation.convex,
             )
 
-    def _curvature(self, kind: str, point: Point, adjoint: PETSc.Vec) -> Curvature:
+    def _curvature(
+        self, kind: str, cost: LocalFunction, at: Point, adjoint: PETSc.Vec
+    ) -> Curvature:
         """Return the Lagrangian's second derivatives. Gauss-Newton drops those of <adjoint, G>."""
-        functional = point.functional
-        joint = np.concatenate([point.state, point.control], axis=-1)
-        linear_misfit = kind == "gauss-newton" and functional.squared
-        total = jacobian_stencil(
-            self.patch,
-            model.gauss_newton_gradient if linear_misfit else model.functional_gradient,
-            functional,
-            functional.curvature_reach,
-            joint,
-            point.state,
-            point.fields,
-            what="The functional's second derivative",
-        )
+        joint = np.concatenate([at.state, at.control], axis=-1)
+        is_linearised = kind == "gauss-newton" and cost.squared
+        gradient = model.misfit_gradient if is_linearised else model.functional_gradient
+        arguments = (gradient, cost, cost.curvature_reach, joint, at.state, at.fields)
+        total = jacobian_stencil(self.patch, *arguments, what="The functional's second derivative")
         if kind != "gauss-newton" and adjoint.norm() != 0:
-            total += self.discretisation.curvature(kind, point, joint, self.patch.owned(adjoint))
-        state = range(point.state.shape[-1])
+            total += self.discretisation.curvature(kind, at, joint, self.patch.owned(adjoint))
+        state = range(at.state.shape[-1])
         control = range(len(state), joint.shape[-1])
         return Curvature(
             state_state=total.part(state, state),

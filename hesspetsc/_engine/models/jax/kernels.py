@@ -31,27 +31,17 @@ _LIBRARIES = {
 }
 
 
-class _UserDefined(Exception):
-    """Raised on meeting a caller's function or object, which may depend on anything."""
-
-
 def _is_own(definition: Any) -> bool:
     return (definition.__module__ or "").startswith(_OWN)  # What `exec` defines has no module.
 
 
 def _describe(value: Any) -> object:
-    """Describe a static argument in plain values for a cache key, or raise _UserDefined."""
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, tuple):
-        return [_describe(each) for each in value]
+    """Describe one of the package's functions or dataclasses, for JSON. Others raise TypeError."""
     owner = value if inspect.isfunction(value) else type(value)
-    if not _is_own(owner) or getattr(owner, "__closure__", None) or "<" in owner.__qualname__:
-        raise _UserDefined
-    if owner is not value and not dataclasses.is_dataclass(value):
-        raise _UserDefined
-    fields = {} if owner is value else vars(value)
-    return owner.__module__, owner.__qualname__, {k: _describe(v) for k, v in fields.items()}
+    is_plain = value.__closure__ is None if owner is value else dataclasses.is_dataclass(value)
+    if not (is_plain and _is_own(owner)) or "<" in owner.__qualname__:
+        raise TypeError("A caller's function or object, or a closure, may depend on anything.")
+    return owner.__module__, owner.__qualname__, {} if owner is value else vars(value)
 
 
 def _is_monkeypatched() -> bool:
@@ -66,12 +56,10 @@ def _is_monkeypatched() -> bool:
 
 def source_key(function: Any, static: tuple[Any, ...]) -> object:
     """Return a cache key, or None unless the package's source and `static` determine the kernel."""
-    try:
-        return (
-            None if _is_monkeypatched() else (cache.PACKAGE_DIGEST, _describe((function, *static)))
-        )
-    except _UserDefined:
-        return None
+    with suppress(TypeError):
+        described = json.dumps((function, *static), default=_describe)
+        return None if _is_monkeypatched() else (cache.PACKAGE_DIGEST, described)
+    return None
 
 
 def double_precision() -> Any:
@@ -146,54 +134,42 @@ def _compiled(
 ) -> tuple[list[int], Any]:
     """Return the indices of the arrays that a kernel reads, and its executable.
 
-    The package's cache is searched by the kernel's source, then by its trace, which is slower.
+    Code is cached by its trace. An entry by the kernel's source points to it, and saves tracing.
     JAX's own cache is not used: it is a global setting, and its writes are not atomic.
     """
     arrays, tree = jax.tree.flatten(shapes)
     settings = hot, jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")
-    by_source = by_trace = None
+    by_source = None
     if (source := source_key(function, fixed)) is not None:
         kinds = [(each.shape, each.dtype) for each in arrays]
         by_source = cache.key_of([source, *settings, str(tree), kinds])
-        if (entry := cache.read(by_source)) is not None:
-            indices, _, code = entry.partition(b"\n")
-            if (compiled := _deserialised(code)) is not None:
-                return json.loads(indices), compiled
+        used, key = json.loads(cache.read(by_source) or "[null, null]")
+        if (compiled := _loaded(key)) is not None:
+            return used, compiled
 
     used, lowered = _lowered(lambda *rest: function(*fixed, *rest), shapes)
     # LLVM's level 0 compiles twice as fast as 1, into slow code.
     level = 3 if hot else int(sum(arrays[index].size for index in used) >= _FEW_VALUES)
+    key = by_source and cache.key_of(["code", by_source])
     if _self_contained(text := lowered.as_text(), len(used)):
-        by_trace = cache.key_of([text, str(lowered.out_tree), level, *settings])
-    content = cache.read(by_trace) if by_trace else None
-    if (compiled := _deserialised(content)) is None:
+        key = cache.key_of([text, str(lowered.out_tree), level, *settings])
+    if (compiled := _loaded(key)) is None:
         compiled = lowered.compile(_compiler_options(level))
-        content = _serialised(compiled) if by_source or by_trace else None
-        if by_trace and content:
-            cache.write(by_trace, content)
-    if by_source and content:
-        cache.write(by_source, json.dumps(used).encode() + b"\n" + content)
+        # JAX does not serialise whole what it has loaded from its own cache.
+        if key and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+            with suppress(ValueError, TypeError, pickle.PickleError, jax.errors.JaxRuntimeError):
+                cache.write(key, pickle.dumps(serialize_executable.serialize(compiled)))
+    if by_source:
+        cache.write(by_source, json.dumps([used, key]).encode())
     return used, compiled
 
 
-def _deserialised(content: bytes | None) -> Any:
+def _loaded(key: str | None) -> Any:
     """Return the executable in a cache entry, or None if there is none that loads."""
-    if content is not None:
+    if key and (content := cache.read(key)):
         with suppress(Exception):  # Whatever keeps it from loading, compiling mends.
-            code, takes, gives = pickle.loads(content)
-            device = _cpu_device()
-            return serialize_executable.deserialize_and_load(
-                code, takes, gives, device.client, [device]
-            )
-    return None
-
-
-def _serialised(compiled: Any) -> bytes | None:
-    """Return a cache entry for an executable, or None if JAX cannot make one."""
-    # JAX does not serialise whole what it has loaded from its own cache.
-    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        with suppress(ValueError, TypeError, pickle.PickleError, jax.errors.JaxRuntimeError):
-            return pickle.dumps(serialize_executable.serialize(compiled))
+            (code, takes, gives), cpu = pickle.loads(content), _cpu_device()
+            return serialize_executable.deserialize_and_load(code, takes, gives, cpu.client, [cpu])
     return None
 
 

@@ -7,7 +7,7 @@ that, and so does any answer on several ranks.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,15 +15,13 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, counted
 from hesspetsc._engine.models.jax.kernels import double_precision
-from hesspetsc._engine.models.jax.model import Equations, Fields, Functional
+from hesspetsc._engine.models.jax.model import LocalFunction, Point, evaluate
 from hesspetsc._engine.models.jax.patch import Patch
 
 _ROUNDING = 1e-10
 # The wider window goes the d-th root of this many cells beyond the patch, in d dimensions. JAX
 # ignores an index beyond an array's end, so only a window that holds that index shows its effect.
 _MARGIN_CELLS = 2**16
-
-Arguments = tuple[np.ndarray, np.ndarray, Fields]
 
 
 def _inner(shape: tuple[int, ...], width: int) -> tuple[slice, ...]:
@@ -52,12 +50,12 @@ def _cuts(shape: tuple[int, ...], width: int) -> Iterator[tuple[Any, Any]]:
 class _Probe:
     """A function's values on a patch, to compare with those on other windows. Not collective."""
 
-    def __init__(self, patch: Patch, evaluate: Callable[..., np.ndarray], point: Arguments) -> None:
-        self._patch, self._evaluate, self._random = patch, evaluate, np.random.default_rng(0)
+    def __init__(self, patch: Patch, model: LocalFunction, point: Point) -> None:
+        self._patch, self._model, self._random = patch, model, np.random.default_rng(0)
         state, control, fields = jax.tree.map(np.asarray, point)
         # Off the point itself, where a zero state would hide a dependence, and a residual is noise.
         self._point = self._jittered(state, 0.05), self._jittered(control, 0.05), fields
-        self._values = evaluate(*self._point)
+        self._values = evaluate(model, *self._point)
 
     def _jittered(self, array: np.ndarray, least: float) -> np.ndarray:
         """Add random multiples, from `least` to a tenth, of the size of each component."""
@@ -92,7 +90,8 @@ class _Probe:
             window = [each.copy() for each in arrays]
             for array, other in zip(window, others, strict=True):
                 array[changed] = other[changed]
-            faulty |= self._differs(self._evaluate(*jax.tree.unflatten(tree, window)), spared)
+            values = evaluate(self._model, *jax.tree.unflatten(tree, window))
+            faulty |= self._differs(values, spared)
         return faulty
 
     def in_a_wider_window(self) -> np.ndarray:
@@ -107,36 +106,30 @@ class _Probe:
         spans = zip(margins, patch.shape, strict=True)
         owned = tuple(slice(first, first + count) for (first, _), count in spans)
         try:
-            return self._differs(self._evaluate(*window)[owned].reshape(self._values.shape))
+            return self._differs(evaluate(self._model, *window)[owned].reshape(self._values.shape))
         except (InputError, TypeError, ValueError, IndexError):  # It fits this patch's shape alone.
             return np.ones(patch.shape, dtype=bool)
 
 
-def _promotes_ranks(function: Callable[..., Any], point: Arguments) -> bool:
+def _promotes_ranks(model: LocalFunction, point: Point) -> bool:
     """Return whether a function broadcasts arrays that have different numbers of axes."""
     try:
         with double_precision(), jax.numpy_rank_promotion("raise"):
-            jax.eval_shape(lambda *arguments: function(*arguments), *point)
+            jax.eval_shape(lambda *arguments: model.function(*arguments), *point)
     except ValueError:
         return True
     return False
 
 
-def require_local(
-    patch: Patch,
-    model: Equations | Functional,
-    evaluate: Callable[..., np.ndarray],
-    point: Arguments,
-) -> None:
+def require_local(patch: Patch, model: LocalFunction, point: Point) -> None:
     """Refuse a function whose values near this point depend on the subdomain. Collective.
 
     On one rank the owned cells are the whole grid. So there a function may use its shape, a cell's
     place, and any owned cell of a field, unless it may have reached that by a slip in broadcasting.
     """
-    probe = _Probe(patch, lambda *arguments: evaluate(model, *arguments), point)
+    probe = _Probe(patch, model, point)
     if place := patch.locate(probe.in_other_surroundings()):
-        function = model.residual if isinstance(model, Equations) else model.function
-        may_be_a_slip = _promotes_ranks(function, point)
+        may_be_a_slip = _promotes_ranks(model, point)
         if patch.comm.size > 1 or may_be_a_slip or probe.in_other_surroundings(True).any():
             slip = (
                 "It broadcasts arrays with different numbers of axes. If one has an axis of "

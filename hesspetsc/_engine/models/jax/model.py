@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,40 +20,28 @@ PatchFunction = Callable[[Array, Array, Fields], Array]
 
 
 @dataclass(frozen=True)
-class Equations:
-    """A model's residual G on a patch, with the width of the halo that it reads.
+class LocalFunction:
+    """A model's "residual" G or "functional" J on a patch, whose `halo` it reads.
 
-    `curvature_reach` is the stencil width of its second derivatives. `known_local` skips the probe
-    of locality, for the package's own functions, whose tests confirm it.
+    J per unit area sums the values, or if `squared` their squares. `curvature_reach` is the stencil
+    width of the second derivatives. `known_local` skips the probe of locality, for the package's
+    own functions, whose tests confirm it.
     """
 
-    name: ClassVar[str] = "residual"
-    residual: PatchFunction
-    halo: int
-    curvature_reach: int
-    known_local: bool = False
-
-
-@dataclass(frozen=True)
-class Functional:
-    """A functional on a patch: J per unit area sums `function`, or if `squared` its squares."""
-
-    name: ClassVar[str] = "functional"
+    name: str
     function: PatchFunction
-    squared: bool
     halo: int
     curvature_reach: int
     known_local: bool = False
+    squared: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """A linearisation point: copies of the state, control and fields, with their halos."""
+class Point(NamedTuple):
+    """The arguments of those functions: copies of the state, control and fields, with halos."""
 
     state: np.ndarray
     control: np.ndarray
     fields: Fields
-    functional: Functional
 
 
 def fresh_function(name: str, function: PatchFunction) -> PatchFunction:
@@ -66,57 +54,40 @@ def fresh_function(name: str, function: PatchFunction) -> PatchFunction:
     return functools.partial(function)
 
 
-def _owned_shape(state: Array, halo: int) -> tuple[int, ...]:
-    return tuple(count - 2 * halo for count in state.shape[:-1])
+def values(model: LocalFunction, state: Array, control: Array, fields: Fields) -> Array:
+    """Evaluate a function on the owned cells, and check its shape."""
+    found = model.function(state, control, fields)
+    shape, wanted = jnp.shape(found), tuple(count - 2 * model.halo for count in state.shape[:-1])
+    if model.name == "functional" and shape[: len(wanted)] == wanted:
+        return found
+    if model.name == "residual" and (wanted := (*wanted, state.shape[-1])) in (shape, (*shape, 1)):
+        return found.reshape(wanted)
+    raise InputError(
+        f"The {model.name} has shape {shape}. It must cover the owned cells, without the halo: "
+        f"{wanted}."
+    )
 
 
-def residual(equations: Equations, state: Array, control: Array, fields: Fields) -> Array:
-    """Evaluate G on the owned cells, and check its shape."""
-    values = equations.residual(state, control, fields)
-    wanted = (*_owned_shape(state, equations.halo), state.shape[-1])
-    if wanted not in (jnp.shape(values), (*jnp.shape(values), 1)):
-        raise InputError(
-            f"The residual has shape {jnp.shape(values)}. It must cover the owned cells, without "
-            f"the halo: {wanted}."
-        )
-    return values.reshape(wanted)
+evaluate = kernel("model")(values)
 
 
-def residual_of_control(
-    equations: Equations, control: Array, state: Array, fields: Fields
-) -> Array:
-    """Evaluate G with the control as first argument, for differentiating with respect to it."""
-    return residual(equations, state, control, fields)
+def values_of_control(model: LocalFunction, control: Array, state: Array, fields: Fields) -> Array:
+    """Evaluate with the control as first argument, for differentiating with respect to it."""
+    return values(model, state, control, fields)
 
 
-def _terms(functional: Functional, state: Array, control: Array, fields: Fields) -> Array:
-    """Evaluate the functional's terms on the owned cells, and check their shape."""
-    terms = functional.function(state, control, fields)
-    wanted = _owned_shape(state, functional.halo)
-    if jnp.shape(terms)[: len(wanted)] != wanted:
-        raise InputError(
-            f"The functional has shape {jnp.shape(terms)}. It must give a value for each owned "
-            f"cell, without the halo: {wanted}."
-        )
-    return terms
-
-
-def _total(functional: Functional, state: Array, control: Array, fields: Fields) -> Array:
+def _total(model: LocalFunction, state: Array, control: Array, fields: Fields) -> Array:
     """Return this patch's contribution to J / cell_area."""
-    terms = _terms(functional, state, control, fields)
-    return (terms**2 if functional.squared else terms).sum()
+    terms = values(model, state, control, fields)
+    return (terms**2 if model.squared else terms).sum()
 
 
-evaluate_residual = kernel("equations")(residual)
-evaluate_terms = kernel("functional")(_terms)
-
-
-@kernel("functional")
+@kernel("model")
 def value_and_gradients(
-    functional: Functional, state: Array, control: Array, fields: Fields
+    model: LocalFunction, state: Array, control: Array, fields: Fields
 ) -> tuple[Array, tuple[Array, Array]]:
     """Return this patch's part of J / cell_area, and its gradients by the state and the control."""
-    return jax.value_and_grad(_total, (1, 2))(functional, state, control, fields)
+    return jax.value_and_grad(_total, (1, 2))(model, state, control, fields)
 
 
 # The next three take state and control as one array, `joint`. Their Jacobians are the curvature.
@@ -126,29 +97,22 @@ def _split(joint: Array, state: Array) -> tuple[Array, Array]:
     return joint[..., : state.shape[-1]], joint[..., state.shape[-1] :]
 
 
-def functional_gradient(
-    functional: Functional, joint: Array, state: Array, fields: Fields
-) -> Array:
+def functional_gradient(model: LocalFunction, joint: Array, state: Array, fields: Fields) -> Array:
     """Return the gradient of the functional with respect to `joint`."""
-    return jax.grad(lambda z: _total(functional, *_split(z, state), fields))(joint)
+    return jax.grad(lambda z: _total(model, *_split(z, state), fields))(joint)
 
 
-def gauss_newton_gradient(
-    functional: Functional, joint: Array, state: Array, fields: Fields
-) -> Array:
-    """Return 2 r'^T r with r' frozen, so that its Jacobian is the Gauss-Newton term 2 r'^T r'."""
-
-    def terms(z: Array) -> Array:
-        return _terms(functional, *_split(z, state), fields)
-
-    _, pull_back = jax.vjp(terms, jax.lax.stop_gradient(joint))
-    return pull_back(2 * terms(joint))[0]
+def misfit_gradient(model: LocalFunction, joint: Array, state: Array, fields: Fields) -> Array:
+    """Return the same for a sum of squares, such that its Jacobian is the Gauss-Newton term."""
+    return gauss_newton_gradient(lambda z: values(model, *_split(z, state), fields), joint)
 
 
-def constraint_gradient(
-    equations: Equations, joint: Array, adjoint: Array, fields: Fields
-) -> Array:
+def adjoint_gradient(model: LocalFunction, joint: Array, adjoint: Array, fields: Fields) -> Array:
     """Return the gradient of <adjoint, G> with respect to `joint`."""
-    return jax.grad(lambda z: jnp.vdot(adjoint, residual(equations, *_split(z, adjoint), fields)))(
-        joint
-    )
+    return jax.grad(lambda z: jnp.vdot(adjoint, values(model, *_split(z, adjoint), fields)))(joint)
+
+
+def gauss_newton_gradient(residuals: Callable[[Array], Array], point: Array) -> Array:
+    """Return 2 r'^T r with r' frozen, so that its Jacobian is the Gauss-Newton term 2 r'^T r'."""
+    _, pull_back = jax.vjp(residuals, jax.lax.stop_gradient(point))
+    return pull_back(2 * residuals(point))[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -88,11 +89,13 @@ class JaxProblem(GridProblem):
         residual = model.fresh_function("residual", residual)
         functional = model.fresh_function("functional", functional)
         patch = _patch_of(da)
-        equations = model.Equations(residual, patch.width, 2 * patch.width)
+        equations = model.LocalFunction("residual", residual, patch.width, 2 * patch.width)
         discretisation = Discretisation(patch, equations, da.getDof(), convex)
         super().__init__(discretisation, controls, cell_area, options_prefix)
         self.control.compose(COORDINATE_GRID, da)
-        self.functional = model.Functional(functional, squared, patch.width, 2 * patch.width)
+        self.functional = replace(
+            equations, name="functional", function=functional, squared=squared
+        )
         self.add_fields(self._owned_fields(fields or {}))
 
     def _owned_fields(self, fields: Mapping[str, np.ndarray | PETSc.Vec]) -> dict[str, np.ndarray]:

@@ -199,24 +199,18 @@ def _coloured_products(
     return jax.lax.map(respond, jnp.arange(period ** len(places) * point.shape[-1]))
 
 
-def _by_offset(
-    responses: np.ndarray, reach: int, margin: int
-) -> Iterator[tuple[Offset, np.ndarray]]:
-    """Yield each offset with its coefficients (row, column, y, x), from the colours' products."""
+def _by_offset(responses: np.ndarray, reach: int, margin: int) -> np.ndarray:
+    """Turn the colours' products (colour, y, x, row) into planes (offset, row, column, y, x)."""
     period, (*shape, rows) = 2 * reach + 1, responses.shape[1:]
-    responses = responses.reshape(*[period] * len(shape), -1, *shape, rows)
-    phases = [range(min(period, count)) for count in shape]
-    spans = ([slice(first, None, period) for first in firsts] for firsts in phases)
-    cells_of_phases = list(itertools.product([slice(None)], *spans))
-    for offset in box_offsets(reach, len(shape)):
-        planes = np.empty(responses.shape[len(shape) :])
-        colours = (
-            [(first + margin + by) % period for first in firsts]
-            for firsts, by in zip(phases, offset, strict=True)
-        )
-        for colour, cells in zip(itertools.product(*colours), cells_of_phases, strict=True):
-            planes[cells] = responses[colour][cells]
-        yield offset, np.ascontiguousarray(np.moveaxis(planes, -1, 0))
+    box = (period,) * len(shape)
+    by_colour = np.moveaxis(responses.reshape(*box, -1, *shape, rows), -1, len(box))
+    planes = np.empty((math.prod(box), *by_colour.shape[len(box) :]))
+    phases = np.array(list(np.ndindex(box)))
+    cells: Any = [(..., *(slice(first, None, period) for first in phase)) for phase in phases]
+    for plane, offset in zip(planes, box_offsets(reach, len(box)), strict=True):
+        for colour, at in zip(((phases + margin + offset) % period).tolist(), cells, strict=True):
+            plane[at] = by_colour[tuple(colour)][at]
+    return planes
 
 
 def jacobian_stencil(
@@ -237,15 +231,11 @@ def jacobian_stencil(
     with logged("HessProbe"):
         responses = _coloured_products(function, model, 2 * reach + 1, point, rest)
         margin = (len(point) - responses.shape[1]) // 2
-        planes_at = dict(_by_offset(responses, reach, margin))
-        cells = tuple(range(-patch.dimension, 0))
-        in_use = summed(patch.comm, np.array([each.any(axis=cells) for each in planes_at.values()]))
-        coefficients = {}
-        for (offset, planes), used in zip(planes_at.items(), in_use, strict=True):
-            for row, column in np.argwhere(used).tolist():
-                plane = planes[row, column]
-                coefficients[Term(row, offset, column)] = plane if margin else patch.add_halo(plane)
-        patch.require_finite(what, coefficients.values())
-        rows = responses.shape[-1]
+        planes, offsets = _by_offset(responses, reach, margin), box_offsets(reach, patch.dimension)
         del responses  # The stencil is about to take as much again.
-        return Stencil(patch, rows, point.shape[-1], coefficients)
+        in_use, coefficients = summed(patch.comm, planes.any(tuple(range(3, planes.ndim)))), {}
+        for index, row, column in np.argwhere(in_use).tolist():
+            plane, term = planes[index, row, column], Term(row, offsets[index], column)
+            coefficients[term] = plane if margin else patch.add_halo(plane)
+        patch.require_finite(what, coefficients.values())
+        return Stencil(patch, planes.shape[1], point.shape[-1], coefficients)
