@@ -71,13 +71,15 @@ class KKTFactor(Destroyable):
         if self._may_be_unpivoted:
             self._direct.destroy()
             self._direct = own = UnpivotedFactor(self._comm)
+            self._kkt.set_order(pivoted=False)
             with suppress(NoFactor):
-                own.factor(self._kkt.rows(weight, pivoted=False), self._kkt.state_rows)
+                own.factor(self._kkt.rows(weight), self._kkt.state_rows)
                 return self._check(weight)
             own.destroy()
             # A count, with its negative weight, may meet a tiny pivot that other weights will not.
             self._direct, self._may_be_unpivoted = self._mumps, weight < 0
-        self._mumps.factor(self._kkt.rows(weight, pivoted=True))
+        self._kkt.set_order(pivoted=True)
+        self._mumps.factor(self._kkt.rows(weight))
         return self._check(weight)
 
     def _check(self, weight: float) -> None:

@@ -112,8 +112,13 @@ class KKTMatrix:
         firsts = (0, self.state_rows + 1, 1, self.state_rows)
         return {group: firsts[group] + 2 * places[group] for group in range(4)}, self._count
 
-    def _swap_controls(self) -> None:
-        """Exchange the place of each control with that of its y. Collective."""
+    def set_order(self, pivoted: bool) -> None:
+        """Order the unknowns for a kind of factor, which all other methods then follow. Collective.
+
+        A `pivoted` factor is more accurate with each control before its y, as a 2 x 2 pivot.
+        """
+        if pivoted == (self._controls.start == self.state_rows):
+            return
         order, first = np.arange(self._count), self.state_rows
         order[first:] ^= 1
         self._matrix = matrix = self._matrix[order]
@@ -123,19 +128,13 @@ class KKTMatrix:
         matrix.sort_indices()
         self._controls = slice(self._controls.start ^ 1, None, 2)
 
-    def rows(self, weight: float, pivoted: bool) -> scipy.sparse.csr_matrix:
-        """Return this rank's rows for a weight, and adopt their order. Collective.
-
-        A `pivoted` factor is more accurate with each control before its y, as a 2 x 2 pivot.
-        """
-        if pivoted != (self._controls.start == self.state_rows):
-            self._swap_controls()
-        comm, matrix = self._comm, self._matrix.copy()
-        count = matrix.shape[0]
-        rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
-        of_prior = np.zeros(count, bool)
-        of_prior[self._controls.start ^ 1 :: 2] = True
-        matrix.data[of_prior[rows] & values_at(comm, of_prior, matrix.indices)] /= weight
+    def rows(self, weight: float) -> scipy.sparse.csr_matrix:
+        """Return a copy of this rank's rows, for a weight."""
+        matrix = self._matrix.copy()
+        rows = np.repeat(np.arange(self._count), np.diff(matrix.indptr))
+        # Controls and y alternate, so -M is where a row and a column both have the parity of y.
+        is_y = (rows >= self.state_rows) & (rows % 2 != self._controls.start % 2)
+        matrix.data[is_y & (matrix.indices % 2 == rows % 2)] /= weight
         return matrix
 
     def divisors(self) -> list[scipy.sparse.csr_matrix]:
