@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +16,7 @@ from hesspetsc._engine.hessian.linearisation import (
 from hesspetsc._engine.hessian.terms import block_map, fitting_matrix, require_transposes
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, as_block, block_width
 from hesspetsc._engine.linalg.groups import Groups
-from hesspetsc._engine.linalg.matrices import is_finite
+from hesspetsc._engine.linalg.matrices import is_finite, probes
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
 from hesspetsc._engine.runtime.lifetime import kept
@@ -27,6 +25,13 @@ _USUAL_CAUSE = (
     "A division by zero, or the derivative of a root, a power or a length at zero, is the usual "
     "cause."
 )
+# Each term's symbol and, unless it is symmetric, that of its transpose.
+_SYMBOLS = {
+    "control_jacobian": ("G_q", "G_q^T"),
+    "state_state": ("L_uu",),
+    "state_control": ("L_uq", "L_qu"),
+    "control_control": ("L_qq",),
+}
 
 
 def _require_finite(comm: MPI.Comm, name: str, block: Block) -> None:
@@ -40,15 +45,6 @@ def _curvature_terms(point: Linearisation, adjoint: PETSc.Vec | None) -> dict[st
     if not isinstance(curvature, Curvature):
         raise InputError("curvature(adjoint) must return a hesspetsc.Curvature.")
     return {name: each for name, each in vars(curvature).items() if each is not None}
-
-
-def derivatives_at(
-    point: Linearisation, options_prefix: str, groups: int = 1, products: int = 0
-) -> Derivatives | StatelessDerivatives:
-    """Return the derivatives of a model with or without a state. Collective."""
-    if point.state_jacobian is point.control_jacobian is point.state_gradient is None:
-        return StatelessDerivatives(point)
-    return Derivatives(point, options_prefix, groups, products)
 
 
 class StatelessDerivatives:
@@ -96,10 +92,9 @@ class Derivatives:
     def __init__(
         self, point: Linearisation, options_prefix: str, groups: int = 1, products: int = 0
     ) -> None:
-        self._point, self.is_definite = point, point.positive_definite
         self._state = state = kept("state_gradient", point.state_gradient, PETSc.Vec)
         self._control = control = kept("control_gradient", point.control_gradient, PETSc.Vec)
-        self._comm, self.layouts = mpi_comm(control), (state, control)
+        self._point, self._comm = point, mpi_comm(control)
         jacobian = point.state_jacobian
         if isinstance(jacobian, PETSc.KSP):
             jacobian = kept("state_jacobian", jacobian, PETSc.KSP).getOperators()[0]
@@ -128,24 +123,18 @@ class Derivatives:
         self.gradient.array[:] = control.array_r + g_q_transpose(adjoint)[0]
         _require_finite(self._comm, "The gradient, from control_jacobian,", as_block(self.gradient))
 
+    def _spaces(self, name: str) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Return a vector of the space that a term maps from, and one of that which it maps to."""
+        source = self._state if name == "state_state" else self._control
+        return source, self._control if name == "control_control" else self._state
+
     def add_curvature(self) -> None:
         """Set up the Lagrangian's second derivatives, which only products need."""
-        state, control = self._state, self._control
-        actions: dict[str, Any] = {"control_jacobian": self._point.control_jacobian}
-        actions |= _curvature_terms(self._point, self.adjoint)
-        for name, source, target in (
-            ("state_state", state, state),
-            ("state_control", control, state),
-            ("control_control", control, control),
-        ):
-            if name in actions:
-                require_transposes(name, actions[name], source, target)
-        # The KKT factorisation assembles its matrix from these.
-        for name, each in actions.items():
-            self.actions[name] = (
-                kept(name, each, PETSc.Mat) if isinstance(each, PETSc.Mat) else each
-            )
-        comm = self._comm
+        actions = _curvature_terms(self._point, self.adjoint)
+        for name, action in actions.items():
+            require_transposes(name, action, *self._spaces(name))
+        actions["control_jacobian"] = self._point.control_jacobian
+        comm, control = self._comm, self._control
         # If each rank has its own factor, it takes whole products: a quarter of the messages.
         replicated = self.group_count == comm.size > 1 and all(
             isinstance(action, BlockOperator) for action in actions.values()
@@ -154,16 +143,11 @@ class Derivatives:
             rows = control.getOwnershipRange(), (0, control.getSize())
             self._single_rank_groups = Groups(comm, *rows, leads=True)
         self._terms = {}
-        for symbol, name, source, target, transpose in (
-            ("G_q", "control_jacobian", control, state, False),
-            ("G_q^T", "control_jacobian", control, state, True),
-            ("L_uu", "state_state", state, state, False),
-            ("L_uq", "state_control", control, state, False),
-            ("L_qu", "state_control", control, state, True),
-            ("L_qq", "control_control", control, control, False),
-        ):
-            if name in actions:
-                term = block_map(name, actions[name], source, target, transpose, replicated)
+        for name, action in actions.items():
+            is_matrix = isinstance(action, PETSc.Mat)
+            self.actions[name] = kept(name, action, PETSc.Mat) if is_matrix else action
+            for symbol, transpose in zip(_SYMBOLS[name], (False, True), strict=False):
+                term = block_map(name, action, *self._spaces(name), transpose, replicated)
                 self._terms[symbol] = term
 
     def multiply(self, dq: Block) -> Block:
@@ -171,43 +155,25 @@ class Derivatives:
         if len(dq) > self._widest:
             parts = range(0, len(dq), self._widest)
             return np.vstack([self.multiply(dq[start : start + self._widest]) for start in parts])
-        product = self._product(self._terms, dq)
         groups = self._single_rank_groups
-        if not (groups.is_finite(product) if groups else is_finite(self._comm, product)):
-            _require_finite(self._comm, "The vector given to the Hessian", dq)
-            where = self._first_non_finite_term(dq)
-            raise InputError(f"The Hessian's product gave NaN or infinity{where}. {_USUAL_CAUSE}")
-        return product
+        product = groups.apply(self._product, dq) if groups else self._product(dq)
+        if groups.is_finite(product) if groups else is_finite(self._comm, product):
+            return product
+        _require_finite(self._comm, "The vector given to the Hessian", dq)
+        for name in (name for name in _SYMBOLS if name in self.actions):
+            source, target = self._spaces(name)
+            image = block_map(name, self.actions[name], source, target, False)(probes(source, 1))
+            _require_finite(self._comm, f"A product with the term {name}", image)
+        raise InputError(f"The Hessian's product gave NaN or infinity. {_USUAL_CAUSE}")
 
-    def _first_non_finite_term(self, dq: Block) -> str:
-        """Repeat a product that was not finite, and name the first term at fault for a message."""
-        steps: list[tuple[str, bool]] = []
-
-        def watched(symbol: str, block: Block) -> Block:
-            image = self._terms[symbol](block)
-            steps.append((symbol, bool(np.isfinite(image).all())))
-            return image
-
-        self._product({symbol: functools.partial(watched, symbol) for symbol in self._terms}, dq)
-        own = [(place, symbol) for place, (symbol, finite) in enumerate(steps) if not finite]
-        failed = self._comm.allreduce(own[:1])
-        return f", first in the term {min(failed)[1]}" if failed else ""
-
-    def _product(self, terms: Mapping[str, BlockMap], dq: Block) -> Block:
-        """Apply the Hessian on all ranks together, or with the vectors shared out among them."""
-        if self._single_rank_groups is None:
-            return self._second_order_adjoint(self.solver.solve, terms, dq)
-        product = functools.partial(self._second_order_adjoint, self.solver.solve_in_group, terms)
-        return self._single_rank_groups.apply(product, dq)
-
-    def _second_order_adjoint(
-        self, solve: Callable[..., Block], terms: Mapping[str, BlockMap], dq: Block
-    ) -> Block:
+    def _product(self, dq: Block) -> Block:
         """Return H dq = L_qq dq + L_qu mu + G_q^T beta.
 
         The incremental forward equation is K mu = -G_q dq, and the incremental adjoint equation is
         K^T beta = -(L_uq dq + L_uu mu). Carrying -mu saves negations where the adjoint is zero.
         """
+        terms = self._terms
+        solve = self.solver.solve_in_group if self._single_rank_groups else self.solver.solve
         minus_mu = solve(terms["G_q"](dq))
         forcing = terms["L_uu"](minus_mu) if "L_uu" in terms else np.zeros_like(minus_mu)
         from_mu = terms["L_qu"](minus_mu) if "L_qu" in terms else None

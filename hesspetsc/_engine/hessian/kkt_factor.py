@@ -67,46 +67,36 @@ class KKTFactor(Destroyable):
 
     def factor(self, weight: float = 1.0) -> None:
         """Factorise and check A, and set `negative` to its number of negative eigenvalues."""
-        self.weight = math.nan
+        kkt, self.weight = self._kkt, math.nan
         if self._may_be_unpivoted:
-            self._direct.destroy()
-            self._direct = own = UnpivotedFactor(self._comm)
-            self._kkt.set_order(pivoted=False)
+            self._release()  # Two factors at once would double the peak of memory.
+            kkt.set_order(pivoted=False)
             with suppress(NoFactor):
-                own.factor(self._kkt.rows(weight), self._kkt.state_rows)
+                self._direct = UnpivotedFactor(self._comm, kkt.rows(weight), kkt.state_rows)
                 return self._check(weight)
-            own.destroy()
             # A count, with its negative weight, may meet a tiny pivot that other weights will not.
             self._direct, self._may_be_unpivoted = self._mumps, weight < 0
-        self._kkt.set_order(pivoted=True)
-        self._mumps.factor(self._kkt.rows(weight))
+        kkt.set_order(pivoted=True)
+        self._mumps.factor(kkt.rows(weight))
         return self._check(weight)
 
     def _check(self, weight: float) -> None:
-        """Solve for a known solution. A count of `negative` has no other check."""
+        """Solve for a known solution, then set `weight`. `negative` has no other check."""
         kkt = self._kkt
         self.negative = self._direct.negative_pivots() - kkt.extra_negative_eigenvalues(weight)
-        self.weight, wanted = weight, self._noise[:1] * kkt.units * kkt.active
-        try:
-            given = np.vstack([self.multiply(wanted), self._noise[1:] / kkt.units * kkt.active])
-            found, self._solved_probes = np.split(self._unchecked(given), [1])
-            found = self._refined(given[:1], found, _WORST_ERROR / 100)
-            error, size = self._scaled_norms(np.vstack([found - wanted, wanted]))
-            if not error <= 10 * _WORST_ERROR * size or self.negative < 0:
-                raise _inaccurate(error / size)
-        except NoFactor:
-            self.weight = math.nan
-            raise
+        wanted = self._noise[:1] * kkt.units * kkt.active
+        given = np.vstack([self.multiply(wanted, weight), self._noise[1:] / kkt.units * kkt.active])
+        found, self._solved_probes = np.split(self._unchecked(given), [1])
+        found = self._refined(given[:1], found, weight, _WORST_ERROR / 100)
+        error, size = norms(self._comm, np.vstack([found - wanted, wanted]) / kkt.units)
+        if not error <= 10 * _WORST_ERROR * size or self.negative < 0:
+            raise _inaccurate(error / size)
+        self.weight = weight
 
-    def multiply(self, block: Block, weight: float | None = None) -> Block:
-        """Return A times a block, matrix-free. The weight is by default that of the factors."""
-        weight = self.weight if weight is None else weight
+    def multiply(self, block: Block, weight: float = 1.0) -> Block:
+        """Return A times a block, matrix-free."""
         image = self._scale * self._hessian(block) + weight * self._precision.multiply(block)
         return image * self._kkt.active
-
-    def _scaled_norms(self, block: Block) -> np.ndarray:
-        """Return the norm of each vector of a block, in the KKT matrix's scaling of the control."""
-        return norms(self._comm, block / self._kkt.units)
 
     def _unchecked(self, block: Block) -> Block:
         """Solve once with the factors."""
@@ -121,12 +111,12 @@ class KKTFactor(Destroyable):
         block = block * self._kkt.active
         solutions = self._unchecked(block)
         if tolerance < math.inf:
-            return self._refined(block, solutions, tolerance)
-        if not np.isfinite(self._scaled_norms(solutions)).all():
+            return self._refined(block, solutions, self.weight, tolerance)
+        if not np.isfinite(norms(self._comm, solutions / self._kkt.units)).all():
             raise _inaccurate(math.inf)
         return solutions
 
-    def _refined(self, block: Block, solutions: Block, tolerance: float) -> Block:
+    def _refined(self, block: Block, solutions: Block, weight: float, tolerance: float) -> Block:
         """Improve solutions by iterative refinement, since MUMPS can be wrong and report no error.
 
         The error of a random combination is A^-1 r, for its residual r. For Gaussian noise z,
@@ -139,14 +129,14 @@ class KKTFactor(Destroyable):
             if not np.isfinite(sizes).all() or (sizes[given > 0] == 0).any():
                 raise _inaccurate(1.0)
             mix = factors / np.where(sizes > 0, sizes, np.inf)
-            residual = mix @ block - self.multiply(mix @ solutions)
+            residual = mix @ block - self.multiply(mix @ solutions, weight)
             error = np.sqrt(np.mean(summed(self._comm, self._solved_probes @ residual[0]) ** 2))
             if error <= tolerance or before / 4 < error <= _WORST_ERROR:
                 return solutions
             if not error < before:
                 break
             before = error
-            solutions = solutions + self._unchecked(block - self.multiply(solutions))
+            solutions = solutions + self._unchecked(block - self.multiply(solutions, weight))
         raise _inaccurate(error)
 
     def inverse_diagonal(self) -> tuple[np.ndarray, np.ndarray]:
@@ -158,15 +148,14 @@ class KKTFactor(Destroyable):
         kkt = self._kkt
         diagonal = np.zeros(len(kkt.active))
         try:
-            diagonal[kkt.active] = self._direct.inverse_diagonal(kkt.control_rows())
+            diagonal[kkt.active] = self._direct.selected_inverse(kkt.control_rows())
         except NoFactor:  # PETSc refuses to solve with a factor on which MUMPS has failed.
-            self.weight = math.nan
-            self._direct.destroy()
+            self._release()
             raise
         diagonal *= kkt.units**2
         roots = np.sqrt(np.where(np.isfinite(diagonal) & (diagonal > 0), diagonal, np.inf))
         noise = probes(self._precision.root, _DIAGONAL_PROBES) / roots
-        errors = self._unchecked(noise - self.multiply(self._unchecked(noise)))
+        errors = self._unchecked(noise - self.multiply(self._unchecked(noise), self.weight))
         spread = np.sqrt(np.mean(errors**2, axis=0) * np.abs(diagonal))
         return diagonal, _DIAGONAL_MARGIN * spread
 
@@ -187,9 +176,13 @@ class KKTFactor(Destroyable):
         finally:
             part.destroy()
 
+    def _release(self) -> None:
+        """Free the factors. `factor` may be called again."""
+        self._direct, self.weight = self._mumps, math.nan
+        self._mumps.destroy()
+
     def destroy(self) -> None:
-        self.weight = math.nan
-        self._direct.destroy()
+        self._release()
 
 
 def _inaccurate(error: float) -> NoFactor:

@@ -15,17 +15,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
 
+from hesspetsc._engine.hessian.linearisation import Action
 from hesspetsc._engine.hessian.sparse_terms import Entries, diagonal_entries, entries_of, values_at
 from hesspetsc._engine.linalg.blocks import Block, BlockMap
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
-
-if TYPE_CHECKING:
-    from hesspetsc._engine.hessian.linearisation import Action
 
 _STATE, _CONTROL, _ADJOINT, _PRIOR = range(4)
 

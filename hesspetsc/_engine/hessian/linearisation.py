@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, TypeAlias, runtime_checkable
 
 from hesspetsc._engine.linalg.blocks import Block, BlockMap
 from hesspetsc._engine.options import CHOICES
@@ -32,9 +32,9 @@ class SymmetricMap:
     group_count: int = 1
 
 
-if TYPE_CHECKING:
-    Callback: TypeAlias = Callable[[PETSc.Vec, PETSc.Vec], object]
-    Action: TypeAlias = PETSc.Mat | Callback | tuple[Callback, Callback] | BlockOperator
+# In quotes, since naming a PETSc class would start PETSc.
+Callback: TypeAlias = "Callable[[PETSc.Vec, PETSc.Vec], object]"
+Action: TypeAlias = "PETSc.Mat | Callback | tuple[Callback, Callback] | BlockOperator"
 
 
 @dataclass(frozen=True, kw_only=True)

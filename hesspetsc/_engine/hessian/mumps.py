@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import ctypes
-import importlib
 import math
+import sys
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -45,17 +44,6 @@ def require_mumps(comm: MPI.Comm, unknowns: int) -> None:
 def memory_for_factor(comm: MPI.Comm) -> float:
     """Return the bytes that a rank's part of a KKT factorisation may take. Collective."""
     return _SHARE_OF_MEMORY * min(memory_per_rank(comm), free_address_space(comm))
-
-
-def _petsc_function() -> Any:
-    """Return PETSc's MatMumpsGetInverseTranspose, which petsc4py does not wrap, or None."""
-    extension = importlib.import_module("petsc4py.PETSc").__file__
-    try:
-        function = ctypes.CDLL(extension).MatMumpsGetInverseTranspose
-    except (OSError, AttributeError):
-        return None
-    function.argtypes, function.restype = (ctypes.c_void_p, ctypes.c_void_p), ctypes.c_int
-    return function
 
 
 class MumpsFactor:
@@ -146,14 +134,12 @@ class MumpsFactor:
         mantissa, exponent = factor.getMumpsRinfog(12), factor.getMumpsInfog(34)
         return math.log(abs(mantissa)) + exponent * math.log(2)
 
-    def inverse_diagonal(self, wanted: np.ndarray) -> np.ndarray:
+    def selected_inverse(self, wanted: np.ndarray) -> np.ndarray:
         """Return the inverse's diagonal at the local rows that a Boolean mask selects.
 
         This is MUMPS's selected inversion, ICNTL(30). The values are not refined.
         """
-        comm, factor, function = self._comm, self._pc.getFactorMatrix(), _petsc_function()
-        if not comm.allreduce(function is not None, op=MPI.LAND):
-            raise NoFactor("This PETSc does not export MatMumpsGetInverseTranspose.")
+        comm, factor = self._comm, self._pc.getFactorMatrix()
         if comm.allreduce(int(wanted.sum())) > _MOST_SELECTED:
             raise NoFactor("The matrix needs MUMPS, whose selected inversion would take too long.")
         # MUMPS takes the pattern and returns its values on the first rank: one number for each row.
@@ -163,6 +149,9 @@ class MumpsFactor:
         csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), np.zeros(len(columns))
         sizes = ((len(whole), factor.getSize()[0]),) * 2
         pattern = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+        # petsc4py does not wrap this function.
+        function = ctypes.CDLL(sys.modules["petsc4py.PETSc"].__file__).MatMumpsGetInverseTranspose
+        function.argtypes = ctypes.c_void_p, ctypes.c_void_p
         before = {index: factor.getMumpsIcntl(index) for index in _CHANGED_CONTROLS}
         try:
             factor.setMumpsIcntl(27, _COLUMNS_AT_A_TIME)

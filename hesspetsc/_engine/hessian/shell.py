@@ -6,7 +6,7 @@ import functools
 from typing import Any
 
 from hesspetsc._engine.errors import InputError, require_choice
-from hesspetsc._engine.hessian.derivatives import Derivatives, StatelessDerivatives, derivatives_at
+from hesspetsc._engine.hessian.derivatives import Derivatives, StatelessDerivatives
 from hesspetsc._engine.hessian.linearisation import KINDS, Linearisation, Problem
 from hesspetsc._engine.linalg.blocks import Block, as_block, python_context
 from hesspetsc._engine.runtime.collective import fail_together
@@ -69,30 +69,25 @@ class _HessianContext(BlockShell):
     """The context of the matrix that `hessian` returns."""
 
     def __init__(self, derivatives: Derivatives | StatelessDerivatives) -> None:
-        self.derivatives: Derivatives | StatelessDerivatives | None = None
-        self.move_to(derivatives)
+        self._adopt(derivatives)
+
+    def _adopt(self, derivatives: Derivatives | StatelessDerivatives) -> None:
+        self.derivatives, self._comm = derivatives, mpi_comm(derivatives.gradient)
+        self._layout = derivatives.gradient.duplicate()  # The caller may destroy the gradient.
+        self.group_count = derivatives.group_count
+        self.match_tolerance = derivatives.match_tolerance
+        self._scale, self._shift = 1.0, 0.0
 
     def move_to(self, derivatives: Derivatives | StatelessDerivatives) -> None:
         """Replace the linearisation point, and reset the scale and shift."""
-        self._release()
-        self.derivatives = derivatives
-        self.gradient = derivatives.gradient
-        self._layout = derivatives.gradient.duplicate()  # The caller may destroy the gradient.
-        self.group_count = derivatives.group_count
-        self._comm = mpi_comm(derivatives.gradient)
-        self._scale, self._shift = 1.0, 0.0
+        self.derivatives.destroy()
+        self._adopt(derivatives)
 
     @property
     def scale_and_shift(self) -> tuple[float, float]:
         return self._scale, self._shift
 
-    def match_tolerance(self, outer: float) -> None:
-        """Set the accuracy of iterative solves with K to suit an outer solver's tolerance."""
-        assert self.derivatives is not None
-        self.derivatives.match_tolerance(outer)
-
     def multiply_block(self, block: Block) -> Block:
-        assert self.derivatives is not None
         with fail_together(self._comm), logged("HessMult"):
             product = self.derivatives.multiply(block)
         return self._scaled_and_shifted(product, block)
@@ -105,12 +100,8 @@ class _HessianContext(BlockShell):
 
     def destroy(self, mat: PETSc.Mat) -> None:
         super().destroy(mat)
-        self._release()
-
-    def _release(self) -> None:
-        if self.derivatives is not None:
-            self.derivatives.destroy()
-            self.derivatives = None
+        self.derivatives.destroy()
+        del self.derivatives, self.match_tolerance  # A BlockMultiplier may outlive the matrix.
 
 
 @functools.cache
@@ -121,7 +112,7 @@ def _matrix_class() -> Any:
         @property
         def gradient(self) -> PETSc.Vec:
             """The gradient at the Hessian's linearisation point."""
-            return self.getPythonContext().gradient
+            return self.getPythonContext().derivatives.gradient
 
     return Hessian
 
@@ -130,15 +121,6 @@ def _matrix_class() -> Any:
 def _gradient_class(cell_area: float) -> Any:
     """Return a Vec subclass that knows its problem's cell area, as its copies and sums then do."""
     return type("Vec", (PETSc.Vec,), {"cell_area": cell_area})
-
-
-def _with_cell_area(gradient: PETSc.Vec, problem: Problem | Linearisation) -> PETSc.Vec:
-    """Return a problem's gradient in a vector from which `quantity_std` can tell its scaling."""
-    if not hasattr(problem, "cell_area"):
-        return gradient
-    marked = gradient.copy(_gradient_class(float(problem.cell_area))())
-    gradient.destroy()
-    return marked
 
 
 def _control_layout(problem: Problem | Linearisation, kind: str) -> PETSc.Vec:
@@ -154,11 +136,23 @@ def _control_layout(problem: Problem | Linearisation, kind: str) -> PETSc.Vec:
     return kept("The problem's control", problem.control, PETSc.Vec)
 
 
-def _linearise(problem: Problem | Linearisation, kind: str) -> Linearisation:
+def _derivatives(
+    problem: Problem | Linearisation, kind: str, prefix: str | None, groups: int, products: int
+) -> Derivatives | StatelessDerivatives:
+    """Linearise the problem, and solve its adjoint equation if it has a state. Collective."""
     point = problem if isinstance(problem, Linearisation) else problem.linearise(kind)
     if not isinstance(point, Linearisation):
         raise InputError("linearise(kind) must return a hesspetsc.Linearisation.")
-    return point
+    prefix = getattr(problem, "options_prefix", "") if prefix is None else prefix
+    if point.state_jacobian is point.control_jacobian is point.state_gradient is None:
+        found: Derivatives | StatelessDerivatives = StatelessDerivatives(point)
+    else:
+        found = Derivatives(point, prefix + "hessian_", groups, products)
+    if hasattr(problem, "cell_area"):  # `quantity_std` tells a gradient's scaling from its class.
+        plain = found.gradient
+        found.gradient = plain.copy(_gradient_class(float(problem.cell_area))())
+        plain.destroy()
+    return found
 
 
 def hessian(
@@ -203,11 +197,8 @@ def hessian(
         raise InputError("result must be a matrix that hesspetsc.hessian returned.")
     collect_dropped_objects(layout.getComm())
     with fail_together(mpi_comm(layout)), logged("Linearise"):
-        derivatives = derivatives_at(
-            _linearise(problem, kind), _prefix(problem, options_prefix), groups, expected_products
-        )
+        derivatives = _derivatives(problem, kind, options_prefix, groups, expected_products)
         derivatives.add_curvature()
-    derivatives.gradient = _with_cell_area(derivatives.gradient, problem)
     if result is None:
         result = _matrix_class()().createPython(
             (layout.getSizes(),) * 2, _HessianContext(derivatives), layout.getComm()
@@ -248,10 +239,6 @@ def gradient(
     layout = _control_layout(problem, kind)
     collect_dropped_objects(layout.getComm())
     with fail_together(mpi_comm(layout)), logged("Linearise"):
-        derivatives = derivatives_at(_linearise(problem, kind), _prefix(problem, options_prefix))
+        derivatives = _derivatives(problem, kind, options_prefix, groups=1, products=0)
     derivatives.destroy()
-    return _with_cell_area(derivatives.gradient, problem)
-
-
-def _prefix(problem: Problem | Linearisation, given: str | None) -> str:
-    return (getattr(problem, "options_prefix", "") if given is None else given) + "hessian_"
+    return derivatives.gradient

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from hesspetsc._engine.errors import NotConverged
+from hesspetsc._engine.hessian.linearisation import Action
 from hesspetsc._engine.linalg.blocks import BlockMap, summed
 from hesspetsc._engine.linalg.matrices import as_aij, is_plain_aij
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
-
-if TYPE_CHECKING:
-    from hesspetsc._engine.hessian.linearisation import Action
 
 _TAG = 14  # PETSc hands out its tags from the top of the range.
 

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.hessian.linearisation import BlockOperator
+from hesspetsc._engine.hessian.linearisation import Action, BlockOperator
 from hesspetsc._engine.linalg.blocks import BlockMap, block_multiplier, map_columns
 from hesspetsc._engine.linalg.matrices import asymmetry, probes, transpose_error, usable_matrix
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm
-
-if TYPE_CHECKING:
-    from hesspetsc._engine.hessian.linearisation import Action
 
 # Loose enough for terms that come from finite differences.
 _TOLERABLE_ERROR = 1e-5

@@ -34,37 +34,28 @@ def can_do_without_pivoting(comm: MPI.Comm, unknowns: int, options_prefix: str) 
     return comm.allreduce(can, op=MPI.LAND)
 
 
-class UnpivotedFactor:
-    """L S L^T of a symmetric matrix whose unknowns come in blocks, and are not pivoted. Collective.
+class UnpivotedFactor(DistributedFactor):
+    """L S L^T of a symmetric matrix whose unknowns come in pairs, and are not pivoted. Collective.
 
-    A pivot may be tiny, so `factor` tries a solve, and may raise NoFactor. That covers all
-    unknowns: a pivot of the wrong sign among the states need not show in the controls.
+    The local `rows` store every diagonal entry. The first `reflected` may have zeros there.
+
+    A pivot may be tiny, so it tries a solve, and may raise NoFactor. That covers all unknowns: a
+    pivot of the wrong sign among the states need not show in the controls.
     """
 
-    def __init__(self, comm: MPI.Comm, block_size: int = 2) -> None:
-        self._comm, self._block_size = comm, block_size
-
     @timed("HessFactor")
-    def factor(self, rows: scipy.sparse.csr_matrix, reflected: int = 0) -> None:
-        """Factorise the matrix with these local rows, which store every diagonal entry.
-
-        The first `reflected` rows are pairs that may have zeros on the diagonal.
-        """
-        self.destroy()  # Two factors at once would double the peak of memory.
-        comm, self._reflected = self._comm, reflected
-        blocks = rows.tobsr((self._block_size,) * 2)
-        if self._block_size == 2:
-            is_reflected = np.arange(rows.shape[0] // 2) < reflected // 2
-            in_rows = blocks.data[: blocks.indptr[reflected // 2]]
-            in_rows[...] = np.tensordot(in_rows, _REFLECTION, (1, 0)).swapaxes(1, 2)
-            chosen = values_at(comm, is_reflected, blocks.indices)
-            blocks.data[chosen] = np.tensordot(blocks.data[chosen], _REFLECTION, 1)
+    def __init__(self, comm: MPI.Comm, rows: scipy.sparse.csr_matrix, reflected: int) -> None:
+        self._reflected, blocks = reflected, rows.tobsr((2, 2))
+        is_reflected = np.arange(rows.shape[0] // 2) < reflected // 2
+        in_rows = blocks.data[: blocks.indptr[reflected // 2]]
+        in_rows[...] = np.tensordot(in_rows, _REFLECTION, (1, 0)).swapaxes(1, 2)
+        chosen = values_at(comm, is_reflected, blocks.indices)
+        blocks.data[chosen] = np.tensordot(blocks.data[chosen], _REFLECTION, 1)
         blocks.sort_indices()
         mixed = blocks.tocsr()
         csr = mixed.indptr, mixed.indices, mixed.data
         try:
-            most = memory_for_factor(comm)
-            self._factor = DistributedFactor(comm, csr, self._block_size, most_bytes=most)
+            super().__init__(comm, csr, block_size=2, most_bytes=memory_for_factor(comm))
         except (NotConverged, MemoryError) as error:
             raise NoFactor(str(error)) from None
         wanted = np.random.default_rng(comm.rank).standard_normal((2, rows.shape[0]))
@@ -74,28 +65,19 @@ class UnpivotedFactor:
             raise NoFactor("The KKT matrix needs pivoting.")
 
     def negative_pivots(self) -> int:
-        """Return the number of negative eigenvalues."""
-        return self._factor.negative
-
-    def log_determinant(self) -> float:
-        """Return log |det| of the matrix."""
-        return self._factor.log_determinant()
+        return self.negative
 
     @timed("HessInverse")
-    def inverse_diagonal(self, wanted: np.ndarray) -> np.ndarray:
+    def selected_inverse(self, wanted: np.ndarray) -> np.ndarray:
         """Return the inverse's diagonal at the rows of a mask, which must not be reflected ones."""
-        return self._factor.inverse_diagonal()[wanted]
+        return self.inverse_diagonal()[wanted]
 
     @timed("HessSolve")
     def solve(self, block: Block) -> Block:
-        return self._reflect(self._factor.solve(self._reflect(block.copy())))
+        return self._reflect(super().solve(self._reflect(block.copy())))
 
     def _reflect(self, block: Block) -> Block:
         """Apply the reflection in place. It is its own inverse."""
         pairs = block[:, : self._reflected]
         pairs[...] = (pairs.reshape(-1, 2) @ _REFLECTION).reshape(pairs.shape)
         return block
-
-    def destroy(self) -> None:
-        """Free the factor. `factor` may be called again."""
-        vars(self).pop("_factor", None)

@@ -126,7 +126,7 @@ class ExactCovariance:
         prior, root = self._prior, self._inverse_root
 
         def precision(block: Block) -> Block:
-            return self._factor.multiply(block, weight=1.0)
+            return self._factor.multiply(block)
 
         def at_infinity(block: Block) -> Block:
             return prior.colour(prior.colour_transposed(precision(block))) / root.high

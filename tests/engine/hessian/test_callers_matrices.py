@@ -196,7 +196,7 @@ def test_values_that_are_not_finite_are_located():
     ):
         with pytest.raises(InputError, match=f"{where}.* NaN or infinity"):
             hesspetsc.gradient(wrong)
-    with pytest.raises(InputError, match="term L_uu"):
+    with pytest.raises(InputError, match="term state_state"):
         hesspetsc.hessian(point(mat, {"state_state": distributed(np.diag(holed))})) * vector(RAMP)
     with pytest.raises(InputError, match="vector given"):
         hesspetsc.hessian(point(mat)) * vector(holed)

@@ -108,7 +108,7 @@ def test_a_matrix_that_needs_pivoting_is_refused(pivot):
     """Mixing its one pair gives [[pivot, 1], [1, pivot]]."""
     rows = sparse.csr_matrix(np.diag([1 + pivot, -1 + pivot]))
     with pytest.raises(NoFactor):
-        unpivoted.UnpivotedFactor(MPI.COMM_SELF).factor(rows, reflected=2)
+        unpivoted.UnpivotedFactor(MPI.COMM_SELF, rows, reflected=2)
 
 
 @pytest.mark.usefixtures("small_own_factor")

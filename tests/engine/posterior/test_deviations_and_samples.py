@@ -184,17 +184,15 @@ def two_fields(cells=320):
 
 
 @pytest.mark.parametrize("method", ["exact", "low-rank"])
-@pytest.mark.parametrize("cause", ["does not export", "disagrees", "too long"])
+@pytest.mark.parametrize("cause", ["disagrees", "too long"])
 def test_dense_estimates_are_named_and_as_good_as_stated(method, cause, monkeypatch):
     problem, prior, wanted = two_fields()
-    probes, true = 32, mumps.MumpsFactor.inverse_diagonal
-    if cause == "does not export":
-        monkeypatch.setattr(mumps, "_petsc_function", lambda: None)
+    probes, true = 32, mumps.MumpsFactor.selected_inverse
     if cause == "too long":
         monkeypatch.setattr(mumps, "_MOST_SELECTED", 100)
     if cause == "disagrees":
         monkeypatch.setattr(
-            mumps.MumpsFactor, "inverse_diagonal", lambda *given: 1.01 * true(*given)
+            mumps.MumpsFactor, "selected_inverse", lambda *given: 1.01 * true(*given)
         )
     with hesspetsc.laplace(problem, prior, 10, method=method) as posterior:
         with pytest.warns(InputWarning, match=f"are estimates.*{cause}"):

@@ -201,7 +201,7 @@ def test_dense_count_with_an_eigenvalue_of_exactly_one():
 @pytest.mark.parametrize("shift", [0.3, 1e-3])
 def test_dense_deviations_by_probes_whatever_the_correlation(shift, monkeypatch):
     """Three entries are known far better than the rest, which seeded entries would not show."""
-    monkeypatch.setattr(mumps, "_petsc_function", lambda: None)
+    monkeypatch.setattr(mumps, "_MOST_SELECTED", 0)
     size, probes = 700, 512
     root = (2 + shift) * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
     weights = 1e4 * np.isin(np.arange(size), (100, 101, 433))

@@ -167,7 +167,7 @@ def test_probed_deviations_are_close_to_exact_ones(monkeypatch):
     problem = hesspetsc.IceProblem(hesspetsc.load_case("twisty-stream", cells=24), "likelihood")
     posterior = hesspetsc.laplace(problem, hesspetsc.matern_prior(problem, 0.5, 20e3), 20)
     selected = posterior.standard_deviations(64)
-    monkeypatch.setattr(mumps, "_petsc_function", lambda: None)
+    monkeypatch.setattr(mumps, "_MOST_SELECTED", 0)
     with pytest.warns(hesspetsc.InputWarning, match="are estimates"):
         estimates = posterior.standard_deviations(64)
     for probed, exact in zip(estimates, selected, strict=True):
