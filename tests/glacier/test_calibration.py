@@ -51,10 +51,10 @@ def test_the_evidences_gradient_is_the_dense_one(monkeypatch):
         return -(data @ np.linalg.solve(total, data) + np.linalg.slogdet(total)[1]) / 2
 
     point, mat = np.array([1.5, 3.0]), hesspetsc.hessian(problem, "gauss-newton")
-    with WhitenedFactor(1.0, "") as factor, prior_of(point) as prior:
-        factor.move_to(mat, prior)
-        assert factor.factor() == 0
-        found = evidence.Evidence(factor, prior)
+    with prior_of(point) as prior, WhitenedFactor(mat, prior.whitened, 1.0, "") as factor:
+        factor.factor()
+        assert factor.negative == 0
+        found = evidence.Evidence(factor)
         gradient, _ = found.derivatives(prior_of, point, np.zeros(16), mat.gradient.array_r)
     exact = [(log_evidence(point + h) - log_evidence(point - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
     np.testing.assert_allclose(gradient, exact, rtol=2e-3)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from hesspetsc._engine.priors.arguments import first_row, require_layout
 from hesspetsc._engine.priors.prior import WhitenedPrior
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
 
-if TYPE_CHECKING:
-    Bound: TypeAlias = PETSc.Vec | float | None
+Bound: TypeAlias = "PETSc.Vec | float | None"
 
 # The rounding that the way to whitened variables and back leaves, as a share of the control.
 _ROUNDING = 1e-10

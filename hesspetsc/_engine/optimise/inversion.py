@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, NotConverged, counted
 from hesspetsc._engine.hessian.linearisation import Problem
 from hesspetsc._engine.linalg.solver import reason_name
-from hesspetsc._engine.optimise.bounds import Bounds, remember_bounds
+from hesspetsc._engine.optimise.bounds import Bound, Bounds, remember_bounds
 from hesspetsc._engine.optimise.newton_cg import NewtonCG
 from hesspetsc._engine.optimise.objective import Objective
 from hesspetsc._engine.optimise.progress import Inversion, Progress
@@ -26,8 +26,6 @@ from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.profiling import logged
 
-if TYPE_CHECKING:
-    from hesspetsc._engine.optimise.bounds import Bound
 # The steps of the gradient's test, as shares of the distance from the prior's mean.
 _STEPS = (1e-4, 1e-3)
 _LARGEST_ERROR, _AGREEMENT = 0.02, 0.2
@@ -100,18 +98,17 @@ def invert(
         remember_bounds(problem.control, box)
         kinds = (hessian, gradient)
         objective = Objective(problem, whitened, kinds, hessian_scale, max_step, box, groups)
-        held.callback(objective.destroy)
-        optimiser = held.enter_context(Optimiser(objective, options_prefix))
+        held.callback(objective.drop_hessian)
+        optimiser = Optimiser(objective, options_prefix, held)
         progress = Progress(objective, optimiser.tao, tolerance, monitor, configure is not None)
-        newton = held.enter_context(
-            NewtonCG(objective, prior, progress, hessian is None, options_prefix)
-        )
+        newton = NewtonCG(objective, progress, hessian is None, options_prefix)
+        held.callback(newton.release)
         try:
             optimiser.run(method, configure, newton, progress)
             history, reason = progress.history, reason_name(optimiser.tao)
             has_failed = not (progress.converged or progress.stopped or "_MAX" in reason)
             is_saddle = has_failed and newton.is_saddle()
-            newton.destroy()  # Its Hessian must not outlive the model's next run.
+            newton.release()  # Its Hessian must not outlive the model's next run.
             cause = _failure_cause(reason, progress, objective, options_prefix)
             if has_failed:
                 progress.loosen()

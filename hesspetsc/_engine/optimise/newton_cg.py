@@ -26,11 +26,9 @@ from hesspetsc._engine.optimise import second_order
 from hesspetsc._engine.optimise.objective import Objective
 from hesspetsc._engine.optimise.progress import Progress
 from hesspetsc._engine.optimise.subspace import MOST_VECTORS, Step, Subspace
-from hesspetsc._engine.optimise.whitened import WhitenedFactor, WhitenedHessian
+from hesspetsc._engine.optimise.whitened import WhitenedFactor
 from hesspetsc._engine.priors.mass import norm
-from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.runtime.libraries import PETSc
-from hesspetsc._engine.runtime.lifetime import Destroyable
 
 # The AD Hessian takes over once a step lowers the cost by less than this share of it. With no
 # trust region it must be nearer to the minimum.
@@ -58,7 +56,7 @@ _WORTH_A_STEP = 0.01
 _STATIONARY = 1e-4
 
 
-class NewtonCG(Destroyable):
+class NewtonCG:
     """Minimises an objective from its accepted point. All is collective.
 
     With `may_switch`, the AD Hessian takes over from the objective's own. `minimum_checked` says
@@ -66,14 +64,9 @@ class NewtonCG(Destroyable):
     """
 
     def __init__(
-        self,
-        objective: Objective,
-        prior: Prior,
-        progress: Progress,
-        may_switch: bool,
-        options_prefix: str,
+        self, objective: Objective, progress: Progress, may_switch: bool, options_prefix: str
     ) -> None:
-        self._objective, self._prior, self._comm = objective, prior, objective.prior.comm
+        self._objective, self._comm = objective, objective.prior.comm
         self._progress, self._prefix, self._kind = progress, options_prefix, objective.kind
         self._may_factor = (
             objective.kind == "gauss-newton" and objective.is_exact and objective.bounds is None
@@ -83,7 +76,6 @@ class NewtonCG(Destroyable):
         root = np.sqrt(self._comm.allreduce(int(objective.prior.active.sum())))
         self._most_products = max(int(root), _FEWEST_PRODUCTS)
         self._most_solves = max(int(root / _SOLVES_DIVISOR), _FEWEST_SOLVES)
-        self._curvature = WhitenedHessian(objective.prior)
         self._factor: WhitenedFactor | None = None
         # The Hessian at the accepted point, and whether the factorisation is of that point.
         self._hessian: PETSc.Mat | None = None
@@ -109,7 +101,7 @@ class NewtonCG(Destroyable):
                     return reason
                 has_moved = self._take_step()
             except NoFactor:
-                self._release()
+                self.release()
                 self._may_factor = self._has_region = False
                 self._kind, self._step = self._objective.kind, self._no_step()
                 continue
@@ -143,7 +135,7 @@ class NewtonCG(Destroyable):
 
     def _switch_to_ad(self, seems_done: bool) -> None:
         """Take the AD Hessian, and factor it if that may be done: undamped if `seems_done`."""
-        self._release()
+        self.release()
         try:
             self._kind = "ad"
             self._require_hessian()
@@ -153,8 +145,7 @@ class NewtonCG(Destroyable):
             return
         self._step, self._is_final_step = self._no_step(), False
         if self._may_factor:
-            self._factor = self._new_factor()
-            self._update_model()
+            self._update_model(will_factor=True)
             self._refactor(0.0 if seems_done else _FIRST_DAMPING)
             newton = self._solve(self._model.gradient[np.newaxis])
             self._has_region, self._radius = True, norm(self._comm, newton)
@@ -185,13 +176,11 @@ class NewtonCG(Destroyable):
             return has_moved
         return self._step_in_region() if self._has_region else self._step_by_backtracking()
 
-    def _new_factor(self) -> WhitenedFactor:
-        return WhitenedFactor(self._objective.cell_area, self._prefix)
-
-    def _update_model(self) -> None:
+    def _update_model(self, will_factor: bool = False) -> None:
         """Start a new quadratic model at the accepted point."""
         self._require_hessian()
-        gradient, solve = self._objective.gradient(), self._solve if self._factor else None
+        gradient = self._objective.gradient()
+        solve = self._solve if will_factor or self._factor else None
         self._model = Subspace(
             self._comm, self._multiply, gradient, solve, self._progress.tolerance
         )
@@ -202,10 +191,8 @@ class NewtonCG(Destroyable):
     def _require_hessian(self) -> None:
         """Make the Hessian at the accepted point, unless it is still held."""
         if self._hessian is None:
-            objective = self._objective
-            objective.return_to_accepted()
-            self._hessian = objective.take_hessian(self._kind)
-            self._curvature.move_to(self._hessian, objective.scale * objective.cell_area, 1.0)
+            self._objective.return_to_accepted()
+            self._hessian = self._objective.take_hessian(self._kind)
 
     def _drop_hessian(self) -> None:
         if self._hessian is not None:
@@ -213,22 +200,24 @@ class NewtonCG(Destroyable):
             self._hessian = None
 
     def _multiply(self, block: Block) -> Block:
-        """Multiply by the whitened Hessian, and count the solves."""
-        self._objective.other_solves += 2 * len(block)
-        return self._curvature.multiply_block(block)
+        """Multiply by the whitened Hessian at the accepted point."""
+        return self._objective.product(self._hessian, self._objective.scale, block)
 
     def _solve(self, block: Block) -> Block:
         """Precondition by the factorisation. It only proposes directions, so is not refined."""
         assert self._factor is not None
-        self._directions.extend(found := self._factor.solve(block, np.inf))
+        self._directions.extend(found := self._factor.white_solve(block, np.inf))
         return found
 
     def _refactor(self, damping: float) -> None:
         """Factor at the accepted point, raising the damping until it is positive definite."""
-        assert self._factor is not None
-        if self._factored is not self._hessian:
-            self._factor.move_to(self._hessian, self._prior)
-            self._factored, self._is_factor_new = self._hessian, True
+        prior, area = self._objective.prior, self._objective.cell_area
+        if self._factor is None:
+            self._factor = WhitenedFactor(self._hessian, prior, area, self._prefix)
+        elif self._factored is not self._hessian:
+            self._factor.move_to(self._hessian, prior.precision(), area)
+        self._is_factor_new |= self._factored is not self._hessian
+        self._factored = self._hessian
         self._factor_damping, has_negative = self._factor.factor_definite(damping)
         self._is_indefinite |= self._factor_damping > damping
         self._is_saddle |= has_negative
@@ -246,8 +235,7 @@ class NewtonCG(Destroyable):
         if settled or not may_renew or step.predicted_reduction < least:
             return step
         if self._factor is None:
-            self._factor = self._new_factor()
-            self._update_model()
+            self._update_model(will_factor=True)
         # A factorisation with the wrong inertia is wasted, so the damping errs on the high side.
         self._refactor(1.5 * max(step.damping, self._damping / 2))
         return self._solve_subproblem()
@@ -284,7 +272,7 @@ class NewtonCG(Destroyable):
                 self._refactor(0.0)
         if self._factor is not None and self._factor_damping == 0:
             gradient = self._model.gradient
-            newton = self._factor.solve(gradient[np.newaxis], _REDUCTION_ACCURACY)[0]
+            newton = self._factor.white_solve(gradient[np.newaxis], _REDUCTION_ACCURACY)[0]
             if self._comm.allreduce(float(newton @ gradient)) / 2 < least:
                 return True
         else:
@@ -381,12 +369,9 @@ class NewtonCG(Destroyable):
         wanted = objective.accepted.cost - _GOOD * step.predicted_reduction
         return second_order.corrected(objective, step, cost, wanted, self._solve, directions)
 
-    def _release(self) -> None:
+    def release(self) -> None:
         """Free the factorisation and the Hessian."""
         if self._factor is not None:
             self._factor.destroy()
         self._factor = self._factored = None
         self._drop_hessian()
-
-    def destroy(self) -> None:
-        self._release()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from dataclasses import dataclass
@@ -11,10 +12,9 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.hessian.linearisation import KINDS, Problem
 from hesspetsc._engine.hessian.shell import gradient, hessian
-from hesspetsc._engine.linalg.blocks import Block, BlockMap, as_block
+from hesspetsc._engine.linalg.blocks import Block, BlockMap, as_block, block_multiplier
 from hesspetsc._engine.optimise.bounds import BoundedModel, Bounds
 from hesspetsc._engine.optimise.subspace import Step, Tolerance, newton_step
-from hesspetsc._engine.optimise.whitened import WhitenedHessian
 from hesspetsc._engine.priors.arguments import control_of, entries
 from hesspetsc._engine.priors.mass import norm
 from hesspetsc._engine.priors.prior import WhitenedPrior
@@ -85,14 +85,13 @@ class Objective:
         self.keeps_linearisations = getattr(problem, "keeps_linearisations", False)
         self.max_iterations = getattr(problem, "max_iterations", None)
         self._first_newton_step = getattr(problem, "newton_steps", 0)
-        self.evaluations, self.other_solves, self.cell_area = 0, 0, problem.cell_area
+        self.evaluations, self._solves, self.cell_area = 0, 0, problem.cell_area
         self._hessian: tuple[str, PETSc.Mat] | None = None
-        self._curvature = WhitenedHessian(prior)
         control = entries("The problem's control", control_of(problem), prior.root)
         control = np.where(prior.active > 0, control, prior.mean)
         if bounds is not None:
             control = np.clip(control, bounds.lower, bounds.upper)
-        white = prior.whiten((control - prior.mean)[np.newaxis])[0]
+        white = prior.white_of(control)
         self.latest = self.accepted = Iterate(white, control, self._cost(white, control))
         if not np.isfinite(self.latest.cost):
             raise InputError(f"The cost is {self.latest.cost} at the first guess. {_NOT_FINITE}.")
@@ -100,8 +99,7 @@ class Objective:
     @property
     def solves(self) -> int:
         """The number of linear solves with the state's Jacobian so far."""
-        forward = getattr(self._problem, "newton_steps", 0) - self._first_newton_step
-        return forward + self.other_solves + 2 * self._curvature.products
+        return self._solves + getattr(self._problem, "newton_steps", 0) - self._first_newton_step
 
     def _cost(self, white: np.ndarray, control: np.ndarray) -> float:
         """Run the model at this control, and check that all ranks get the same value."""
@@ -149,7 +147,7 @@ class Objective:
     def _evaluate(self, white: np.ndarray, control: np.ndarray) -> float:
         """Make this the latest point, and return its cost: infinity if the model fails."""
         self.latest = point = Iterate(white, control, np.inf)
-        self._drop_hessian()
+        self.drop_hessian()
         try:
             cost = self._cost(white, control)
         except NotConverged as error:
@@ -161,7 +159,7 @@ class Objective:
             self.trouble = f"The cost was {cost}, not finite, at a trial step. {_NOT_FINITE}"
         return point.cost
 
-    def _drop_hessian(self) -> None:
+    def drop_hessian(self) -> None:
         if self._hessian is not None:
             self._hessian[1].destroy()
             self._hessian = None
@@ -169,7 +167,7 @@ class Objective:
     def release_model(self) -> None:
         """Prepare for the caller's own code, which may run the model."""
         if not self.keeps_linearisations:
-            self._drop_hessian()
+            self.drop_hessian()
 
     def _gives_gradient(self, kind: str) -> bool:
         """Return whether this kind of Hessian comes with the kind of gradient that is wanted."""
@@ -178,11 +176,11 @@ class Objective:
     def linearise(self, kind: str) -> PETSc.Mat:
         """Return the misfit's Hessian at the latest point, which is cached until that moves."""
         if self._hessian is None or self._hessian[0] != kind:
-            self._drop_hessian()
+            self.drop_hessian()
             problem, groups = self._problem, self._groups
             mat = hessian(problem, kind, groups=groups, expected_products=_PRODUCTS_A_STEP)
             self._hessian = kind, mat
-            self.other_solves += 1
+            self._solves += 1
             if self._gives_gradient(kind):
                 self.latest.gradient = self._whitened(mat.gradient)
         return self._hessian[1]
@@ -206,15 +204,20 @@ class Objective:
         if point.gradient is None:
             self.release_model()
             vec = gradient(self._problem, self._gradient_kind)
-            self.other_solves += 1
+            self._solves += 1
             point.gradient = self._whitened(vec)
             vec.destroy()
         return point.gradient
 
+    def product(self, mat: PETSc.Mat, scale: float, block: Block) -> Block:
+        """Multiply by the cost's whitened Hessian, taking `scale` times `mat` for the misfit's."""
+        self._solves += 2 * len(block)
+        image = self.prior.whitened_product(block_multiplier(mat), block)
+        return scale * self.cell_area * image + block
+
     def multiply(self, block: Block) -> Block:
         """Multiply by the cost's whitened Hessian at the latest point."""
-        self._curvature.move_to(self.linearise(self.kind), self.scale * self.cell_area, 1.0)
-        return self._curvature.multiply_block(block)
+        return self.product(self.linearise(self.kind), self.scale, block)
 
     def accept(self, white: np.ndarray) -> tuple[float, float]:
         """Make this the iterate. Return its cost, and the norm of its projected gradient."""
@@ -255,10 +258,6 @@ class Objective:
     def predicts_less_than(self, tolerance: Tolerance) -> bool:
         """Return whether a step by the `safest_kind` predicts a reduction under `tolerance`."""
         mat = self.linearise(self.safest_kind)
-        self._curvature.move_to(mat, self.cell_area, 1.0)
-        multiply, white_gradient = self._curvature.multiply_block, self._whitened(mat.gradient)
-        step = self.newton_step(multiply, white_gradient, tolerance, tolerance.reduction)
+        multiply, slope = functools.partial(self.product, mat, 1.0), self._whitened(mat.gradient)
+        step = self.newton_step(multiply, slope, tolerance, tolerance.reduction)
         return step.predicted_reduction < tolerance.reduction
-
-    def destroy(self) -> None:
-        self._drop_hessian()

@@ -68,8 +68,7 @@ def step_down(objective: Objective, curvature: float, change: np.ndarray) -> boo
         for control in (start.control + length * change, start.control - length * change):
             if bounds is not None:
                 control = np.clip(control, bounds.lower, bounds.upper)
-            white = prior.whiten((control - prior.mean)[np.newaxis])[0]
-            if start.cost - objective.move_to(white) >= wanted:
+            if start.cost - objective.move_to(prior.white_of(control)) >= wanted:
                 return True
     return False
 

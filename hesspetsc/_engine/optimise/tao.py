@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +12,11 @@ from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.linalg.blocks import Block, as_block
 from hesspetsc._engine.optimise.newton_cg import NewtonCG
 from hesspetsc._engine.optimise.objective import Objective
-from hesspetsc._engine.optimise.petsc_errors import SolverErrors
 from hesspetsc._engine.optimise.progress import Progress
-from hesspetsc._engine.optimise.whitened import shell_matrix
+from hesspetsc._engine.optimise.whitened import Shell
 from hesspetsc._engine.runtime.libraries import PETSc
-from hesspetsc._engine.runtime.lifetime import Destroyable, kept
-from hesspetsc._engine.runtime.options import default_options, given_options
+from hesspetsc._engine.runtime.lifetime import kept
+from hesspetsc._engine.runtime.options import default_options, given_options, refused_options
 
 _ITERATION_LIMITS = {"newton": 100, "lbfgs": 1000}
 # petsc4py 3.18 reaches neither the line search nor the methods' own settings from Python.
@@ -51,20 +51,41 @@ class TrustRegionNewtonCG:
             viewer.printfASCII(f"  {runs} runs of the model. TAO's line search is not used.\n")
 
 
-class Optimiser(Destroyable):
-    """A TAO for an objective. All is collective.
+class Optimiser:
+    """A TAO for an objective, which lives until `held` closes. All is collective.
 
     The package's Newton-CG loop takes the place of "nls", unless its KSP or line search is set.
     TAO's variables x are the whitened ones, z. For its own bounded solvers they are the control's
     change, in prior standard deviations.
     """
 
-    def __init__(self, objective: Objective, prefix: str) -> None:
-        self._objective, self._prefix = objective, prefix
+    def __init__(self, objective: Objective, prefix: str, held: ExitStack) -> None:
+        self._objective, self._prefix, self._held = objective, prefix, held
         self.tao = PETSc.TAO().create(objective.prior.root.getComm())
-        self._errors = SolverErrors(prefix, ("tao_",))
-        self._held = ExitStack()
-        self._held.callback(self.tao.destroy)
+        held.callback(self.tao.destroy)
+        self._raised: list[BaseException] = []
+
+    def _watched(self, callback: Callable[..., Any]) -> Callable[..., Any]:
+        """Wrap a callback to remember its errors, which petsc4py may replace by PETSc.Error."""
+
+        def call(*arguments: Any, **named: Any) -> Any:
+            try:
+                return callback(*arguments, **named)
+            except BaseException as error:
+                self._raised.append(error)
+                raise
+
+        return call
+
+    @contextmanager
+    def _own_errors(self) -> Iterator[None]:
+        """Raise a callback's error as it was, and blame PETSc's own on TAO's settings."""
+        try:
+            with refused_options(self._prefix, "tao_", always=True):
+                yield
+        finally:
+            if self._raised:
+                raise self._raised[0] from self._raised[0].__cause__
 
     def run(
         self,
@@ -74,18 +95,17 @@ class Optimiser(Destroyable):
         progress: Progress,
     ) -> None:
         """Set TAO up and solve. Its converged reason then says how that ended."""
-        tao, prefix, watched = self.tao, self._prefix, self._errors.watched
+        tao, prefix, watched = self.tao, self._prefix, self._watched
         quasi_newton = "lmvm" if self._objective.bounds is None else "bqnls"
         tao.setOptionsPrefix(prefix or None)
         tao.setType("nls" if method == "newton" else quasi_newton)
         tao.setTolerances(0.0, 0.0, 0.0)
         tao.setMaximumIterations(self._objective.max_iterations or _ITERATION_LIMITS[method])
         is_tuned = given_options(prefix, "tao_nls_", "tao_ls_")
-        with default_options(prefix, _DEFAULTS):
-            with self._errors:
-                tao.setFromOptions()
+        with self._own_errors(), default_options(prefix, _DEFAULTS):
+            tao.setFromOptions()
             if configure is not None:
-                self._configure(configure)
+                self._configure(watched(configure))
             is_ours = tao.getType() == "nls" and not is_tuned and tao.getKSP().getType() == "stcg"
             self._require_suitable_type(is_ours)
             self._attach(is_ours)
@@ -109,8 +129,7 @@ class Optimiser(Destroyable):
                 tao.setConvergenceTest(watched(both_tests))
             monitors = tao.getMonitor() or []
             monitors[:] = [(watched(each), *rest) for each, *rest in monitors]
-            with self._errors:
-                tao.solve()
+            tao.solve()
 
     def _report(self, progress: Progress) -> None:
         """Show the latest point to TAO's monitors and the caller's test, and record it."""
@@ -127,7 +146,7 @@ class Optimiser(Destroyable):
         before, options = self.tao.getType(), PETSc.Options(self._prefix or None)
         configure(kept("The TAO", self.tao, PETSc.TAO))
         if self.tao.getType() != before:  # The new type has read no option, nor our defaults.
-            with ExitStack() as restore, self._errors:
+            with ExitStack() as restore:
                 if chosen := options.getString("tao_type", ""):
                     restore.callback(options.setValue, "tao_type", chosen)
                     options.delValue("tao_type")
@@ -170,8 +189,8 @@ class Optimiser(Destroyable):
             tao.setVariableBounds(
                 tuple(map(self._vec, limits.clip(PETSc.NINFINITY, PETSc.INFINITY)))
             )
-        watched, self._hessian_point = self._errors.watched, self._origin.white
-        mat = shell_matrix(objective.prior, watched(self._multiply))
+        watched, self._hessian_point = self._watched, self._origin.white
+        mat = Shell(watched(self._multiply)).as_matrix(objective.prior)
         self._held.callback(mat.destroy)
         tao.setSolution(self._vec(start))
         tao.setObjective(watched(self._cost))
@@ -210,6 +229,3 @@ class Optimiser(Destroyable):
         # TAO's trust-region solvers go back to their Hessian after a rejected trial has dropped it.
         self._objective.move_to(self._hessian_point)
         return self._pulled_back(self._objective.multiply(self._pushed_forward(block)))
-
-    def destroy(self) -> None:
-        self._held.close()

@@ -34,15 +34,15 @@ _WALK_STEP = 2.4
 class Chain:
     """A chain that starts at the mean. `steps` counts from the warm-up's end. All is collective."""
 
-    def __init__(self, expansion: Expansion, mean: np.ndarray, seed: int) -> None:
+    def __init__(self, expansion: Expansion, seed: int) -> None:
         if not hasattr(expansion.problem, "value"):
             raise InputError("A chain needs the problem's `value()`, which returns J.")
         self._expansion, self._random = expansion, np.random.default_rng(seed)
         self._prior = prior = expansion.prior.whitened
         self._size = prior.comm.allreduce(prior.active.sum())
         # A point is w, the control, and the control whitened by the prior. Each is linear in w.
-        self._centre = np.vstack([0 * mean, mean, prior.whiten((mean - prior.mean)[np.newaxis])])
-        self._point = self._first = self._centre
+        mean = expansion.mean
+        self._point = self._first = self._centre = np.array([0 * mean, mean, prior.white_of(mean)])
         self._beta, self._walk_share, self._squared_jumps = 1.0, 0.0, 0.0
         self.steps, self._accepted = -WARM_UP, 0
 

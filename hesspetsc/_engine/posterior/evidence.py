@@ -42,8 +42,8 @@ class Evidence:
     matrix. Traces with B are Hutchinson estimates from seeded probes.
     """
 
-    def __init__(self, factor: WhitenedFactor, prior: Prior) -> None:
-        self._factor, self._prior, self._comm = factor, prior.whitened, prior.whitened.comm
+    def __init__(self, factor: WhitenedFactor) -> None:
+        self._factor, self._prior, self._comm = factor, factor.prior, factor.prior.comm
         self._probes = self._prior.active * np.sign(
             gaussian_noise(self._prior.rows, _PROBE_STREAMS)
         )
@@ -51,7 +51,7 @@ class Evidence:
 
     def _resolved(self, block: Block) -> Block:
         """Multiply by the resolution matrix B."""
-        return block - self._factor.solve(block, _SOLVE_TOLERANCE)
+        return block - self._factor.white_solve(block, _SOLVE_TOLERANCE)
 
     def _trace(self, images: Block) -> float:
         """Estimate tr(B X), given the products of X with the probes."""
@@ -76,9 +76,9 @@ class Evidence:
         matrix, (D z) . B (D' z) / 2.
         """
         prior = self._prior
-        white = prior.whiten((control - prior.mean)[np.newaxis])
+        white = prior.white_of(control)[np.newaxis]
         white_gradient = white + prior.colour_transposed(misfit_gradient[np.newaxis])
-        estimate = white - self._factor.solve(white_gradient, _SOLVE_TOLERANCE)
+        estimate = white - self._factor.white_solve(white_gradient, _SOLVE_TOLERANCE)
         block = np.vstack([estimate, self._probes])
         coloured, traces, moved = prior.colour(block), [], []
         for offset in _DIFFERENCE_STEP * np.eye(len(logarithms)):

@@ -8,9 +8,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, NotConverged, counted
-from hesspetsc._engine.hessian.kkt_factor import TOLERANCE, KKTFactor, NoFactor
+from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.linalg.blocks import Block, BlockMap, summed
-from hesspetsc._engine.posterior.exact_samples import InverseRoot, fit_inverse_root, spectrum_bounds
+from hesspetsc._engine.optimise.whitened import WhitenedFactor
+from hesspetsc._engine.posterior.exact_samples import (
+    SOLVE_TOLERANCE,
+    InverseRoot,
+    fit_inverse_root,
+    spectrum_bounds,
+)
 from hesspetsc._engine.priors.mass import chebyshev_series
 from hesspetsc._engine.priors.prior import WhitenedPrior
 from hesspetsc._engine.runtime.collective import on_root
@@ -18,7 +24,7 @@ from hesspetsc._engine.runtime.libraries import PETSc
 
 # An eigenvalue of exactly 1 makes H - P singular, and is not above 1.
 _THRESHOLDS = (1.0, 1 + 1e-7, 1 + 1e-4)
-_BULK_TOLERANCE, _SAMPLE_TOLERANCE = 1e-9, 1e-6
+_BULK_TOLERANCE = 1e-9
 # A sample x of the noise z must have x . (H + P) x = z . z, to this relative error.
 _ENERGY_TOLERANCE = 1e-3
 
@@ -49,7 +55,7 @@ class ExactCovariance:
         summarised: bool = True,
     ) -> None:
         self._prior, self._precision = prior, prior.precision()
-        self._factor = factor = KKTFactor(hessian, self._precision, scale, options_prefix)
+        self._factor = factor = WhitenedFactor(hessian, prior, scale, options_prefix)
         try:
             self.informed_directions = self._count_informed() if summarised else None
             factor.factor()
@@ -72,19 +78,19 @@ class ExactCovariance:
         active = self._prior.comm.allreduce(int(self._prior.active.sum()))
         return active - self._factor.negative
 
-    def _factored(self, weight: float = 1.0) -> KKTFactor:
+    def _factored(self, weight: float = 1.0) -> WhitenedFactor:
         """Return the factor of scale H + weight P. One is held at a time, to save memory."""
         if self._factor.weight != weight:
             self._factor.factor(weight)
         return self._factor
 
-    def covariance(self, block: Block, tolerance: float = TOLERANCE) -> Block:
+    def covariance(self, block: Block) -> Block:
         """Multiply by the covariance."""
-        return self._factored().solve(block, tolerance)
+        return self._factored().solve(block)
 
     def white_covariance(self, white: Block) -> Block:
         """Multiply by the covariance of the whitened variables."""
-        return self._prior.whiten(self.covariance(self._prior.whiten_transposed(white)))
+        return self._factored().white_solve(white)
 
     def quantity_variances(self, block: Block) -> np.ndarray:
         """Return g . C g for each vector g of a block."""
@@ -99,7 +105,7 @@ class ExactCovariance:
     def _products(self, block: Block) -> np.ndarray:
         """Return g times C g entry by entry, for the prior's and the posterior's covariance."""
         of_prior = self._prior.colour(self._prior.colour_transposed(block))
-        return block * np.array([of_prior, self.covariance(block, _BULK_TOLERANCE)])
+        return block * np.array([of_prior, self._factored().solve(block, _BULK_TOLERANCE)])
 
     def probed_variances(self, blocks: Iterable[Block]) -> np.ndarray:
         """Estimate the prior's and the posterior's variance i as z_i (C z)_i, for its probe z."""
@@ -112,21 +118,17 @@ class ExactCovariance:
     @functools.cached_property
     def _inverse_root(self) -> InverseRoot:
         """The rational function that `samples` applies."""
-        covariance = functools.partial(self.covariance, tolerance=_SAMPLE_TOLERANCE)
-        bounds = spectrum_bounds(self._prior, self._factored().multiply, covariance)
+        bounds = spectrum_bounds(self._factored())
         return on_root(self._prior.comm, lambda: fit_inverse_root(*bounds))
 
     def _shifted_inverse(self, shift: float, block: Block) -> Block:
         """Multiply by (low + shift) (S + shift)^-1, in the control's variables."""
         given = (self._inverse_root.low + shift) * self._precision.multiply(block)
-        return self._factored(1 + shift).solve(given, _SAMPLE_TOLERANCE)
+        return self._factored(1 + shift).solve(given, SOLVE_TOLERANCE)
 
     def samples(self, noise: Block) -> Block:
         """Turn white noise into samples of zero mean."""
-        prior, root = self._prior, self._inverse_root
-
-        def precision(block: Block) -> Block:
-            return self._factor.multiply(block)
+        prior, root, precision = self._prior, self._inverse_root, self._factor.multiply
 
         def at_infinity(block: Block) -> Block:
             return prior.colour(prior.colour_transposed(precision(block))) / root.high

@@ -18,11 +18,12 @@ import numpy as np
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.linalg.blocks import BlockMap
 from hesspetsc._engine.linalg.noise import gaussian_noise
+from hesspetsc._engine.optimise.whitened import WhitenedFactor
 from hesspetsc._engine.priors.mass import ritz_ranges
-from hesspetsc._engine.priors.prior import WhitenedPrior
 
 # The relative error of the samples' deviation in any direction. It takes 1e8 samples to show it.
 TOLERANCE = 1e-4
+SOLVE_TOLERANCE = 1e-6
 # From a random start, the largest Ritz value is under half the largest of n eigenvalues with a
 # probability below 5e-10 sqrt(n), whatever the spectrum (Kuczynski and Wozniakowski's bound).
 _LANCZOS_STEPS, _MARGIN = 16, 2.0
@@ -34,17 +35,16 @@ _POLE_RATIO, _HIGHEST_ORDER = 5000.0, 30
 _RIDGE = 1e-6
 
 
-def spectrum_bounds(
-    prior: WhitenedPrior, precision: BlockMap, covariance: BlockMap
-) -> tuple[float, float]:
-    """Return an interval around the eigenvalues of S, from H + P and its inverse. Collective."""
+def spectrum_bounds(factor: WhitenedFactor) -> tuple[float, float]:
+    """Return an interval around the eigenvalues of S, from the factor of H + P. Collective."""
+    prior = factor.prior
     start = gaussian_noise(prior.rows, [_START_STREAM]) * prior.active
 
     def largest(multiply: BlockMap) -> float:
         return _MARGIN * next(ritz_ranges(prior.comm, multiply, start, [_LANCZOS_STEPS]))[1]
 
-    low = 1 / largest(lambda white: prior.whiten(covariance(prior.whiten_transposed(white))))
-    high = largest(lambda white: prior.colour_transposed(precision(prior.colour(white))))
+    low = 1 / largest(lambda white: factor.white_solve(white, SOLVE_TOLERANCE))
+    high = largest(lambda white: prior.whitened_product(factor.multiply, white))
     if not 0 < low < high < _WORST_CONDITION * low:
         raise NotConverged(
             f"The posterior's precision is from {low:.1e} to {high:.1e} times the prior's, which "

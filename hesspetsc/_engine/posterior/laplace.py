@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from hesspetsc._engine.hessian.linearisation import Problem
 from hesspetsc._engine.optimise.bounds import touches_remembered_bounds
 from hesspetsc._engine.options import MODES, Default, PosteriorOptions, check_options
 from hesspetsc._engine.posterior.exact import ExactCovariance
-from hesspetsc._engine.posterior.expansion import Expansion, Minimum
+from hesspetsc._engine.posterior.expansion import CurvatureShell, Expansion
 from hesspetsc._engine.posterior.low_rank import LowRankCovariance
 from hesspetsc._engine.posterior.posterior import Posterior
 from hesspetsc._engine.priors.arguments import control_of, entries
@@ -76,8 +77,9 @@ def laplace(
         NotConverged: Fewer pairs converged. Its `partial` is the posterior with those.
     """
     require_prior(prior)
+    options: dict[str, Any] = {"method": method, "hessian": hessian, "hessian_scale": hessian_scale}
+    options |= {"groups": groups, "solver": solver, "min_eigenvalue": min_eigenvalue}
     with prior.whitened.in_use():
-        options = {"method": method, "hessian_scale": hessian_scale, "solver": solver}
         check_options(options, PosteriorOptions)
         entries("The problem's control", control_of(problem), prior.whitened.root)
     if touches_remembered_bounds(problem.control, problem.control.array_r):
@@ -86,19 +88,7 @@ def laplace(
             "Gaussian. Widen the bounds, invert for a control that needs none, such as a "
             "logarithm, or hold those entries with the prior's `mean` and `active`."
         )
-    return find_posterior(
-        problem,
-        prior,
-        k,
-        Watcher(),
-        method=method,
-        hessian=hessian,
-        hessian_scale=hessian_scale,
-        groups=groups,
-        solver=solver,
-        min_eigenvalue=min_eigenvalue,
-        options_prefix=options_prefix,
-    )
+    return find_posterior(problem, prior, k, Watcher(), options_prefix=options_prefix, **options)
 
 
 def find_posterior(
@@ -130,11 +120,11 @@ def find_posterior(
     k = min(MODES, whitened.size) if k is None else k
     products = expected_products(k, solver)
     expansion = Expansion(problem, prior, hessian, hessian_scale, groups, products)
-    mat, multiply = expansion.hessian, expansion.curvature.multiply_block
+    mat, multiply = expansion.hessian, expansion.curvature
     exact, obstacle, failure = None, "", None
     with ExitStack() as held, ExitStack() as unless_found:
         unless_found.callback(mat.destroy)
-        matrix = expansion.curvature.as_matrix()
+        matrix = CurvatureShell(expansion).as_matrix(whitened)
         held.callback(matrix.destroy)
         search = held.enter_context(open_search(matrix, k, None, prefix, min_eigenvalue, watcher))
         with fail_together(whitened.comm):
@@ -159,21 +149,16 @@ def find_posterior(
             pairs = LowRankCovariance(whitened, search.values[order], vectors)
             sizes = np.abs(pairs.values)
             reported = int((sizes[:k] >= (min_eigenvalue or 0.0)).sum())
-            informed, log_determinant = None, None
-            if exact is not None:
-                informed, log_determinant = exact.informed_directions, exact.log_determinant
-            elif failure is None and not is_truncated and summarised:
-                informed = int((pairs.values > 1 + 1e-7).sum())
-                log_determinant = pairs.log_determinant(multiply)
+            if failure is None and exact is None and not is_truncated and summarised:
+                pairs.summarise(multiply)
             elif failure is None and is_truncated and reported < whitened.size:
                 cut = sizes[-1] if reported == k else search.threshold
                 remedy = "Raise `modes`" if reported == k else "Lower `min_eigenvalue`"
                 pairs.warn_about_truncation(multiply, cut, remedy)
-            minimum = Minimum(expansion.control, expansion.cost)
             if not is_minimum and (exact is not None or failure is None):
-                minimum = expansion.minimum((exact or pairs).white_covariance)
+                expansion.seek_minimum((exact or pairs).white_covariance)
         unless_found.pop_all()
-    posterior = Posterior(minimum, expansion, pairs, reported, exact, informed, log_determinant)
+    posterior = Posterior(expansion, pairs, reported, exact)
     if failure is not None:
         failure.partial = posterior
         raise failure

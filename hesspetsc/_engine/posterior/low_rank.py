@@ -36,6 +36,8 @@ class LowRankCovariance:
         if negative := int((values <= -1).sum()):
             raise saddle_error("the eigenpairs show", negative)
         self._variances = 1 / (1 + values)
+        self.informed_directions: int | None = None
+        self.log_determinant: float | None = None
 
     def _coefficients(self, block: Block) -> np.ndarray:
         """Return the components of each vector along the eigenvectors."""
@@ -54,9 +56,13 @@ class LowRankCovariance:
         """Multiply by the covariance of z."""
         return self._scaled(white, self._variances)
 
+    def covariance(self, block: Block) -> Block:
+        """Multiply by the covariance of the control."""
+        return self._prior.colour(self.white_covariance(self._prior.colour_transposed(block)))
+
     def samples(self, noise: Block) -> Block:
-        """Turn white noise into samples of z with zero mean."""
-        return self._scaled(noise, np.sqrt(self._variances))
+        """Turn white noise into samples of zero mean."""
+        return self._prior.colour(self._scaled(noise, np.sqrt(self._variances)))
 
     def _shares_of_pairs(self) -> np.ndarray:
         """Return the parts of the prior's and the posterior's variances along the pairs."""
@@ -86,7 +92,8 @@ class LowRankCovariance:
     def variances_along(self, block: Block) -> np.ndarray:
         """Return the prior's and the posterior's variance of g . control, for each vector g."""
         white = self._prior.colour_transposed(block)
-        return summed(self._comm, (np.array([white, self.samples(white)]) ** 2).sum(axis=-1))
+        both = np.array([white, self._scaled(white, np.sqrt(self._variances))])
+        return summed(self._comm, (both**2).sum(axis=-1))
 
     def quantity_variances(self, white: Block) -> np.ndarray:
         """Return the variance of `white` . z, with 0, 1, 2, ... of the pairs."""
@@ -99,19 +106,18 @@ class LowRankCovariance:
         """Multiply by the part of the whitened Hessian `multiply` that the pairs leave out."""
         return self._complement(multiply(self._complement(block)))
 
-    def log_determinant(self, multiply: BlockMap) -> float | None:
-        """Return log det(I + L^T H L), or None if its estimate is too uncertain.
+    def summarise(self, multiply: BlockMap) -> None:
+        """Count the informed directions, and set log det(I + L^T H L) unless it is too uncertain.
 
         The omitted eigenvalues must be small, since a series in them is summed by random probes.
         """
-        prior = self._prior
-        noise = prior.active * gaussian_noise(prior.rows, _TRACE_STREAMS)
-        probes = np.sign(noise)
+        self.informed_directions = int((self.values > 1 + 1e-7).sum())
+        probes = self._prior.active * np.sign(gaussian_noise(self._prior.rows, _TRACE_STREAMS))
         once = self._omitted(multiply, probes)
         series = probes * once - once**2 / 2 + once * self._omitted(multiply, once) / 3
         traces = summed(self._comm, series.sum(axis=1))
-        is_certain = traces.std() <= _TRACE_ERROR * np.sqrt(len(traces))
-        return float(np.log1p(self.values).sum() + traces.mean()) if is_certain else None
+        if traces.std() <= _TRACE_ERROR * np.sqrt(len(traces)):
+            self.log_determinant = float(np.log1p(self.values).sum() + traces.mean())
 
     def warn_about_truncation(self, multiply: BlockMap, cut: float, remedy: str) -> None:
         """Warn if a spectrum that was `cut` at this magnitude omits much, and refuse a saddle."""

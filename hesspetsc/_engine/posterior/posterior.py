@@ -21,18 +21,18 @@ from hesspetsc._engine.linalg.blocks import (
 from hesspetsc._engine.linalg.matrices import norms
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.linalg.solver import reason_name
-from hesspetsc._engine.optimise.petsc_errors import SolverErrors
-from hesspetsc._engine.optimise.whitened import shell_matrix
+from hesspetsc._engine.optimise.whitened import Shell
 from hesspetsc._engine.options import COUNT, WHOLE, Default, check_options
 from hesspetsc._engine.posterior.chain import WARM_UP, Chain
 from hesspetsc._engine.posterior.exact import ExactCovariance
-from hesspetsc._engine.posterior.expansion import Expansion, Minimum
+from hesspetsc._engine.posterior.expansion import Expansion
 from hesspetsc._engine.posterior.low_rank import LowRankCovariance
 from hesspetsc._engine.posterior.variances import pointwise_variances
 from hesspetsc._engine.priors.arguments import entries
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import PETSc, SLEPc
 from hesspetsc._engine.runtime.lifetime import Destroyable
+from hesspetsc._engine.runtime.options import refused_options
 
 _FIRST_SAMPLE_STREAM = 2**41
 # Exact samples share factorisations, so many are made at once. A KKT vector is about this many
@@ -58,28 +58,24 @@ class Posterior(Destroyable):
 
     def __init__(
         self,
-        minimum: Minimum,
         expansion: Expansion,
         pairs: LowRankCovariance,
         reported: int,
         exact: ExactCovariance | None,
-        informed_directions: int | None,
-        log_determinant: float | None,
     ) -> None:
-        self._minimum, self._expansion, self._prior = minimum, expansion, expansion.prior.whitened
-        self._scale = expansion.problem.cell_area
-        self._pairs, self._exact, self._log_determinant = pairs, exact, log_determinant
-        self._white_covariance = (exact or pairs).white_covariance
+        self._expansion, self._prior = expansion, expansion.prior.whitened
+        self._pairs, self._exact, self._gaussian = pairs, exact, exact or pairs
         self._basis: SLEPc.BV | None = None
-        self.eigenvalues, self.informed_directions = pairs.values[:reported], informed_directions
+        self.eigenvalues = pairs.values[:reported]
+        self.informed_directions = self._gaussian.informed_directions
         self.method = "low-rank" if exact is None else "exact"
         self.deviation_error: float | None = None
         self.acceptance: float | None = None
 
     def require_minimum(self) -> None:
         """Raise InputError unless the Hessian is that of the MAP estimate. Not collective."""
-        if self._minimum.objection:
-            raise InputError(self._minimum.objection)
+        if self._expansion.objection:
+            raise InputError(self._expansion.objection)
 
     @contextmanager
     def _in_use(self) -> Iterator[None]:
@@ -93,7 +89,7 @@ class Posterior(Destroyable):
     def mean(self) -> PETSc.Vec:
         """A new vector: the control, after the Newton step that its inversion left undone."""
         with self._in_use():
-            return self._prior.vec(self._minimum.control)
+            return self._prior.vec(self._expansion.mean)
 
     @property
     def log_evidence(self) -> float | None:
@@ -102,18 +98,17 @@ class Posterior(Destroyable):
         None if the Gaussian is truncated at `k`, or its pairs leave an error of over 0.05.
         """
         self.require_minimum()
-        if self._minimum.cost is None or self._log_determinant is None:
-            return None
-        return float(-self._minimum.cost - self._log_determinant / 2)
+        cost, volume = self._expansion.least_cost, self._gaussian.log_determinant
+        return None if cost is None or volume is None else float(-cost - volume / 2)
 
     def _euclidean(self, name: str, gradient: PETSc.Vec) -> Block:
         """Check a caller's gradient of a quantity / cell_area, and return that of the quantity."""
-        area = getattr(gradient, "cell_area", self._scale)
+        area = getattr(gradient, "cell_area", self._expansion.problem.cell_area)
         return area * entries(name, gradient, self._prior.root)[np.newaxis]
 
-    def _whitened(self, name: str, gradient: PETSc.Vec) -> Block:
+    def _whitened(self, gradient: PETSc.Vec) -> Block:
         """Check a caller's gradient, and return the quantity's gradient by z."""
-        return self._prior.colour_transposed(self._euclidean(name, gradient))
+        return self._prior.colour_transposed(self._euclidean("gradient", gradient))
 
     @property
     def eigenvectors(self) -> SLEPc.BV | None:
@@ -125,7 +120,7 @@ class Posterior(Destroyable):
         with self._prior.in_use():
             white = self._pairs.vectors[: len(self.eigenvalues)]
             if len(white) and (self._basis is None or not self._basis.handle):
-                like = self._prior.vec(self._minimum.control)
+                like = self._prior.vec(self._expansion.mean)
                 basis = new_basis(like, len(white))
                 like.destroy()
                 columns, width = basis_block(basis), self._prior.block_width
@@ -148,10 +143,7 @@ class Posterior(Destroyable):
         """
         with self._in_use():
             block = entries("vec", vec, self._prior.root)[np.newaxis]
-            if self._exact is not None:
-                return self._prior.vec(self._exact.covariance(block))
-            white = self._pairs.white_covariance(self._prior.colour_transposed(block))
-            return self._prior.vec(self._prior.colour(white))
+            return self._prior.vec(self._gaussian.covariance(block))
 
     def samples(self, count: int, seed: int = Default.SEED) -> Iterator[PETSc.Vec]:
         """Sample the posterior.
@@ -174,14 +166,10 @@ class Posterior(Destroyable):
         with self._in_use():
             check_options({"samples": count, "seed": seed})
         return (
-            self._vec(self._minimum.control + each)
+            self._prior.vec(self._expansion.mean + each)
             for _, departures in self._draws(count, seed)
             for each in departures
         )
-
-    def _vec(self, control: np.ndarray) -> PETSc.Vec:
-        self._prior.require_alive()
-        return self._prior.vec(control)
 
     def _draws(self, count: int, seed: int) -> Iterator[tuple[Block, Block]]:
         """Yield blocks of white noise, each with the departures from the mean that it gives."""
@@ -195,14 +183,9 @@ class Posterior(Destroyable):
         for part in (streams[start : start + width] for start in range(0, len(streams), width)):
             with self._in_use():
                 noise = gaussian_noise(rows, part, seed)
-                if self._exact is None:
-                    samples = prior.colour(self._pairs.samples(noise))
-                elif by_matrix:
-                    if matrix is None:
-                        matrix = self._exact.samples(1.0 * np.equal.outer(rows, prior.rows))
-                    samples = noise @ matrix
-                else:
-                    samples = self._exact.samples(noise)
+                if by_matrix and matrix is None:
+                    matrix = self._gaussian.samples(1.0 * np.equal.outer(rows, prior.rows))
+                samples = self._gaussian.samples(noise) if matrix is None else noise @ matrix
             yield noise[:, prior.rows] if by_matrix else noise, samples
 
     def chain(self, steps: int, seed: int = Default.SEED) -> Iterator[PETSc.Vec]:
@@ -226,7 +209,7 @@ class Posterior(Destroyable):
         with self._in_use():
             COUNT("steps", steps)
             WHOLE("seed", seed)
-            chain = Chain(self._expansion, self._minimum.control, seed)
+            chain = Chain(self._expansion, seed)
 
         def states(draws: Iterator[tuple[Block, Block]]) -> Iterator[PETSc.Vec]:
             while chain.steps < steps:
@@ -234,7 +217,7 @@ class Posterior(Destroyable):
                     visited = chain.advance(draws)
                 for control, acceptance in visited:
                     self.acceptance = acceptance
-                    yield self._vec(control)
+                    yield self._prior.vec(control)
             chain.require_movement()
 
         return states(self._draws(WARM_UP + steps, seed))
@@ -257,14 +240,14 @@ class Posterior(Destroyable):
         """
         with self._in_use():
             check_options({"probes": probes})
-            found = pointwise_variances(self._prior, self._exact or self._pairs, probes)
-            self.deviation_error = found.error if found.cause else None
-            if found.cause:
+            variances, error, cause = pointwise_variances(self._prior, self._gaussian, probes)
+            self.deviation_error = error
+            if error is not None:
                 warn(
                     "The pointwise standard deviations are estimates, with relative errors of up "
-                    f"to about {found.error:.1e}. {found.cause} Raise `probes` for better ones."
+                    f"to about {error:.1e}. {cause} Raise `probes` for better ones."
                 )
-            before, after = np.sqrt(found.values)
+            before, after = np.sqrt(variances)
             return self._prior.vec(before), self._prior.vec(after)
 
     def quantity_std(self, gradient: PETSc.Vec) -> np.ndarray:
@@ -281,12 +264,10 @@ class Posterior(Destroyable):
             InputError: `gradient` is not finite, or has another layout.
         """
         with self._in_use():
-            by_pairs = self.low_rank_quantity_std(gradient)
-            if self._exact is None:
-                variance = self._pairs.quantity_variances(self._whitened("gradient", gradient))[-1]
-            else:
-                (variance,) = self._exact.quantity_variances(self._euclidean("gradient", gradient))
-            return np.append(by_pairs[: max(len(by_pairs) - 1, 1)], math.sqrt(variance))
+            block = self._euclidean("gradient", gradient)
+            by_pairs = self._pairs.quantity_variances(self._prior.colour_transposed(block))
+            own = by_pairs[-1] if self._exact is None else self._exact.quantity_variances(block)
+            return np.sqrt(np.append(by_pairs[: max(len(self.eigenvalues), 1)], own))
 
     def quantity_stds(self, gradients: Sequence[PETSc.Vec]) -> np.ndarray:
         """Compute several quantities' standard deviations, with the full Hessian.
@@ -307,23 +288,21 @@ class Posterior(Destroyable):
             raise InputError("gradients must be a list of vectors. For one, use quantity_std.")
         found = np.zeros((2, len(gradients)))
         with self._in_use():
-            for index, each in enumerate(gradients):
-                white = self._whitened(f"gradients[{index}]", each)
-                found[0, index] = norms(self._prior.comm, white)[0]
-            wanted = np.flatnonzero(found[0])
+            for start in range(0, len(gradients), _QUANTITIES_AT_ONCE):
+                batch = range(len(gradients))[start : start + _QUANTITIES_AT_ONCE]
+                block = np.vstack([self._euclidean(f"gradients[{i}]", gradients[i]) for i in batch])
+                found[0, batch] = norms(self._prior.comm, self._prior.colour_transposed(block))
+                if self._exact is not None:
+                    found[1, batch] = np.sqrt(self._exact.quantity_variances(block))
             if self._exact is None:
-                found[1, wanted] = [self.quantity_std_by_cg(gradients[int(i)]) for i in wanted]
-                return found
-            for start in range(0, len(wanted), _QUANTITIES_AT_ONCE):
-                batch = wanted[start : start + _QUANTITIES_AT_ONCE]
-                block = np.vstack([self._euclidean("gradient", gradients[i]) for i in batch])
-                found[1, batch] = np.sqrt(self._exact.quantity_variances(block))
+                for index in np.flatnonzero(found[0]).tolist():
+                    found[1, index] = self.quantity_std_by_cg(gradients[index])
         return found
 
     def low_rank_quantity_std(self, gradient: PETSc.Vec) -> np.ndarray:
         """As `quantity_std`, but from the reported pairs alone, whatever the method."""
         self.require_minimum()
-        variances = self._pairs.quantity_variances(self._whitened("gradient", gradient))
+        variances = self._pairs.quantity_variances(self._whitened(gradient))
         return np.sqrt(variances[: len(self.eigenvalues) + 1])
 
     def quantity_std_by_cg(self, gradient: PETSc.Vec, options_prefix: str = "") -> float:
@@ -344,11 +323,10 @@ class Posterior(Destroyable):
         """
         prior, prefix = self._prior, (options_prefix or "") + "quantity_"
         with self._in_use(), ExitStack() as held, fail_together(prior.comm):
-            white = self._whitened("gradient", gradient)
+            white = self._whitened(gradient)
             rhs, solution = prior.vec(white), prior.vec(0 * white)
             ksp = PETSc.KSP().create(rhs.getComm())
-            errors = SolverErrors(prefix, ("ksp_", "pc_"))
-            mat = shell_matrix(prior, errors.watched(self._expansion.multiply))
+            mat = Shell(self._expansion.multiply).as_matrix(prior)
             for each in (rhs, solution, mat, ksp):
                 held.callback(each.destroy)
             ksp.setOptionsPrefix(prefix)
@@ -360,7 +338,7 @@ class Posterior(Destroyable):
             pc.setPythonContext(SimpleNamespace(apply=self._precondition))
             # A traceback can keep the PC until Python ends, when freeing its context would crash.
             held.callback(pc.setType, "none")
-            with errors:
+            with refused_options(prefix, "ksp_", "pc_"):
                 if PETSc.Options(prefix).getString("ksp_type", "cg") == "cg":
                     ksp.setNormType(PETSc.KSP.NormType.NATURAL)
                 ksp.setFromOptions()
@@ -368,12 +346,14 @@ class Posterior(Destroyable):
             return math.sqrt(self._checked_variance(ksp, white, as_block(solution)))
 
     def _precondition(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._white_covariance(as_block(x))[0]
+        y.array[:] = self._gaussian.white_covariance(as_block(x))[0]
 
     def _checked_variance(self, ksp: PETSc.KSP, white: Block, solution: Block) -> float:
         """Return the variance from a solve, or raise NotConverged if its residual is too large."""
         both = np.vstack([white, white - self._expansion.multiply(solution)])
-        size, left = summed(self._prior.comm, (both * self._white_covariance(both)).sum(axis=1))
+        size, left = summed(
+            self._prior.comm, (both * self._gaussian.white_covariance(both)).sum(axis=1)
+        )
         variance = summed(self._prior.comm, both @ solution[0]).sum()
         if ksp.getConvergedReason() < 0:
             outcome = f"stopped with {reason_name(ksp)}"

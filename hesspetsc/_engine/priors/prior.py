@@ -12,7 +12,7 @@ from hesspetsc._engine.errors import InputError, NotConverged
 from hesspetsc._engine.hessian.kkt_factor import KKTFactor
 from hesspetsc._engine.hessian.kkt_matrix import Precision
 from hesspetsc._engine.hessian.sparse_terms import whole_block_multiplier
-from hesspetsc._engine.linalg.blocks import Block, BlockMap, as_vec, block_multiplier, block_width
+from hesspetsc._engine.linalg.blocks import Block, BlockMap, block_multiplier, block_width
 from hesspetsc._engine.linalg.factorisation import default_groups, uses_factor
 from hesspetsc._engine.linalg.matrices import asymmetry, is_plain_aij, usable_matrix
 from hesspetsc._engine.linalg.noise import gaussian_noise, natural_rows
@@ -105,8 +105,9 @@ class Prior(Destroyable):
         """
         prior = self.whitened
         with prior.in_use():
-            departure = entries("control", control, prior.root) - prior.mean
-            return norm(prior.comm, prior.whiten(departure[np.newaxis])) ** 2 / 2
+            return (
+                norm(prior.comm, prior.white_of(entries("control", control, prior.root))) ** 2 / 2
+            )
 
     def destroy(self) -> None:
         """Free the factorisation. The caller's matrices stay as they are. Collective."""
@@ -262,6 +263,14 @@ class WhitenedPrior:
             block = self._mass_root.solve(block, transpose=True)
         return self._multiply_root(block)
 
+    def whitened_product(self, multiply: BlockMap, white: Block) -> Block:
+        """Multiply by L^T A L, given the product with a Hessian or a precision A."""
+        return self.colour_transposed(multiply(self.colour(white)))
+
+    def white_of(self, control: np.ndarray) -> np.ndarray:
+        """Return the z of a control."""
+        return self.whiten((control - self.mean)[np.newaxis])[0]
+
     def precision(self) -> Precision:
         """Return the precision R M^-1 R, in the form that the KKT factorisation takes."""
 
@@ -291,10 +300,10 @@ class WhitenedPrior:
 
     def vec(self, row: np.ndarray) -> PETSc.Vec:
         """Return a new vector, laid out as the control, with these local values."""
+        self.require_alive()
         dm = grid_of(self.root)
-        like = dm.createGlobalVec() if dm else self.root.createVecRight()
-        vec = as_vec(row, like)
-        like.destroy()
+        vec = dm.createGlobalVec() if dm else self.root.createVecRight()
+        vec.array[:] = row.ravel()
         return vec
 
     def require_alive(self) -> None:

@@ -50,6 +50,5 @@ def refused_options(prefix: str, *families: str, always: bool = False) -> Iterat
         values = PETSc.Options().getAll()
         given = " ".join(f"-{prefix}{n} {values.get(prefix + n) or ''}".strip() for n in names)
         raise InputError(
-            f"PETSc cannot work with {given or 'what `configure` has set'} on this matrix: "
-            f"{petsc_message(error)}."
+            f"PETSc cannot work with {given or 'what `configure` has set'}: {petsc_message(error)}."
         ) from None

@@ -272,10 +272,12 @@ class Calibration:
         problem = self._problem
         with (
             hessian(problem, "gauss-newton", groups=self._solver_options["groups"]) as mat,
-            WhitenedFactor(problem.cell_area, problem.options_prefix) as factor,
+            WhitenedFactor(
+                mat, prior.whitened, problem.cell_area, problem.options_prefix
+            ) as factor,
         ):
-            factor.move_to(mat, prior)
-            if factor.factor() != 0:
+            factor.factor()
+            if factor.negative:
                 raise NoFactor("The factor of the Gauss-Newton Hessian has the wrong inertia.")
             yield mat, factor
 
@@ -291,7 +293,7 @@ class Calibration:
                 looser[fit] = factor.log_determinant()
             set_likelihood(problem, self._settings)
         with self._factored(prior) as (mat, factor):
-            evidence, now = Evidence(factor, prior), self._logarithms()
+            evidence, now = Evidence(factor), self._logarithms()
             self._fitted_values[flow] = evidence.fitted_values
             for fit, log_determinant in looser.items():
                 fitted = (factor.log_determinant() - log_determinant) / (2 * np.log(_LOOSER))

@@ -158,15 +158,14 @@ def test_the_trust_regions_minimum_meets_its_conditions(lowest, size, radius):
 def test_the_last_point_is_the_one_whose_inertia_was_checked(tolerance, monkeypatch):
     (problem, line), checked, factor = unreachable(), [], WhitenedFactor.factor
 
-    def watched(self, damping):
-        negative = factor(self, damping)
-        checked.append((gathered(problem.control), damping, negative))
-        return negative
+    def watched(self, weight):
+        factor(self, weight)
+        checked.append((gathered(problem.control), weight, self.negative))
 
     monkeypatch.setattr(WhitenedFactor, "factor", watched)
     assert hesspetsc.invert(problem, line.prior, tolerance=tolerance).minimum_checked
     found = gathered(problem.control)
-    np.testing.assert_equal(checked[-1], (found, 0.0, 0))
+    np.testing.assert_equal(checked[-1], (found, 1.0, 0))
     dense = line.precision + np.diag(problem.weights * (6 * found**2 - 2 * problem.data))
     assert np.linalg.eigvalsh(dense)[0] > 0
 
