@@ -1,9 +1,10 @@
-"""The principal angles of two growing subspaces A and B, by updating their CS decomposition.
+"""The principal angles of two nested families of subspaces, by updating their CS decomposition.
 
-The complements of A and B have the same angles, and each loses a vector as its subspace grows. That
-is a rank-one change, which a secular equation in the squared tangents solves in k^2 operations.
-Tangents keep the angles' accuracy at both 0 and pi/2. The new principal vectors are those of Gu and
-Eisenstat (1994), and only the coordinates in them of the vectors still to be added are kept.
+Down the ranks, A and B each lose a vector. Up the ranks their complements do, which have the same
+angles. That is a rank-one change, which a secular equation in the squared tangents solves in k^2
+operations. Tangents keep the angles' accuracy at both 0 and pi/2. The new principal vectors are
+those of Gu and Eisenstat (1994), and only the coordinates in them of the vectors still to be
+removed are kept.
 """
 
 from __future__ import annotations
@@ -74,10 +75,10 @@ def _roots(poles: np.ndarray, weights: np.ndarray, rho: float) -> tuple[np.ndarr
 def _remove_first(
     tangents: np.ndarray, own: np.ndarray, other: np.ndarray, unpaired: np.ndarray, floor: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Take the first column of `own` out of its complement. Return the three arrays anew.
+    """Take the first column of `own` out of its subspace. Return the three arrays anew.
 
     `own` and `other` have a row for each angle. `unpaired` is one more of `own`, along a direction
-    that is orthogonal to the other complement. Its first entry counts as at least `floor`.
+    that is orthogonal to the other subspace. Its first entry counts as at least `floor`.
     """
     order, size = np.argsort(tangents), len(tangents)
     spacing = _APART ** np.arange(size)
@@ -100,28 +101,48 @@ def _remove_first(
 
 
 def updated_angles(coordinates: np.ndarray, ranks: range) -> Iterator[np.ndarray]:
-    """Yield the ascending angles at these ranks, or raise FloatingPointError at an inaccurate one.
+    """Yield the ascending angles at these ranks, from the middle one outwards.
 
     B's vectors are the orthonormal columns of `coordinates`, and A's are those of the identity.
+    Raises FloatingPointError at an inaccurate update.
     """
-    first, count = ranks.start, len(ranks) - 1
-    cosines, in_a, sines, beside_a = _cs_decomposition(*np.vsplit(coordinates[:, :first], [first]))
+    middle = ranks[len(ranks) // 2]
+    cosines, in_a, sines, beside = _cs_decomposition(*np.vsplit(coordinates[:, :middle], [middle]))
     yield np.sort(np.arctan2(sines, cosines))
+    tangents, last = sines / np.maximum(cosines, _TINY), np.arange(middle - 1, ranks[0] - 1, -1)
+    in_b = np.vstack([cosines * in_a, sines * beside]).T @ coordinates[:, last]
+    yield from _going_down(tangents, in_a[last].T, in_b)
     # The complements' principal vectors, and the coordinates in them of the vectors to come.
-    of_a = np.vstack([np.zeros_like(in_a), beside_a])
-    of_b = np.vstack([-sines * in_a, cosines * beside_a])
-    next_a, next_b = np.eye(len(coordinates), count, -first), coordinates[:, first : first + count]
+    of_a = np.vstack([np.zeros_like(in_a), beside])
+    of_b = np.vstack([-sines * in_a, cosines * beside])
+    next_b = coordinates[:, middle : ranks[-1]]
+    next_a = np.eye(*next_b.shape, -middle)
     a, b = of_a.T @ next_a, of_b.T @ next_b
-    # What lies outside A and B has the angle 0, and comes in by one direction for each vector.
     outside = np.dstack([next_a - of_a @ a, next_b - of_b @ b]).reshape(len(coordinates), -1)
-    triangle = np.asarray(np.linalg.qr(outside, "r"))
-    tangents = sines / np.maximum(cosines, _TINY)
-    for at in range(0, 2 * count, 2):
-        a, b = np.vstack([a, triangle[at, at::2]]), np.vstack([b, triangle[at, at + 1 :: 2]])
-        # A's complement has no unpaired direction. A stand-in takes the last root, which leaves one
-        # in B's. The next direction from outside then takes the stand-in's row.
+    yield from _going_up(tangents, a, b, np.asarray(np.linalg.qr(outside, "r")))
+
+
+def _going_down(tangents: np.ndarray, a: np.ndarray, b: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the angles as the subspaces lose the columns of `a` and `b`."""
+    while a.shape[1]:
+        # A has no unpaired direction. A stand-in takes the last root, which leaves one in B.
+        tangents, a, b = _remove_first(tangents, a, b, 0 * a[0], _TINY**3)
+        tangents, b, a = _remove_first(tangents[:-1], b[:-1], a[:-1], b[-1], _TINY)
+        yield np.arctan(tangents)
+
+
+def _going_up(
+    tangents: np.ndarray, a: np.ndarray, b: np.ndarray, outside: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield the angles as the complements lose the columns of `a` and `b`.
+
+    What these have outside both subspaces has the angle 0, and comes in by one row of the triangle
+    `outside` for each vector. The second of a step takes the row of the stand-in.
+    """
+    for at in range(0, len(outside), 2):
+        a, b = np.vstack([a, outside[at, at::2]]), np.vstack([b, outside[at, at + 1 :: 2]])
         tangents, a, b = _remove_first(np.append(tangents, 0.0), a, b, 0 * a[0], _TINY**3)
-        tangents[-1], a[-1] = 0.0, triangle[at + 1, at + 2 :: 2]
-        b[-1], unpaired = triangle[at + 1, at + 1 :: 2], b[-1].copy()
+        tangents[-1], a[-1] = 0.0, outside[at + 1, at + 2 :: 2]
+        b[-1], unpaired = outside[at + 1, at + 1 :: 2], b[-1].copy()
         tangents, b, a = _remove_first(tangents, b, a, unpaired, _TINY)
         yield np.arctan(tangents)

@@ -18,13 +18,13 @@ from hesspetsc._engine.linalg.matrices import usable_matrix
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, SLEPc, mpi_comm
 from hesspetsc._engine.spectra.angle_updates import updated_angles
-from hesspetsc._engine.spectra.pencil import Pencil
+from hesspetsc._engine.spectra.pencil import Pencil, subtract
 
 # A squared cosine gives a sine to 1e-12 only above this.
 _SMALL_SINE = 0.02
 # Under this rank, fresh SVDs take too little time to be worth compiling the kernels for.
 _FEWEST_UPDATED = 128
-_ROOT_PER_RANGE = 2.8
+_ROOT_PER_RANGE = 3.3
 # How far from symmetric B may be, relative to its size, as for `eigenpairs`.
 _TOLERABLE_ASYMMETRY = 1e-6
 
@@ -36,24 +36,20 @@ def _householder_factor(tall: np.ndarray) -> np.ndarray:
     return np.triu(reflected[: tall.shape[1]])
 
 
-def _triangular_factor(inner: InnerProduct, block: Block) -> np.ndarray:
-    """Return R of a block's QR factorisation, whatever its rank. Collective.
+def _gram_root(inner: InnerProduct, turned: Block) -> np.ndarray:
+    """Return a square R whose R^T R is a block's Gram matrix, whatever its rank. Collective.
 
-    A Gram matrix holds only half the digits of small singular values. So the block is first turned
-    to that matrix's axes, where they are the lengths of separate vectors, and is measured again.
+    A Gram matrix holds only half the digits of small singular values. So the block must have been
+    turned to that matrix's axes, where they are the lengths of separate vectors.
     """
-    gram = inner(block, block)
-    axes = on_root(inner.comm, lambda: np.linalg.eigh(gram)[1])
-    turned = axes.T @ block
     graded = inner(turned, turned)
 
-    def factor() -> np.ndarray:
+    def root() -> np.ndarray:
         lengths = np.sqrt(np.maximum(graded.diagonal(), 1e-300))
         squares, directions = np.linalg.eigh(graded / np.outer(lengths, lengths))
-        root = (directions * np.sqrt(np.maximum(squares, 0.0))).T * lengths
-        return _householder_factor(root @ axes.T)
+        return (directions * np.sqrt(np.maximum(squares, 0.0))).T * lengths
 
-    return on_root(inner.comm, factor)
+    return on_root(inner.comm, root)
 
 
 def _inverse_factor(comm: MPI.Comm, gram: np.ndarray) -> np.ndarray:
@@ -72,8 +68,11 @@ def _nearly_orthonormal(inner: InnerProduct, block: Block) -> tuple[Block, np.nd
             raise InputError("A basis holds NaN or infinity.")
         if np.abs(gram - np.eye(len(block))).max() * len(block) < 0.5:
             return block, _inverse_factor(inner.comm, gram)
-        block = block / np.sqrt(np.maximum(gram.diagonal(), 1e-300))[:, np.newaxis]
-        factor = _triangular_factor(inner, block)
+        lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))[:, np.newaxis]
+        block, gram = block / lengths, gram / lengths / lengths.T
+        axes = on_root(inner.comm, partial(np.linalg.eigh, gram))[1].T
+        root = _gram_root(inner, axes @ block) @ axes
+        factor = on_root(inner.comm, partial(_householder_factor, root))
         if (np.abs(factor.diagonal()) <= 1e-13).any():
             break
         block = on_root(inner.comm, partial(np.linalg.inv, factor)).T @ block
@@ -94,8 +93,9 @@ def _coordinates(inner: InnerProduct, a: Block, b: Block) -> np.ndarray:
     outside = np.sqrt(1 - squares[~small, np.newaxis]) * axes[:, ~small].T
     if small.any():
         near = axes[:, small].T
-        beyond = (near @ correction_b) @ b - (near @ overlap.T @ correction_a) @ a
-        outside = np.vstack([outside, _triangular_factor(inner, beyond) @ near])
+        beyond = (near @ correction_b) @ b
+        subtract(beyond, correction_a.T @ (overlap @ near.T), a)
+        outside = np.vstack([outside, _gram_root(inner, beyond) @ near])
     return np.vstack([overlap, _householder_factor(outside)])
 
 

@@ -310,7 +310,9 @@ def _iterate(search: Search, lanczos: _Lanczos, wanted: int) -> tuple[np.ndarray
             max(rate * (0.9 if earlier != first else 0.6), 1.25),
             (search.products, found),
         )
-        ahead = int(rate * (wanted - converged)) + lanczos.size // 32
+        # A test costs as much as several size^2 / rows products, so it is better late than twice.
+        late = min(1 / 64 + lanczos.size / (3 * search.pencil.size), 1 / 16)
+        ahead = int(rate * (wanted - converged) + late * lanczos.size)
         if lanczos.is_full or (saving and converged):
             iteration += lanczos.is_full
             wanted -= converged

@@ -80,7 +80,8 @@ def angles_by_svd(basis, k):
 )
 def test_updated_angles_need_no_deflation(kind):
     basis, ranks = rotated_by(kind), range(20, 151)
-    for k, found in zip(ranks, angle_updates.updated_angles(basis, ranks), strict=True):
+    rows = sorted(angle_updates.updated_angles(basis, ranks), key=len)
+    for k, found in zip(ranks, rows, strict=True):
         np.testing.assert_allclose(found, angles_by_svd(basis, k), rtol=0, atol=1e-12)
 
 

@@ -1,7 +1,8 @@
 """The sums and products of the secular equation rho + sum of weights / (poles - root) = 0.
 
 A root is held as its nearest pole, the origin, plus an offset. Its distance from every pole then
-has a small relative error. The inner loops have no reduction, so LLVM vectorises them.
+has a small relative error. The inner loops have no reduction, so LLVM vectorises them. Division
+bounds their speed, so each takes two reciprocals from that of a product.
 """
 
 from __future__ import annotations
@@ -20,12 +21,15 @@ def secular_sums(
     slopes: Doubles,
 ) -> int:
     """Add the sum and its derivative at each of `count` points."""
-    for i in range(size):
+    for i in range(0, size, 2):
         pole, weight = poles[i], weights[i]
+        next_pole, next_weight = (poles[i + 1], weights[i + 1]) if i + 1 < size else (pole, 0.0)
         for j in range(count):
-            inverse = 1.0 / (pole - origins[j] - offsets[j])
-            sums[j] += weight * inverse
-            slopes[j] += weight * inverse * inverse
+            first, second = pole - origins[j] - offsets[j], next_pole - origins[j] - offsets[j]
+            inverse = 1.0 / (first * second)
+            first, second = inverse * second, inverse * first
+            sums[j] += weight * first + next_weight * second
+            slopes[j] += weight * first * first + next_weight * second * second
     return 0
 
 
@@ -40,8 +44,10 @@ def cauchy_matrix(
         pole, origin, offset = poles[j], origins[j], offsets[j]
         for i in range(size):
             distance = poles[i] - origin - offset
-            matrix[j * size + i] = 1.0 / distance
-            weights[i] *= distance / (-1.0 if i == j else poles[i] - pole)
+            gap = -1.0 if i == j else poles[i] - pole
+            inverse = 1.0 / (distance * gap)
+            matrix[j * size + i] = inverse * gap
+            weights[i] *= inverse * distance * distance
     return 0
 
 
