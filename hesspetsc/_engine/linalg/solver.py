@@ -21,7 +21,7 @@ from hesspetsc._engine.linalg.blocks import (
     mat_solve,
     multiply_once,
 )
-from hesspetsc._engine.linalg.compiled import lanes_for
+from hesspetsc._engine.linalg.compiled import sweep_widths
 from hesspetsc._engine.linalg.factorisation import (
     has_negative_pivot,
     own_factor,
@@ -218,10 +218,10 @@ class LinearSolver:
                     return result
                 self._takes_blocks = False
             result = self._unchecked(block, transpose)
-            lanes = 1 if self._own_factor is None else lanes_for(len(block))
-            is_trusted = lanes in self._proven_lanes and is_finite(comm, result)
+            lanes = {1} if self._own_factor is None else set(sweep_widths(len(block)))
+            is_trusted = lanes <= self._proven_lanes and is_finite(comm, result)
             if not is_trusted and self._check(block, result, transpose) and self.is_direct:
-                self._proven_lanes.add(lanes)
+                self._proven_lanes |= lanes
             return result
 
     @functools.cached_property

@@ -9,11 +9,9 @@ import numpy as np
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.linalg.blocks import Block, aligned_zeros
 from hesspetsc._engine.linalg.cholesky.structure import structure_of
-from hesspetsc._engine.linalg.compiled import FRONT_BLOCK, LANES, PANEL, front_stride, lanes_for
+from hesspetsc._engine.linalg.compiled import FRONT_BLOCK, LANES, PANEL, front_stride, sweep_widths
 from hesspetsc._engine.linalg.compiled.native import kernels
 
-# More vectors at once would push the rows that a panel touches out of the processor's cache.
-_PLANES = 2
 NOT_DEFINITE = "Cholesky met a matrix that is singular or not positive definite."
 
 
@@ -49,7 +47,7 @@ class Cholesky:
         if 8 * (of.entries + of.stack_size + 4 * of.tallest**2) > most_bytes:
             raise MemoryError("The factor does not fit in memory.")
         self._panels, self._kernels = np.empty(of.entries, stored), kernels(stored)
-        self._slots = aligned_zeros((_PLANES, len(of.unknown_in), LANES))
+        self._slots = aligned_zeros((len(of.unknown_in), 2 * LANES))
         front, signs = empty_front(of.tallest).T.ravel(), np.empty(of.border_start)
         singular = self._kernels.factorise(
             *(of.count, of.eliminated, of.first, of.parent, of.row_starts, of.rows),
@@ -80,33 +78,29 @@ class Cholesky:
         block, result = np.ascontiguousarray(block, float), np.empty(block.shape)
         if block.shape[1:] != slot_of.shape:
             raise ValueError(f"A block of shape {block.shape} does not fit the factor.")
-        lanes = lanes_for(len(block)) or LANES
-        to_slots, from_slots = self._kernels_for(lanes, "to_slots", "from_slots")
-        planes: np.ndarray = np.ndarray((*self._slots.shape[:2], lanes), float, self._slots)
-        parts = [slice(start, start + lanes) for start in range(0, len(block), lanes)]
-        for start in range(0, len(parts), _PLANES):
-            batch = list(zip(parts[start : start + _PLANES], planes, strict=False))
-            for part, plane in batch:
-                to_slots(*block[part].shape, block[part], slot_of, plane, len(empty), empty)
-            self._sweep(planes[: len(batch)], on_border)
-            for part, plane in batch:
-                from_slots(*result[part].shape, result[part], slot_of, plane)
+        start = 0
+        for lanes in sweep_widths(len(block)):
+            part, start = slice(start, start + lanes), start + lanes
+            to_slots, from_slots = self._kernels_for(lanes, "to_slots", "from_slots")
+            plane: np.ndarray = np.ndarray((len(self._slots), lanes), float, self._slots)
+            to_slots(*block[part].shape, block[part], slot_of, plane, len(empty), empty)
+            self._sweep(plane, on_border)
+            from_slots(*result[part].shape, result[part], slot_of, plane)
         return result
 
     def _kernels_for(self, lanes: int, *names: str) -> list[Callable[..., int]]:
         return [getattr(self._kernels, f"{name}_{lanes}") for name in names]
 
-    def _sweep(self, planes: np.ndarray, on_border: Callable[[np.ndarray], np.ndarray]) -> None:
+    def _sweep(self, plane: np.ndarray, on_border: Callable[[np.ndarray], np.ndarray]) -> None:
         """Do the forward solve, the separator's solve and the backward solve, in place."""
-        of, (count, slots, lanes) = self.structure, planes.shape
-        forward, backward = self._kernels_for(lanes, "forward", "backward")
+        of = self.structure
+        forward, backward = self._kernels_for(plane.shape[1], "forward", "backward")
         panels = len(of.panel_tops), of.panel_tops, of.panel_ends, of.rows
-        forward(*panels, self._panels, count, slots, planes)
+        forward(*panels, self._panels, plane)
         if self.negative:
-            planes[:, : of.border_start] *= self._signs[:, np.newaxis]
-        border = planes[:, self._border].swapaxes(0, 1)
-        border[...] = on_border(border.reshape(-1, count * lanes)).reshape(border.shape)
-        backward(*panels, self._end, count, slots, planes)
+            plane[: of.border_start] *= self._signs[:, np.newaxis]
+        plane[self._border] = on_border(plane[self._border])
+        backward(*panels, self._end, plane)
 
     def log_determinant(self) -> float:
         """Return log |det| of the part that is eliminated."""

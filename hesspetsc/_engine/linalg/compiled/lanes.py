@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, register_model
 
+from hesspetsc._engine.linalg.compiled import LANES
+
 _INT = ir.IntType(32)
+# The widest vectors of which a kernel's six fit in the registers.
+REGISTER_LANES = LANES * (2 if binding.get_host_cpu_features().get("avx512f") else 1)
 
 
 class Lanes(types.Type):

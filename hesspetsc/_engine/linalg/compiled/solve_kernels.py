@@ -7,8 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from hesspetsc._engine.linalg.compiled import LANES, PANEL
+from hesspetsc._engine.linalg.compiled import LANES, PANEL, SWEEP_LANES
 from hesspetsc._engine.linalg.compiled.lanes import (
+    REGISTER_LANES,
     add_times,
     loader,
     offset,
@@ -24,23 +25,17 @@ _SLOTS_AHEAD = 24
 
 def _solve_kernels(lanes: int) -> tuple[Callable[..., int], ...]:
     """Return the in-place solves with L and L^T, and the copies, for planes of so many lanes."""
-    load = loader(lanes)
+    width = min(lanes, REGISTER_LANES)
+    load, line_step = loader(width), lanes // width * LANES
 
     def forward(
-        count: int,
-        tops: Longs,
-        ends: Longs,
-        rows: Indices,
-        v: Panels,
-        planes: int,
-        slots: int,
-        all_x: Doubles,
+        count: int, tops: Longs, ends: Longs, rows: Indices, v: Panels, plane: Doubles
     ) -> int:
         for panel in range(count):
             below, height = offset(rows, tops[panel]), ends[panel] - tops[panel]
-            for plane in range(planes):
-                x, at = offset(all_x, plane * slots * lanes), panel * PANEL * lanes
-                for line in range(0, PANEL * lanes, LANES):
+            for first_lane in range(0, lanes, width):
+                x, at = offset(plane, first_lane), panel * PANEL * lanes
+                for line in range(0, PANEL * lanes, line_step):
                     prefetch(x, at + line + _SLOTS_AHEAD * lanes)
                 a = times(v[0], load(x, at))
                 b = times(v[5], add_times(load(x, at + lanes), v[4], a))
@@ -60,22 +55,15 @@ def _solve_kernels(lanes: int) -> tuple[Callable[..., int], ...]:
         return 0
 
     def backward(
-        count: int,
-        tops: Longs,
-        ends: Longs,
-        rows: Indices,
-        v: Panels,
-        planes: int,
-        slots: int,
-        all_x: Doubles,
+        count: int, tops: Longs, ends: Longs, rows: Indices, v: Panels, plane: Doubles
     ) -> int:
         """`v` is the end of the panels."""
         for panel in range(count - 1, -1, -1):
             below, height = offset(rows, tops[panel]), ends[panel] - tops[panel]
             v = offset(v, -PANEL * height)
-            for plane in range(planes):
-                x, at = offset(all_x, plane * slots * lanes), panel * PANEL * lanes
-                for line in range(0, PANEL * lanes, LANES):
+            for first_lane in range(0, lanes, width):
+                x, at = offset(plane, first_lane), panel * PANEL * lanes
+                for line in range(0, PANEL * lanes, line_step):
                     prefetch(x, at + line - _SLOTS_AHEAD * lanes)
                 a, b = load(x, at), load(x, at + lanes)
                 c, d = load(x, at + 2 * lanes), load(x, at + 3 * lanes)
@@ -108,7 +96,7 @@ def _solve_kernels(lanes: int) -> tuple[Callable[..., int], ...]:
             for lane in range(lanes):
                 x[empty[index] * lanes + lane] = 0.0
         for unknown in range(size):
-            if lanes == LANES and unknown + _SLOTS_AHEAD < size:
+            if lanes >= LANES and unknown + _SLOTS_AHEAD < size:
                 prefetch(x, slot_of[unknown + _SLOTS_AHEAD] * lanes)
             slot = offset(x, slot_of[unknown] * lanes)
             for lane in range(lanes):
@@ -118,7 +106,7 @@ def _solve_kernels(lanes: int) -> tuple[Callable[..., int], ...]:
     def from_slots(vectors: int, size: int, block: Doubles, slot_of: Indices, x: Doubles) -> int:
         """Copy a plane's solutions back into a block."""
         for unknown in range(size):
-            if lanes == LANES and unknown + _SLOTS_AHEAD < size:
+            if lanes >= LANES and unknown + _SLOTS_AHEAD < size:
                 prefetch(x, slot_of[unknown + _SLOTS_AHEAD] * lanes)
             slot = offset(x, slot_of[unknown] * lanes)
             for lane in range(lanes):
@@ -132,4 +120,4 @@ def _solve_kernels(lanes: int) -> tuple[Callable[..., int], ...]:
     return kernels
 
 
-KERNELS = (*_solve_kernels(1), *_solve_kernels(2), *_solve_kernels(LANES))
+KERNELS = [kernel for lanes in SWEEP_LANES for kernel in _solve_kernels(lanes)]
