@@ -68,6 +68,8 @@ class BlockShell(ShellContext):
 class _HessianContext(BlockShell):
     """The context of the matrix that `hessian` returns."""
 
+    checks_its_products = True  # For NaN and infinity, so an eigensolver need not.
+
     def __init__(self, derivatives: Derivatives | StatelessDerivatives) -> None:
         self._adopt(derivatives)
 

@@ -13,8 +13,6 @@ from hesspetsc._engine.runtime.profiling import logged
 
 Span = tuple[int, int]
 _TAG = 12  # PETSc hands out its tags from the top of the range.
-# Sent in place of a result that failed, which saves a collective. No solve gives this very number.
-_FAILED = -1.2345678987654321e308
 
 
 def _overlap(mine: Span, theirs: Span) -> slice:
@@ -54,11 +52,11 @@ class Groups:
         failures: list[NotConverged] = []
         try:
             share = np.ascontiguousarray(action(share)) if len(share) else share
-            if not is_finite(MPI.COMM_SELF, share):  # So that all who hear of it agree.
-                share = share * np.nan
         except NotConverged as error:  # The group must still take part in the exchange.
             failures.append(error)
-            share = np.full(share.shape, _FAILED)
+        if failures or not is_finite(MPI.COMM_SELF, share):
+            # NaN throughout tells all who get a part of it, which saves a collective.
+            share = np.full(share.shape, np.nan)
         result = np.empty(block.shape)
         self._exchange([share[at] for at in held_parts], [result[at] for at in spread_parts])
 
@@ -66,7 +64,7 @@ class Groups:
             if failures:
                 raise failures.pop()
 
-        if not self._all_hear or (result[:, 0] == _FAILED).any():
+        if not self._all_hear or np.isnan(result[:, 0]).any():
             on_every_rank(self._comm, raise_failure)
         return result
 

@@ -151,6 +151,8 @@ class Expansion:
 class CurvatureShell(Shell):
     """The misfit's whitened Hessian, with what the eigensolvers ask of a Hessian's context."""
 
+    checks_its_products = True  # H does.
+
     def __init__(self, expansion: Expansion) -> None:
         super().__init__(expansion.curvature)
         self._expansion, inner = expansion, expansion.hessian.getPythonContext()

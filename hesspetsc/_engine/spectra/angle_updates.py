@@ -116,7 +116,7 @@ def updated_angles(coordinates: np.ndarray, ranks: range) -> Iterator[np.ndarray
     of_a = np.vstack([np.zeros_like(in_a), beside])
     of_b = np.vstack([-sines * in_a, cosines * beside])
     next_b = coordinates[:, middle : ranks[-1]]
-    next_a = np.eye(*next_b.shape, -middle)
+    next_a = np.eye(len(coordinates), ranks[-1] - middle, -middle)
     a, b = of_a.T @ next_a, of_b.T @ next_b
     outside = np.dstack([next_a - of_a @ a, next_b - of_b @ b]).reshape(len(coordinates), -1)
     yield from _going_up(tangents, a, b, np.asarray(np.linalg.qr(outside, "r")))

@@ -25,8 +25,6 @@ _SMALL_SINE = 0.02
 # Under this rank, fresh SVDs take too little time to be worth compiling the kernels for.
 _FEWEST_UPDATED = 128
 _ROOT_PER_RANGE = 3.3
-# How far from symmetric B may be, relative to its size, as for `eigenpairs`.
-_TOLERABLE_ASYMMETRY = 1e-6
 
 
 def _householder_factor(tall: np.ndarray) -> np.ndarray:
@@ -127,7 +125,7 @@ def _checked(
         is_apart = MPI.Comm.Compare(comm, pencil.comm) > MPI.CONGRUENT
         if comm.allreduce(int(is_apart or len(pencil.rows) != blocks[0].shape[1])):
             raise InputError("B must have the size of the bases' vectors, and their layout.")
-        pencil.require_symmetric(_TOLERABLE_ASYMMETRY)
+        pencil.require_symmetric()
         yield InnerProduct(comm, pencil.multiply_b), blocks
     finally:
         pencil.destroy()

@@ -47,7 +47,7 @@ def spectral_density(
     WHOLE("seed", seed)
     with ExitStack() as held:
         held.callback((pencil := Pencil(mat, None)).destroy)
-        pencil.require_symmetric(1e-6)
+        pencil.require_symmetric()
         starts, steps = _start_vectors(pencil, probes, seed), min(steps, pencil.size)
         width = block_width(pencil.comm, pencil.size * steps)
         parts = [starts[first : first + width] for first in range(0, len(starts), width)]

@@ -207,7 +207,7 @@ def complete(
             match_tolerance = getattr(python_context(search.pencil.mat), "match_tolerance", None)
             if match_tolerance is not None:
                 match_tolerance(search.tolerance)
-            search.pencil.require_symmetric(max(1e-6, 100 * search.tolerance))
+            search.pencil.require_symmetric(search.tolerance)
             if start is not None:
                 _take_start(search, start)
             if checkpoint is not None:

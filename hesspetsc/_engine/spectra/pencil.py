@@ -27,6 +27,7 @@ from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
 
 _CURVATURE_STEPS = 50
+_TOLERABLE_ASYMMETRY = 1e-6
 _STREAMS_A_RUN = 2**16
 # With a narrow block, OpenBLAS spends half its time copying a large basis. Our kernels do not.
 _WIDEST_BLOCK, _FEWEST_ENTRIES = 32, 10**6
@@ -57,7 +58,9 @@ def overlaps(block: Block, basis: Block) -> np.ndarray:
 
 def subtract(block: Block, parts: np.ndarray, basis: Block) -> None:
     """Take parts.T @ basis from a block, in place."""
-    if not (basis.size and block.size and block.flags.c_contiguous and block.flags.writeable):
+    if not (basis.size and block.size):
+        return
+    if not (block.flags.c_contiguous and block.flags.writeable):
         block -= parts.T @ basis
     elif _suits_kernels(block, basis):
         factors = np.zeros((-(-len(basis) // 6), len(block), 6))
@@ -87,7 +90,7 @@ class Pencil:
         self.template = mat.createVecRight()
         self.rows = natural_rows(mat)
         self._multiply = block_multiplier(mat)
-        self._checks_itself = hasattr(python_context(mat), "group_count")  # As a Hessian does.
+        self._checks_itself = getattr(python_context(mat), "checks_its_products", False)
         self._multiply_b = None if B is None else block_multiplier(B)
         self._b_solver: LinearSolver | None = None
         self.scale = 0.0  # A typical eigenvalue's size, once the matrices have been probed.
@@ -160,8 +163,11 @@ class Pencil:
         """
         self._streams = itertools.count(known_pairs * _STREAMS_A_RUN + 1)
 
-    def require_symmetric(self, tolerance: float) -> None:
-        """Check that A and B are symmetric and B positive definite, and set `scale`."""
+    def require_symmetric(self, tolerance: float = 0.0) -> None:
+        """Check that A and B are symmetric and B positive definite, and set `scale`.
+
+        A solver with a loose `tolerance` may be given products that are as inexact.
+        """
         sizes = []
 
         def measured(apply: BlockMap, block: Block) -> Block:
@@ -171,7 +177,7 @@ class Pencil:
 
         for name, apply in (("B", self.multiply_b), ("The matrix", self.multiply)):
             error = asymmetry(self.comm, functools.partial(measured, apply), self.mat)
-            if not error <= tolerance:
+            if not error <= max(_TOLERABLE_ASYMMETRY, 100 * tolerance):
                 raise InputError(
                     f"{name} is not symmetric: it differs from its transpose by about "
                     f"{error:.0e} of its size. Symmetrise it or, if its products "

@@ -132,7 +132,10 @@ def test_a_nan_does_not_outlive_its_solve():
     assert_solves(solve, mat, (1, 16))
 
 
-@pytest.mark.parametrize(("kernel", "width"), [("backward_2", 2), ("forward_8", 5)])
+@pytest.mark.parametrize(
+    ("kernel", "width"),
+    [("backward_2", 2), ("forward_8", 5), ("forward_16", 9), ("forward_2", 18)],
+)
 def test_a_wrong_sweep_of_any_width_is_caught(kernel, width, monkeypatch):
     mat = on_a_mask(np.ones((50, 45), bool), 2)
     solver = LinearSolver(petsc_matrix(mat), "k_")

@@ -79,10 +79,11 @@ def angles_by_svd(basis, k):
     ],
 )
 def test_updated_angles_need_no_deflation(kind):
-    basis, ranks = rotated_by(kind), range(20, 151)
-    rows = sorted(angle_updates.updated_angles(basis, ranks), key=len)
-    for k, found in zip(ranks, rows, strict=True):
-        np.testing.assert_allclose(found, angles_by_svd(basis, k), rtol=0, atol=1e-12)
+    basis = rotated_by(kind)
+    for ranks in (range(20, 151), range(149, 151), range(150, 151)):
+        rows = sorted(angle_updates.updated_angles(basis, ranks), key=len)
+        for k, found in zip(ranks, rows, strict=True):
+            np.testing.assert_allclose(found, angles_by_svd(basis, k), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("iterations", [angle_updates._MOST_ITERATIONS, 1])
