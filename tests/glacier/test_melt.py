@@ -45,6 +45,14 @@ def test_a_real_glacier_needs_a_balance_and_its_shelf_starts_as_observed():
     assert (idealised.basal_gain[1], hasattr(idealised, "sea_level_total_std")) == (0, False)
 
 
+def test_a_shelf_that_touches_its_bed_keeps_its_balance():
+    """A balance that faded as fast as a law would leave the shelf to thicken by 50 m/yr."""
+    case = still_shelf(smb=50.0, grounded_fraction=0.1)
+    for partial_melt, share in ((False, 0.99), (True, 0.9)):
+        found = project(case, melt="balance", partial_melt=partial_melt, **MOMENT)
+        np.testing.assert_allclose(found.initial_melt[found.mask > 0], 50 * share, rtol=1e-6)
+
+
 def test_a_start_that_contradicts_the_observed_loss_is_refused_though_gaps_hide_it():
     start = project(glacier(smb=0.5), **MOMENT)
     dhdt = np.where(start.mask == 1, start.initial_drift, np.nan)

@@ -114,9 +114,14 @@ class TransientModel:
         """Each owned cell's mean basal melt, in m/yr."""
         draft = self.ssa.physics.density_ratio * thickness[2:-2, 2:-2]
         rate = MELT_LAWS[self.melt](draft, fields["bed"][OWNED], forcing)
-        share = melting_fraction(fields["grounded"][OWNED], self.partial_melt)
+        grounded = fields["grounded"][OWNED]
+        share = melting_fraction(grounded, self.partial_melt)
+        if self.melt == "balance" and not self.partial_melt:
+            # Beside the grounding line this melt offsets hundreds of metres of inflow a year. If it
+            # faded as fast as a law's, a metre of thickening would run the shelf aground.
+            share = jnp.where(forcing.gaps > 0, share, 1 - grounded**2)
         if self.physics_version > 1:  # Freezing that faded as fast would need very short steps.
-            share = jnp.where(rate < 0, 1 - fields["grounded"][OWNED], share)
+            share = jnp.where(rate < 0, 1 - grounded, share)
         return stored(fields["ice"][OWNED] * rate * share)
 
     def discharge(self, thickness: Array, velocity: Array, fields: Fields) -> Array:
