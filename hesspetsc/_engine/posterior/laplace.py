@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._engine.errors import InputError, NotConverged, counted
+from hesspetsc._engine.errors import InputError, NotConverged, counted, warn
 from hesspetsc._engine.hessian.kkt_factor import NoFactor
 from hesspetsc._engine.hessian.linearisation import Problem
 from hesspetsc._engine.optimise.bounds import touches_remembered_bounds
@@ -107,13 +107,15 @@ def find_posterior(
     certify: bool = False,
     summarised: bool = True,
     is_minimum: bool = False,
+    pairs_precondition: bool = False,
     begin: Callable[[Search], object] = lambda search: None,
 ) -> Posterior:
     """Do the work of `laplace` on checked arguments, with a watcher of the search. Collective.
 
     Unless `summarised`, the posterior has no `informed_directions` and no `log_evidence`. With
     `is_minimum`, an inversion vouches for the control, which is then the mean as it is. `begin`
-    may give the search stored pairs, and a saver.
+    may give the search stored pairs, and a saver. With `pairs_precondition`, the caller finds its
+    deviations by CG on the full Hessian, so a short spectrum is no fault.
     """
     prefix = getattr(problem, "options_prefix", "") if options_prefix is None else options_prefix
     whitened, is_truncated = prior.whitened, method == "low-rank" and k is not None
@@ -154,7 +156,12 @@ def find_posterior(
             elif failure is None and is_truncated and reported < whitened.size:
                 cut = sizes[-1] if reported == k else search.threshold
                 remedy = "Raise `modes`" if reported == k else "Lower `min_eigenvalue`"
-                pairs.warn_about_truncation(multiply, cut, remedy)
+                if cut > 1 and not pairs_precondition:
+                    warn(
+                        f"The spectrum was cut at an eigenvalue of {cut:.3g}, which is above 1, so "
+                        f"the posterior's deviations are too large. {remedy}."
+                    )
+                pairs.check_omitted_curvature(multiply, cut, remedy)
             if not is_minimum and (exact is not None or failure is None):
                 expansion.seek_minimum((exact or pairs).white_covariance)
         unless_found.pop_all()

@@ -119,13 +119,8 @@ class LowRankCovariance:
         if traces.std() <= _TRACE_ERROR * np.sqrt(len(traces)):
             self.log_determinant = float(np.log1p(self.values).sum() + traces.mean())
 
-    def warn_about_truncation(self, multiply: BlockMap, cut: float, remedy: str) -> None:
-        """Warn if a spectrum that was `cut` at this magnitude omits much, and refuse a saddle."""
-        if cut > 1:
-            warn(
-                f"The spectrum was cut at an eigenvalue of {cut:.3g}, which is above 1, so the "
-                f"posterior's deviations are too large. {remedy}."
-            )
+    def check_omitted_curvature(self, multiply: BlockMap, cut: float, remedy: str) -> None:
+        """Warn if a spectrum `cut` at this magnitude omits negative curvature. Refuse a saddle."""
         if -cut >= _NEGLIGIBLE_CURVATURE:
             return
         start = self._complement(gaussian_noise(self._prior.rows, [_LANCZOS_STREAM]))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -73,21 +72,19 @@ class ErrorBar:
         method, hessian = method or "exact", hessian or Default.HESSIAN
         caller.say(f"Finding the {method} posterior of {inversion}, with the Hessian {hessian}.")
         pairs = 1 if method == "exact" else wanted_modes(modes, problem.control.getSize())
-        with warnings.catch_warnings():  # The pairs only precondition CG on the full Hessian.
-            warnings.filterwarnings("ignore", "The spectrum was cut at")
-            self._posterior = held.enter_context(
-                find_posterior(
-                    problem,
-                    prior,
-                    pairs,
-                    Watcher(),
-                    method=method,
-                    hessian=hessian,
-                    solver="block",
-                    summarised=False,
-                    is_minimum=on_root(caller.comm, lambda: has_converged(inversion)),
-                )
-            )
+        self._posterior = find_posterior(
+            problem,
+            prior,
+            pairs,
+            Watcher(),
+            method=method,
+            hessian=hessian,
+            solver="block",
+            summarised=False,
+            is_minimum=on_root(caller.comm, lambda: has_converged(inversion)),
+            pairs_precondition=True,
+        )
+        held.enter_context(self._posterior)
         self._posterior.require_minimum()
 
     def through_conversion(self, slopes: np.ndarray) -> np.ndarray:
