@@ -48,11 +48,6 @@ def say(text: str) -> None:
         _write(text, sys.stdout)
 
 
-def on_terminal() -> bool:
-    """Whether standard error is a terminal, or HESSPETSC_TERMINAL says that it leads to one."""
-    return sys.stderr.isatty() or os.environ.get("HESSPETSC_TERMINAL") == "1"
-
-
 class ProgressBar:
     """A job's `progress` callback: a bar on a terminal, or else a line every few seconds.
 
@@ -60,34 +55,31 @@ class ProgressBar:
     """
 
     def __init__(self) -> None:
+        # ./run says so if the launcher's standard error leads to a terminal.
+        self._on_terminal = sys.stderr.isatty() or os.environ.get("HESSPETSC_TERMINAL") == "1"
         self._hessian, self._last = "", 0.0
         self._bar: Any = None
 
     def __call__(self, hessian: str, converged: int, wanted: int, products: int) -> None:
         if hessian != self._hessian:
-            self.__exit__()
+            self.close()
             self._hessian, self._last = hessian, time.monotonic()
-            if on_terminal() and MPI.COMM_WORLD.rank == 0:
+            if self._on_terminal and MPI.COMM_WORLD.rank == 0:
                 layout = hessian.upper() + ": {bar} {n_fmt}/{total_fmt} pairs{postfix} [{elapsed}]"
                 self._bar = tqdm(total=wanted, bar_format=layout, ncols=79, leave=False)
-        waited, work = time.monotonic() - self._last, counted(products, "product")
-        if self._bar is not None and waited > 0.2:
-            self._bar.n = converged
-            self._bar.set_postfix_str(work)
-        elif not on_terminal() and waited > _SECONDS_BETWEEN_LINES:
-            _write(f"{hessian.upper()}: {converged}/{wanted} pairs, {work}", sys.stdout)
-        else:
-            return
-        self._last = time.monotonic()
+        if time.monotonic() > self._last + (0.2 if self._on_terminal else _SECONDS_BETWEEN_LINES):
+            self._last, work = time.monotonic(), counted(products, "product")
+            if not self._on_terminal:
+                _write(f"{hessian.upper()}: {converged}/{wanted} pairs, {work}", sys.stdout)
+            elif self._bar is not None:
+                self._bar.n = converged
+                self._bar.set_postfix_str(work)
 
     def say(self, text: str) -> None:
-        self.__exit__()
+        self.close()
         say(text)
 
-    def __enter__(self) -> ProgressBar:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
+    def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None

@@ -11,6 +11,8 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import closing
+from contextvars import copy_context
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -51,18 +53,16 @@ def main() -> NoReturn:
 def execute(words: list[str]) -> int:
     """Collective. Run a command line, and return its exit code."""
     # Only now, since NumPy reads the number of threads as it loads.
-    from hesspetsc._cli.parser import HelpRequested, parse
+    from hesspetsc._cli.parser import parse
 
-    first = launcher.launched_rank() == 0
     try:
         options, petsc_words = parse(words)
         _start_petsc(petsc_words)
-    except HelpRequested as text:
-        print(text if first else "", end="")
+    except SystemExit:  # After --help.
         return 0
     except (InputError, InstallationError) as error:
         message, code = _explain(error)
-        if first:
+        if launcher.launched_rank() == 0:
             print(message, file=sys.stderr, flush=True)
         else:  # There is no MPI to agree through, and the first rank to fail ends the others.
             time.sleep(3)
@@ -77,9 +77,9 @@ def _start_petsc(petsc_words: list[str]) -> None:
 
     try:
         initialise(["hesspetsc", *petsc_words])
-    except (RuntimeError, SystemError) as error:  # PETSc.Error, or slepc4py's wrapping of one.
-        if isinstance(error, InstallationError):
-            raise
+    except InstallationError:
+        raise
+    except (RuntimeError, SystemError):  # PETSc.Error, or slepc4py's wrapping of one.
         raise InputError(f"PETSc could not start with {' '.join(petsc_words)}.") from None
     launcher.require_matching_launcher(MPI.COMM_WORLD.size, mpi_version())
     PETSc.Sys.pushErrorHandler("python")
@@ -93,7 +93,7 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
     from hesspetsc._engine.options import ModelOptions, declared
     from hesspetsc._engine.runtime.collective import on_root
     from hesspetsc._engine.runtime.libraries import MPI
-    from hesspetsc._engine.storage.saving import origin
+    from hesspetsc._engine.storage.saving import ORIGIN
     from hesspetsc._glacier.loading import load_subdomain
     from hesspetsc._glacier.physics.constants import Physics
     from hesspetsc._glacier.reading.forcing import forcing_paths, split_reading
@@ -129,7 +129,8 @@ def _call_job(options: dict[str, Any], words: list[str]) -> None:
             options["case"] = load_subdomain(world, sources, report, **reading)
     if "resume" in inspect.signature(job).parameters:
         options["stop"] = _stop_on_signals()
-    with origin(shlex.join(["hesspetsc", *words])), console.ProgressBar() as progress:
+    ORIGIN.set(shlex.join(["hesspetsc", *words]))
+    with closing(console.ProgressBar()) as progress:
         job(**options, progress=progress, report=progress.say)
 
 
@@ -150,7 +151,7 @@ def _run(options: dict[str, Any], words: list[str], petsc_words: list[str]) -> i
     _handle_signals(_exit)  # In place of PETSc's handler, which reports a crash.
     try:
         with python_errors():
-            _call_job(options, words)
+            copy_context().run(_call_job, options, words)
         return 0
     except Exception as error:
         message, code = _explain(error, petsc_words)
@@ -200,6 +201,7 @@ def _stop_on_signals() -> Callable[[], bool]:
 def _explain(error: Exception, petsc_words: list[str] | None = None) -> tuple[str, int]:
     """Return an error's message for standard error, and its exit code."""
     from hesspetsc._cli.parser import with_flags
+    from hesspetsc._engine.runtime.libraries import petsc_message
 
     if isinstance(error, NotConverged):
         return f"hesspetsc: not converged: {with_flags(str(error))}", 3
@@ -212,8 +214,6 @@ def _explain(error: Exception, petsc_words: list[str] | None = None) -> tuple[st
         cause = str(error).rpartition("\n")[2]
         return f"hesspetsc: error: out of memory ({cause}). Use fewer cells or modes.", 1
     if petsc_words and getattr(error, "ierr", None) in _PETSC_BAD_OPTION:
-        from hesspetsc._engine.runtime.libraries import petsc_message
-
         cause = petsc_message(error) + "."
         return f"hesspetsc: error: PETSc refused one of `{' '.join(petsc_words)}`: {cause}", 2
     return "".join(traceback.format_exception(error)).rstrip(), 1

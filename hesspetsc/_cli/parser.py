@@ -1,4 +1,4 @@
-"""The commands, and the split of a command line between the program and PETSc."""
+"""The commands' parser, made from their options' declarations. It sets PETSc's words aside."""
 
 from __future__ import annotations
 
@@ -6,14 +6,16 @@ import argparse
 import difflib
 import os
 import re
+from collections.abc import Mapping
+from dataclasses import MISSING, Field
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
-from hesspetsc._cli.options import add_options, flags_of, respelt
+from hesspetsc._cli.launcher import launched_rank
 from hesspetsc._engine import options as engine
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.models.matrix_files import is_matrix_file
-from hesspetsc._engine.options import check_options, declared
+from hesspetsc._engine.options import OneOf, check_options, declared, flag
 from hesspetsc._glacier import options as glacier
 from hesspetsc._glacier.domains import EXTENTS
 from hesspetsc._glacier.physics.constants import Physics
@@ -73,10 +75,12 @@ COMMANDS: dict[str, tuple[type, str, str]] = {
     ),
     "plot": (engine.PlotOptions, "the figures of any result", "plot ad.h5 --output figures"),
 }
+# The flag of each keyword that the command line has. A switch that is on has --no-NAME.
 _FLAGS = {
-    name: flag
+    name: words.get("flag", flag("no_" * (each.default is True) + name))
     for options in (ReadingOptions, Physics, *(each[0] for each in COMMANDS.values()))
-    for name, flag in flags_of(options).items()
+    for name, each in declared(options).items()
+    if each.kw_only and "python_only" not in (words := each.metadata["words"])
 }
 OWN_FLAGS = {*_FLAGS.values(), "--help", "--version"}
 _PETSC_NOTE = (
@@ -87,43 +91,42 @@ _PETSC_NOTE = (
 )
 _CASE_SUFFIXES = (".nc", ".h5", ".nc.gz", ".tif", ".tiff", ".zarr", ".mat", ".mtx")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d.*|inf(inity)?|nan)", re.IGNORECASE)
-
-
-class HelpRequested(Exception):
-    """Raised for --help. It carries the help text, so that only one rank prints it."""
+_KEYWORD = re.compile(r'`([a-z_]+)(?:="?([^`"]+)"?)?`')
 
 
 class _Parser(argparse.ArgumentParser):
-    """An argument parser that raises where argparse would print and exit on every rank."""
+    """The parser of the program or of a command. Only the first rank prints its help."""
+
+    def __init__(self, prog: str, description: str, example: str, **_: Any) -> None:
+        super().__init__(
+            prog,
+            description=description,
+            epilog=f"Example:\n  mpiexec -n 2 hesspetsc {example}\n\n{_PETSC_NOTE}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+            add_help=False,
+            argument_default=argparse.SUPPRESS,
+        )
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
-    def print_help(self, file: object = None) -> NoReturn:
-        raise HelpRequested(self.format_help())
-
-
-def _settings(description: str, example: str) -> dict:
-    """Return the constructor arguments that the program's parser and each command's share."""
-    return {
-        "description": description,
-        "epilog": f"Example:\n  mpiexec -n 2 hesspetsc {example}\n\n{_PETSC_NOTE}",
-        "formatter_class": argparse.RawDescriptionHelpFormatter,
-        "allow_abbrev": False,
-        "add_help": False,
-        "argument_default": argparse.SUPPRESS,
-    }
+    def print_help(self, file: Any = None) -> None:
+        if launched_rank() == 0:
+            super().print_help(file)
 
 
 def build_parser() -> argparse.ArgumentParser:
     """Build the parser of the program's own options, with a subparser for each command."""
     about = "Matrix-free Hessians of any model, their spectra and posteriors, on PETSc and SLEPc."
-    parser = _Parser("hesspetsc", **_settings(about, COMMANDS["compare"][2]))
+    parser = _Parser("hesspetsc", about, COMMANDS["compare"][2])
     parser.add_argument("--version", action="store_true", help="of hesspetsc and its libraries")
     choice = parser.add_subparsers(dest="command", metavar="COMMAND", prog="hesspetsc")
     parser.add_argument("--help", action="help", help="show this text")
     for name, (options, summary, example) in COMMANDS.items():
-        each = choice.add_parser(name, help=summary, **_settings(f"{name}: {summary}.", example))
+        each = choice.add_parser(
+            name, help=summary, description=f"{name}: {summary}.", example=example
+        )
         each.add_argument("--help", action="help", help="show this text")
         classes = [options]
         if "case" in declared(options):  # The job takes a case that is read; the command reads it.
@@ -135,13 +138,69 @@ def build_parser() -> argparse.ArgumentParser:
                 classes = [options, ReadingOptions, Physics]
             each.add_argument("case", nargs="+", metavar="CASE", help=text)
         unused = ("output", "overwrite") if name == "verify" else ()
-        add_options(each, *classes, without=("case", *unused))
+        _add_options(each, *classes, without=("case", *unused))
     return parser
+
+
+def _add_options(parser: argparse.ArgumentParser, *classes: type, without: tuple[str, ...]) -> None:
+    """Add the classes' inputs and options, each under the docstring of the class that declares it.
+
+    Of an option in several classes, the first declaration counts. One that is not given stays out
+    of the job's keywords.
+    """
+    groups: dict[str, Any] = {}
+    added = set(without)
+    for options in classes:
+        for name, each in declared(options).items():
+            if name in added or "python_only" in each.metadata["words"]:
+                continue
+            added.add(name)
+            if each.default is MISSING:
+                parser.add_argument(name, **_words(each))
+                continue
+            owner = next(c for c in options.__mro__ if name in c.__annotations__)
+            title = str(owner.__doc__).splitlines()[0].rstrip(".")
+            if title not in groups:
+                groups[title] = parser.add_argument_group(title[0].lower() + title[1:])
+            groups[title].add_argument(_FLAGS[name], dest=name, **_words(each))
+
+
+def _words(option: Field) -> dict[str, Any]:
+    """The keywords of `add_argument` for an option."""
+    about = option.metadata
+    text, check, default = with_flags(about["help"]), about["check"], option.default
+    if option.type is bool:
+        action, text = ("store_false", f"do not {text}") if default else ("store_true", text)
+        return {"action": action, "help": text}
+    words = {name: value for name, value in about["words"].items() if name != "flag"}
+    kinds = get_args(option.type) or (option.type,)
+    if Mapping[str, str] in kinds:
+        words |= {"type": _assignment, "action": "append"}
+    words.setdefault("type", next((kind for kind in (int, float) if kind in kinds), str))
+    if isinstance(check, OneOf):
+        words["metavar"] = f"{{{','.join(check.choices)}}}"
+    shown = words.get("const", default)
+    if shown not in (None, MISSING) and not text.endswith(")"):  # Else the help states it.
+        text += f" ({shown})" if isinstance(shown, str) else f" ({shown:g})"
+    return words | {"help": text}
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    """Split ROLE=VALUE into the role, in lower case, and the value."""
+    role, _, value = text.partition("=")
+    if not role or not value:
+        raise argparse.ArgumentTypeError(f"must have the form ROLE=VALUE, not {text!r}")
+    return role.strip().lower(), value
 
 
 def with_flags(message: str) -> str:
     """Spell a message's keywords as flags: `method="exact"` becomes --method exact."""
-    return respelt(message, _FLAGS)
+
+    def spelt(keyword: re.Match[str]) -> str:
+        name, value = keyword.groups(default="")
+        return f"{_FLAGS[name]} {value}".rstrip() if name in _FLAGS else keyword[0]
+
+    return _KEYWORD.sub(spelt, message)
 
 
 def _is_petsc_option(word: str) -> bool:
@@ -190,7 +249,7 @@ def parse(words: list[str]) -> tuple[dict[str, Any], list[str]]:
     """Return the command with the options that were given, and the words for PETSc.
 
     Raises:
-        HelpRequested: For --help.
+        SystemExit: After --help.
         InputError: If an option is unknown, misspelt or has a bad value.
     """
     ours, theirs = split_arguments(words)

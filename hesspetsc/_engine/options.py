@@ -27,47 +27,41 @@ Check = Callable[[str, Any], object]
 MODES = 50
 # Krylov-Schur restarts anyway; the block solver must restart in order to save.
 SAVE_EVERY, BLOCK_SAVE_EVERY = 2.0, 120.0
+_USUAL_END = (
+    "Returns:\n    The output's path.\n\nRaises:\n    InputError: An input or an option is wrong."
+)
+_RESUMABLE_END = "\n    NotConverged: What was reached is saved, and `resume` continues it."
 
 
-@dataclass(frozen=True)
-class Number:
-    """The check of a number: its type, the test of its range, and both in words."""
+@dataclass(eq=False)
+class Wanted:
+    """The check of an option: the type of its value, a test of that value, and both in words."""
 
-    kind: type
+    kind: Any
     holds: Callable[[Any], bool]
-    wanted: str
+    words: str
 
     def __call__(self, name: str, value: Any) -> None:
-        if isinstance(value, bool) or not isinstance(value, self.kind) or not self.holds(value):
-            raise InputError(f"`{name}` must be {self.wanted}, not {value!r}.")
+        is_misplaced = isinstance(value, bool) and self is not _SWITCH  # Python's True is also 1.
+        if is_misplaced or not isinstance(value, self.kind) or not self.holds(value):
+            raise InputError(f"`{name}` must be {self.words}, not {value!r}.")
 
 
-class OneOf:
+class OneOf(Wanted):
     """The check of an option that takes one of these words."""
 
     def __init__(self, *choices: str) -> None:
+        super().__init__(str, choices.__contains__, f"one of {', '.join(choices)}")
         self.choices = choices
 
-    def __call__(self, name: str, value: Any) -> None:
-        if not (isinstance(value, str) and value in self.choices):
-            raise InputError(f"`{name}` must be one of {', '.join(self.choices)}, not {value!r}.")
 
-
-def require_switch(name: str, value: Any) -> None:
-    if not isinstance(value, int | np.bool_):
-        raise InputError(f"`{name}` must be True or False, not {value!r}.")
-
-
-def require_function(name: str, value: Any) -> None:
-    if not callable(value):
-        raise InputError(f"`{name}` must be a function, not {value!r}.")
-
-
-FINITE = Number(numbers.Real, math.isfinite, "a finite number")
-POSITIVE = Number(numbers.Real, lambda value: 0 < value < math.inf, "a finite number above 0")
-NOT_NEGATIVE = Number(numbers.Real, lambda value: 0 <= value < math.inf, "finite and not negative")
-COUNT = Number(numbers.Integral, lambda value: 1 <= value < 2**62, "a whole number, 1 or more")
-WHOLE = Number(numbers.Integral, lambda value: 0 <= value < 2**62, "a whole number, 0 or more")
+_SWITCH = Wanted(int | np.bool_, lambda _: True, "True or False")
+_FUNCTION = Wanted(object, callable, "a function")
+FINITE = Wanted(numbers.Real, math.isfinite, "a finite number")
+POSITIVE = Wanted(numbers.Real, lambda value: 0 < value < math.inf, "a finite number above 0")
+NOT_NEGATIVE = Wanted(numbers.Real, lambda value: 0 <= value < math.inf, "finite and not negative")
+COUNT = Wanted(numbers.Integral, lambda value: 1 <= value < 2**62, "a whole number, 1 or more")
+WHOLE = Wanted(numbers.Integral, lambda value: 0 <= value < 2**62, "a whole number, 0 or more")
 
 
 def option(default: Any, check: Check | None, help: str, metavar: Any = None, **words: Any) -> Any:
@@ -81,7 +75,7 @@ def option(default: Any, check: Check | None, help: str, metavar: Any = None, **
 
 
 def switch(help: str, default: bool = False) -> Any:
-    return option(default, require_switch, help)
+    return option(default, _SWITCH, help)
 
 
 def declared(options: type) -> dict[str, Field]:
@@ -104,7 +98,7 @@ def flag(name: str) -> str:
 
 
 def with_arguments(docstring: str, options: type) -> str:
-    """A job's dedented docstring, with a section on its arguments after the summary."""
+    """A job's dedented docstring with its arguments. A bare summary also gets the usual end."""
     lines = []
     for each in declared(options).values():
         text, check = each.metadata["help"], each.metadata["check"]
@@ -112,7 +106,8 @@ def with_arguments(docstring: str, options: type) -> str:
             text += ". One of " + ", ".join(f'"{choice}"' for choice in check.choices)
         lines.append(f"    {each.name}: {text[0].upper()}{text[1:]}.")
     summary, _, rest = docstring.partition("\n\n")
-    return "\n".join([summary, "", "Args:", *lines, "", rest])
+    usual = _USUAL_END + _RESUMABLE_END * issubclass(options, ResumableOptions)
+    return "\n".join([summary, "", "Args:", *lines, "", rest or usual])
 
 
 class Options:
@@ -123,7 +118,7 @@ class Options:
 
 
 def _callback(help: str) -> Any:
-    return option(None, require_function, help, python_only=True)
+    return option(None, _FUNCTION, help, python_only=True)
 
 
 @dataclass(frozen=True, kw_only=True)

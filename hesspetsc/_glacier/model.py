@@ -12,9 +12,9 @@ import numpy as np
 
 from hesspetsc._engine.hessian.shell import hessian
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
-from hesspetsc._engine.runtime.lifetime import Destroyable
 from hesspetsc._engine.spectra.leading import expected_products
 from hesspetsc._engine.storage.files import Variable
+from hesspetsc._engine.storage.plots import Figures
 from hesspetsc._engine.storage.vector_layout import VectorLayout
 from hesspetsc._glacier import solving
 from hesspetsc._glacier.caller import Caller
@@ -26,11 +26,10 @@ from hesspetsc._glacier.results.maps import control_dimensions, solution_variabl
 from hesspetsc._glacier.results.settings import result_to_resume, resumed_case
 
 if TYPE_CHECKING:
-    from hesspetsc._engine.storage.figures import Figures
     from hesspetsc._glacier.problem import IceProblem
 
 
-class Glacier(Destroyable):
+class Glacier:
     """A case with its control and functional, as a job's `options` give them."""
 
     kinds, can_split, mass = ("ad", "sosa", "gauss-newton"), True, None
@@ -47,6 +46,12 @@ class Glacier(Destroyable):
         case, _ = resumed_case(self._caller.comm, self._options)
         self._options = replace(self._options, case=case)
         return case, self._options.control
+
+    def _new_problem(self, case: Case) -> IceProblem:
+        """Make `problem`, unsolved, for the rest of the job."""
+        problem = solving.new_problem(case, self._control, self._caller.comm)
+        self.problem = self._held.enter_context(problem)
+        return problem
 
     @property
     def units(self) -> str:
@@ -97,5 +102,5 @@ class Glacier(Destroyable):
 
         return glacier_figures(path, results)
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         self._held.close()

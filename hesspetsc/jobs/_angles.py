@@ -28,14 +28,7 @@ from hesspetsc.jobs._run import Run, job
 
 @job(AnglesOptions)
 def angles(run: Run, options: AnglesOptions) -> Path:
-    """Find the principal angles between two stored spectra, in their inner product. Collective.
-
-    Returns:
-        The result's path.
-
-    Raises:
-        InputError: An input or an option is wrong.
-    """
+    """Find the principal angles between two stored spectra, in their inner product. Collective."""
     sources = [Path(options.a), Path(options.b)]
     with claimed_output(run, sources) as path:
         both = on_root(run.comm, lambda: [read_spectrum(each) for each in sources])

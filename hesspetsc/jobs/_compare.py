@@ -13,15 +13,17 @@ from hesspetsc._engine.errors import InputError, NotConverged, WriteError
 from hesspetsc._engine.options import CompareOptions, two_hessians
 from hesspetsc._engine.runtime.collective import on_every_rank, on_root, rest_until_all_arrive
 from hesspetsc._engine.runtime.lifetime import collect_dropped_objects
+from hesspetsc._engine.spectra.leading import wanted_modes
 from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum, read_spectrum
 from hesspetsc._engine.storage.files import FORMAT_VERSION, is_seen_by_all
+from hesspetsc._engine.storage.plots import figures_of, save_figures
 from hesspetsc._engine.storage.safe_files import lock_of, replacing
 from hesspetsc._engine.storage.saving import provenance
 from hesspetsc.jobs._angles import write_angles
 from hesspetsc.jobs._model import Model
 from hesspetsc.jobs._outputs import claimed_output
 from hesspetsc.jobs._run import Run
-from hesspetsc.jobs._spectrum import Outcome, Plan, Request, compute, describe, make_plans
+from hesspetsc.jobs._spectrum import Outcome, Plan, compute, describe, make_plans
 
 FIGURES = ("eigenvalues", "eigenvectors", "residuals", "angles")
 
@@ -37,13 +39,13 @@ def compare(run: Run, options: CompareOptions, model: Model) -> Path:
     members = (*(f"{kind}.h5" for kind in kinds), "angles.h5", "summary.json")
     with claimed_output(run, model, options.resume, members) as folder:
         model.describe()
-        request = Request.of(options, model)
+        modes = wanted_modes(options.modes, model.size)
         # In a folder on the first node's own disk, only the first rank can write.
         is_shared = is_seen_by_all(run.comm, lock_of(folder / "summary.json"))
         if not model.can_split:
-            model.reserve(options.groups, request.modes, request.solver)
+            model.reserve(options.groups, modes, options.solver)
         paths = {kind: folder / f"{kind}.h5" for kind in kinds}
-        plans = make_plans(run, model, request, paths)
+        plans = make_plans(run, options, model, modes, paths)
         outcomes = {kind: Outcome() for kind in kinds}
         if pending := [plan for plan in plans if not plan.is_done]:
             outcomes |= _compute_all(run, options, model, pending, is_shared)
@@ -71,17 +73,19 @@ def _compute_all(
 
     That takes no longer than all ranks would together, and nothing has to be moved afterwards.
     """
-    comm, request = run.comm, plans[0].request
+    comm, modes = run.comm, plans[0].modes
     if model.can_split:
         if len(plans) == 2 and comm.size > 1 and is_shared:
             half = 2 * comm.rank // comm.size
             comm, plans = comm.Split(half), [plans[half]]
-        model.reserve(options.groups, request.modes, request.solver, comm.size)
+        model.reserve(options.groups, modes, options.solver, comm.size)
     mine: dict[str, Outcome] | Exception
     try:
         with model.solved(comm):
-            mine = {each.settings["hessian"]: compute(run, each, model) for each in plans}
+            mine = {each.settings["hessian"]: compute(run, options, model, each) for each in plans}
     except (InputError, NotConverged, WriteError) as error:
+        if comm == run.comm:
+            raise
         mine = type(error)(str(error))  # The other half may still have something to save.
     rest_until_all_arrive(run.comm)
     if comm != run.comm:
@@ -125,8 +129,6 @@ def _finish(
     angle_seconds = time.perf_counter() - started
 
     def draw() -> None:
-        from hesspetsc._engine.storage.figures import figures_of, save_figures
-
         figures = figures_of(folder, model.figures)
         save_figures({name: figures[name] for name in mine}, folder)
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from hesspetsc._engine.errors import InputError, InputWarning, counted, warn
 from hesspetsc._engine.runtime.collective import on_root
+from hesspetsc._engine.storage.plots import save_figures
 from hesspetsc._engine.storage.safe_files import replacing
 from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.options import InspectOptions
@@ -95,8 +96,7 @@ def _write_report(
 
 
 def _draw(found: Survey, folder: Path) -> list[Path]:
-    from hesspetsc._engine.storage.figures import save_figures  # Matplotlib loads slowly.
-    from hesspetsc._glacier.plots.inspection import case_figure, fields_figure
+    from hesspetsc._glacier.plots.inspection import case_figure, fields_figure  # Slow to load.
 
     if found.case is not None:
         draw = partial(case_figure, found.case, found.geometry, found.case.name, found.forcing)

@@ -13,8 +13,7 @@ from hesspetsc._engine.options import InvertOptions
 from hesspetsc._engine.storage.files import Group, Variable, counting_axis, write_result
 from hesspetsc._engine.storage.saving import SaveClock, provenance
 from hesspetsc.jobs._model import ModelToFit
-from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._plot import draw_beside
+from hesspetsc.jobs._outputs import claimed_output, draw_beside
 from hesspetsc.jobs._run import Run
 
 _UNPROVEN = (

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
+from hesspetsc._engine.optimise.progress import Inversion
+from hesspetsc._engine.posterior.posterior import Posterior
+from hesspetsc._engine.priors.prior import Prior
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
-
-if TYPE_CHECKING:
-    from hesspetsc._engine.optimise.progress import Inversion
-    from hesspetsc._engine.posterior.posterior import Posterior
-    from hesspetsc._engine.priors.prior import Prior
-    from hesspetsc._engine.storage.figures import Figures
-    from hesspetsc._engine.storage.files import Group, Variable
-    from hesspetsc._engine.storage.vector_layout import VectorLayout
+from hesspetsc._engine.storage.files import Group, Variable, axes_of
+from hesspetsc._engine.storage.plots import Figures
+from hesspetsc._engine.storage.vector_layout import VectorLayout
 
 
 class Model(Protocol):
-    """A model, for one job. All is collective, unless it says otherwise.
+    """A model, for one job. All is collective, unless it says otherwise. Its job calls `close`.
 
     `sources` are the files that it came from, and `size` is its control's. `kinds` names its
     Hessians, of which `compare` takes the first two. With `can_split`, each half of the ranks can
@@ -55,6 +53,7 @@ class Model(Protocol):
 
     def solved(self, comm: MPI.Comm) -> AbstractContextManager[object]:
         """Return the context in which `problem`, `hessian`, `layout` and `variables` are valid."""
+        return nullcontext()
 
     def hessian(self, kind: str) -> AbstractContextManager[PETSc.Mat]:
         """Return the Hessian of this kind, for the length of a context."""
@@ -64,9 +63,11 @@ class Model(Protocol):
 
     def variables(self) -> dict[str, Variable]:
         """Return what a file holds beside its vectors, such as their coordinates."""
+        return axes_of(self.layout())
 
     def figures(self, path: Path, results: Sequence[dict[str, Any]]) -> Figures:
         """Return its own figures of a result. Not collective."""
+        return {}
 
 
 class ModelToFit(Model, Protocol):
@@ -86,12 +87,14 @@ class ModelToFit(Model, Protocol):
 
     def measures(self) -> tuple[dict[str, float], str]:
         """Return its own measures of the present fit, and those in words."""
+        return {}, ""
 
     def estimate(self) -> Group:
         """Return the settings and the present control, to store."""
 
     def report_fit(self) -> str:
         """Report on the fit at its end, and return advice for the case that it failed."""
+        return ""
 
 
 class FittedModel(Model, Protocol):
@@ -107,3 +110,4 @@ class FittedModel(Model, Protocol):
 
     def checked_content(self, posterior: Posterior) -> Group:
         """Run any check by samples that was asked for, and return what that adds to the file."""
+        return Group({}, {})

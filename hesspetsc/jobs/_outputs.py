@@ -1,4 +1,4 @@
-"""Where a job's result goes."""
+"""Where a job's result and its figures go."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Protocol
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.runtime.collective import on_root
+from hesspetsc._engine.storage.plots import Figures, OwnFigures, figures_of, save_figures
 from hesspetsc._engine.storage.safe_files import BusyError, locked
 from hesspetsc.jobs._run import Run
 
@@ -86,3 +87,24 @@ def _require_free(path: Path, inputs: Sequence[Path], may_exist: bool, resumable
         raise InputError(
             f"{path} exists. Give --overwrite to replace it{other}, or another --output."
         )
+
+
+def plot(run: Run, path: Path, own: OwnFigures) -> Path:
+    """Draw a result's figures into a folder, and return that. Collective."""
+    figures: Figures = {}
+
+    def prepare() -> tuple[str, ...]:
+        figures.update(figures_of(path, own))
+        return tuple(f"{name}.png" for name in figures)
+
+    with claimed_output(run, [path], members=on_root(run.comm, prepare)) as folder:
+        run.announce(*on_root(run.comm, lambda: save_figures(figures, folder)))
+    return folder
+
+
+def draw_beside(run: Run, path: Path, own: OwnFigures) -> list[Path]:
+    """Draw a result file's figures next to it, unless `plots` is off. Collective."""
+    if not run.plots:
+        return []
+    prefix = f"{path.stem}-"
+    return on_root(run.comm, lambda: save_figures(figures_of(path, own), path.parent, prefix))

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import importlib
+import inspect
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -17,33 +21,29 @@ from hesspetsc._engine.hessian.sparse_terms import NoFactor, entries_of
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.models.matrix_files import read_matrix
 from hesspetsc._engine.optimise import inversion
+from hesspetsc._engine.optimise.progress import Inversion
 from hesspetsc._engine.options import OptimiserOptions, declared, names_a_function
+from hesspetsc._engine.posterior.posterior import Posterior
 from hesspetsc._engine.priors.prior import require_prior
-from hesspetsc._engine.runtime.collective import on_root
+from hesspetsc._engine.runtime.collective import on_root, shared_out
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm
-from hesspetsc._engine.runtime.lifetime import Destroyable
 from hesspetsc._engine.runtime.memory import memory_per_rank
 from hesspetsc._engine.spectra.leading import basis_vectors, expected_products
 from hesspetsc._engine.spectra.pencil import Pencil
 from hesspetsc._engine.spectra.spectrum_files import layout_of
-from hesspetsc._engine.storage.files import Group, Variable, axes_of, read_result
+from hesspetsc._engine.storage.files import Group, Variable, read_result
 from hesspetsc._engine.storage.resuming import FINGERPRINTS, fingerprint, require_same_settings
 from hesspetsc._engine.storage.vector_layout import VectorLayout
-from hesspetsc.jobs._model_files import build_model
+from hesspetsc.jobs._model import FittedModel, ModelToFit
 from hesspetsc.jobs._run import Run
-
-if TYPE_CHECKING:
-    from hesspetsc._engine.optimise.progress import Inversion
-    from hesspetsc._engine.posterior.posterior import Posterior
-    from hesspetsc._engine.storage.figures import Figures
 
 # What other ranks and iterative solves may change in a product, and in a cost.
 _SAME_PRODUCT, _SAME_COST = 1e-7, 1e-6
 _WANTED = "a PETSc.Mat, a problem, or a problem and its prior"
 
 
-class OwnModel(Destroyable):
-    """All three protocols of `jobs._model`, for the objects, files or function that are `given`."""
+class OwnModel(ModelToFit, FittedModel):
+    """The model of the objects, files or function that are `given`."""
 
     can_split, units, groups = False, "1", 1
     measure_units: Mapping[str, str] = {}
@@ -52,13 +52,12 @@ class OwnModel(Destroyable):
 
     def __init__(self, run: Run, given: Any) -> None:
         self._run, self._products = run, 0
-        self._held: tuple[str, PETSc.Mat] | None = None
         self.sources: list[Path] = []
         parts = list(given) if isinstance(given, list | tuple) else [given]
         names = [os.fspath(each) for each in parts if isinstance(each, str | os.PathLike)]
         self.name = ", ".join(Path(each).name for each in names) or type(parts[0]).__name__
         parts = [part for each in parts for part in self._opened(each)]
-        self._matrices: dict[str, PETSc.Mat] = {}
+        self._matrices: dict[str, PETSc.Mat] = {}  # Those given, or the problem's last Hessian.
         self.problem, self.prior = None, run.given.get("prior")
         if all(isinstance(each, PETSc.Mat) for each in parts):
             if len(parts) > 1 + (run.name == "compare"):
@@ -77,8 +76,10 @@ class OwnModel(Destroyable):
         self._layout = layout_of(like)
         self.size = self._layout.size
         self.mass = self._mass(run.given.get("mass"))
-        asked = {k: v for k, v in run.given.items() if k in declared(OptimiserOptions)}
-        self.solver_options = asked  # The library's defaults suit any units, and the glacier's not.
+        # Only those that are given: the library's defaults suit any units, and the glacier's not.
+        self.solver_options = {
+            k: run.given[k] for k in declared(OptimiserOptions) if k in run.given
+        }
 
     def _opened(self, given: Any) -> list[Any]:
         """Return the objects that one part of the model stands for."""
@@ -87,7 +88,7 @@ class OwnModel(Destroyable):
         if not names_a_function(os.fspath(given)):
             self.sources.append(Path(given))
             return [read_matrix(Path(given), self._run.comm)]
-        made, files = build_model(os.fspath(given), self._run.comm)
+        made, files = _build(os.fspath(given), self._run.comm)
         self.sources += files
         return list(made) if isinstance(made, tuple | list) and made else [made]
 
@@ -113,10 +114,10 @@ class OwnModel(Destroyable):
         self._run.say(f"{self.name}: {counted(self.size, 'unknown')}{weighted}, on {ranks}")
 
     def kind(self, asked: str) -> str:
-        if self._matrices and not {"hessian", "hessians"} & set(self._run.given):
+        if self.problem is None and not {"hessian", "hessians"} & set(self._run.given):
             return asked if asked in self.kinds else self.kinds[0]
         if asked not in self.kinds:
-            has = "is a matrix" if self._matrices else f"has only {', '.join(self.kinds)}"
+            has = "is a matrix" if self.problem is None else f"has only {', '.join(self.kinds)}"
             raise InputError(f"There is no Hessian {asked}: {self.name} {has}.")
         return asked
 
@@ -152,29 +153,23 @@ class OwnModel(Destroyable):
         require_same_settings(path, result["attributes"], settings, lambda _: _SAME_PRODUCT)
         return result
 
-    def solved(self, comm: MPI.Comm) -> AbstractContextManager[object]:
-        return nullcontext()
-
-    @contextmanager
-    def hessian(self, kind: str) -> Iterator[PETSc.Mat]:
+    def hessian(self, kind: str) -> AbstractContextManager[PETSc.Mat]:
         """The last one is kept, since `settings` and the eigensolve both need it."""
-        if not self._matrices and (self._held is None or self._held[0] != kind):
-            self._release()
+        if kind not in self._matrices:
+            self.close()
             how: dict[str, Any] = {"groups": self.groups, "expected_products": self._products}
-            self._held = kind, shell.hessian(self.problem, kind, **how)
-        yield self._held[1] if self._held else self._matrices[kind]
+            self._matrices[kind] = shell.hessian(self.problem, kind, **how)
+        return nullcontext(self._matrices[kind])
+
+    def close(self) -> None:
+        if self.problem is not None and self._matrices:
+            self._matrices.popitem()[1].destroy()
 
     def layout(self) -> VectorLayout:
         return self._layout
 
-    def variables(self) -> dict[str, Variable]:
-        return axes_of(self._layout)
-
-    def figures(self, path: Path, results: Sequence[dict[str, Any]]) -> Figures:
-        return {}
-
-    def _fit_settings(self) -> dict[str, Any]:
-        """Return what identifies the prior. The cost at the stored control identifies the rest."""
+    def prepare_fit(self, resumed: Path | None) -> dict[str, Any] | None:
+        """The settings identify the prior, and the cost at the stored control the rest."""
         if self.problem is None or self.prior is None:
             raise InputError(
                 f"`{self._run.name}` needs a problem and its prior, and {self.name} has no "
@@ -184,22 +179,16 @@ class OwnModel(Destroyable):
         self.prior.cost(self.problem.control)  # It checks that their layouts agree.
         prior = self.prior.whitened
         spread = prior.precision().multiply(gaussian_noise(self._layout.places, [0]))[0]
-        return self._identity(**{"the prior": spread, "the prior's mean": prior.mean})
-
-    def prepare_fit(self, resumed: Path | None) -> dict[str, Any] | None:
-        self._settings = self._fit_settings()
-        if resumed is None or not on_root(self._run.comm, resumed.exists):
+        self._settings = self._identity(**{"the prior": spread, "the prior's mean": prior.mean})
+        comm, problem, stored = self._run.comm, self.problem, None
+        if resumed is not None:
+            stored = on_root(comm, lambda: self.result_to_resume(resumed, "invert", self._settings))
+        if resumed is None or stored is None:
             return None
-        comm, problem, whole = self._run.comm, self.problem, []
-
-        def read() -> dict[str, Any] | None:
-            result = self.result_to_resume(resumed, "invert", self._settings)
-            whole.append(read_result(resumed)["control"])
-            return result
-
-        stored = on_root(comm, read)
-        assert stored is not None
-        problem.control.array[:] = self._layout.scatter(whole[0] if whole else None)
+        places = comm.gather(self._layout.places)
+        problem.control.array[:] = shared_out(
+            comm, lambda: list(map(read_result(resumed)["control"].take, places))
+        )
         cost, before = problem.value() + self.prior.cost(problem.control), stored["cost"][-1]
         if not abs(cost - before) <= _SAME_COST * abs(before):
             raise InputError(
@@ -211,16 +200,10 @@ class OwnModel(Destroyable):
     def fit(self, monitor: Any) -> Inversion:
         return inversion.invert(self.problem, self.prior, monitor=monitor, **self.solver_options)
 
-    def measures(self) -> tuple[dict[str, float], str]:
-        return {}, ""
-
     def estimate(self) -> Group:
         control = self._layout.collect(self.problem.control.array_r)
         variables = self.variables() | {"control": Variable(self._layout.dimensions, control, "1")}
         return Group({"case": self.name, **self._settings, **self.solver_options}, variables)
-
-    def report_fit(self) -> str:
-        return ""
 
     def restore(self, inversion: Path) -> bool:
         attributes = on_root(self._run.comm, lambda: read_result(inversion, "invert")["attributes"])
@@ -238,13 +221,48 @@ class OwnModel(Destroyable):
         self._run.say(f"Mean deviation: prior {before:.4g}, posterior {after:.4g}")
         return self.estimate()
 
-    def checked_content(self, posterior: Posterior) -> Group:
-        return Group({}, {})
 
-    def _release(self) -> None:
-        if self._held is not None:
-            self._held[1].destroy()
-            self._held = None
+def _build(text: str, comm: MPI.Comm) -> tuple[Any, list[Path]]:
+    """Return what the named function gives for `comm`, and the file that holds it. Collective.
 
-    def destroy(self) -> None:
-        self._release()
+    An error in the user's own code is raised as it is. No result's content comes here.
+    """
+    where, _, name = text.rpartition(":")
+    if text.endswith(".py"):
+        raise InputError(f"Name the function in {text} that makes the model, as in {text}:build.")
+    module = _run_file(Path(where)) if where.endswith(".py") else _import(where)
+    if not callable(function := getattr(module, name, None)):
+        known = (
+            k for k, v in vars(module).items() if getattr(v, "__module__", 0) == module.__name__
+        )
+        raise InputError(f"{where} has no function {name}. It has: {', '.join(known) or 'none'}.")
+    try:
+        inspect.signature(function).bind(comm)
+    except TypeError:
+        raise InputError(f"{text} must take one argument, the MPI communicator.") from None
+    return function(comm), [Path(module.__file__)] if module.__file__ else []
+
+
+def _run_file(path: Path) -> ModuleType:
+    """Run a file as a module that can import its neighbours, as a script can."""
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Check its name and folder.")
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.insert(0, folder)
+    module = sys.modules["hesspetsc_model"] = ModuleType("hesspetsc_model")
+    module.__file__ = str(path.resolve())
+    # From its source, since cached bytecode misses an edit that is made within a second.
+    exec(compile(path.read_bytes(), module.__file__, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def _import(name: str) -> ModuleType:
+    """Import a module, which may be in the working directory, as `python -m` would."""
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if not f"{name}.".startswith(f"{error.name}."):  # The module is there, and lacks another.
+            raise
+        raise InputError(f"There is no module {name}. For a file, write FILE.py:NAME.") from None

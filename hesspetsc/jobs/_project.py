@@ -30,8 +30,7 @@ from hesspetsc._glacier.transient.error_bar import ErrorBar
 from hesspetsc._glacier.transient.projection import IceLost, Projection, Scenario
 from hesspetsc.jobs._error_budget import add_error_budget
 from hesspetsc.jobs._forcing import FINGERPRINT, ChosenForcing
-from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._plot import draw_beside
+from hesspetsc.jobs._outputs import claimed_output, draw_beside
 from hesspetsc.jobs._project_start import describe_start, has_draft_law, require_observed_loss
 from hesspetsc.jobs._projection_record import LATEST_MASSES, ProjectionFile
 from hesspetsc.jobs._run import Run, job

@@ -16,7 +16,7 @@ from hesspetsc._engine.options import JobOptions, declared, with_arguments
 from hesspetsc._engine.runtime.collective import fail_together, on_every_rank
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, checked_comm
 from hesspetsc._engine.spectra.search import Watcher
-from hesspetsc._engine.storage.saving import origin
+from hesspetsc._engine.storage.saving import ORIGIN
 
 Arguments = ParamSpec("Arguments")
 Given = TypeVar("Given", bound=JobOptions)
@@ -126,13 +126,10 @@ def job(
             chosen = options(**given)
             run = Run(work.__name__, chosen, given)
             own = ", ".join(f"{k}={v!r}" for k, v in given.items() if k not in unrecorded)
-            with (
-                origin(f"hesspetsc.jobs.{run.name}({own})"),
-                run.sharing_callback_errors(),
-                fail_together(run.comm),
-            ):
-                # What a job chooses for its own solvers ends with it.
-                return copy_context().run(work, run, chosen)
+            context = copy_context()  # What a job chooses for its own solvers ends with it.
+            context.run(ORIGIN.set, ORIGIN.get(f"hesspetsc.jobs.{run.name}({own})"))
+            with run.sharing_callback_errors(), fail_together(run.comm):
+                return context.run(work, run, chosen)
 
         returns = get_type_hints(work)["return"]
         checked.__signature__ = inspect.Signature(parameters, return_annotation=returns)  # type: ignore[attr-defined]

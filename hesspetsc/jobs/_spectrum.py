@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -31,13 +31,13 @@ def spectrum(run: Run, options: SpectrumOptions, model: Model) -> Path:
     """Find and save the pairs, and return the result's path. Collective."""
     with claimed_output(run, model, options.resume) as path:
         model.describe()
-        request = Request.of(options, model)
-        model.reserve(options.groups, request.modes, request.solver)
-        (plan,) = make_plans(run, model, request, {model.kind(options.hessian): path})
+        kind, modes = model.kind(options.hessian), wanted_modes(options.modes, model.size)
+        model.reserve(options.groups, modes, options.solver)
+        (plan,) = make_plans(run, options, model, modes, {kind: path})
         outcome = Outcome()
         if not plan.is_done:
             with model.solved(run.comm):
-                outcome = compute(run, plan, model)
+                outcome = compute(run, options, model, plan)
         if outcome.failure is not None:
             raise NotConverged(outcome.failure)
         run.say(describe(on_root(run.comm, lambda: read_spectrum(path)), outcome))
@@ -47,57 +47,40 @@ def spectrum(run: Run, options: SpectrumOptions, model: Model) -> Path:
     return run.announce(path)
 
 
-@dataclass(frozen=True)
-class Request:
-    """The eigenpairs that a job wants, and how they are to be found and saved."""
-
-    modes: int
-    threshold: float | None
-    solver: str
-    certify: bool
-    resume: bool
-    save_every: float | None
-
-    @staticmethod
-    def of(options: PairOptions, model: Model) -> Request:
-        modes = wanted_modes(options.modes, model.size)
-        search = (options.min_eigenvalue, options.solver, options.certify)
-        return Request(modes, *search, options.resume, options.save_every)
-
-
-@dataclass(frozen=True, eq=False)
 class Plan:
-    """A checked request for one spectrum. `stored` is the spectrum to resume from, if any."""
+    """The eigenpairs that one file is to hold, and the `stored` spectrum to resume from, if any.
 
-    path: Path
-    request: Request
-    settings: dict[str, Any]
-    stored: StoredSpectrum | None
-    replaces_a_file: bool
+    It `has_enough` if that holds them all, with any certificate that is asked for. It `is_done` if
+    no product is needed to know that they are the right ones.
+    """
 
-    @property
-    def is_done(self) -> bool:
-        """Whether the stored spectrum is known to answer the request, without any product."""
+    def __init__(
+        self, options: PairOptions, model: Model, modes: int, path: Path, settings: dict[str, Any]
+    ) -> None:
+        self.path, self.settings, self.replaces_a_file = path, settings, path.exists()
+        self.modes, self.threshold = modes, options.min_eigenvalue
+        self.stored, self.has_enough, self.is_done = None, False, False
+        if not (options.resume and model.result_to_resume(path, "spectrum", settings)):
+            return
+        self.stored = stored = read_spectrum(path)
+        require_resumable(stored, PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE))
+        count, least, before = len(stored.eigenvalues), self.threshold or 0.0, stored.attributes
+        goes_below = bool((np.abs(stored.eigenvalues) < least).any())
+        if options.certify and not stored.is_certified:
+            # The certificate is saved with the pairs, so it must cover all that are stored.
+            self.modes = count if goes_below else max(modes, count)
+            self.threshold = None if goes_below else self.threshold
+            return
+        was_cut = count < before["modes"] and before.get("min_eigenvalue", np.inf) <= least
+        is_whole = bool(before["converged"]) and (count == modes or was_cut)
+        self.has_enough = count > modes or goes_below or is_whole
         overridden = set(solver_options("")) - {"eps_tol", "eps_nev", "eps_ncv", "eps_monitor"}
-        unsure = self.stored is None or self.stored.may_not_lead or overridden
-        return not unsure and self.has_enough
-
-    @property
-    def has_enough(self) -> bool:
-        """Whether the stored spectrum has all the pairs asked for, and the certificate."""
-        if self.stored is None or (self.request.certify and not self.stored.is_certified):
-            return False
-        sizes, attributes = np.abs(self.stored.eigenvalues), self.stored.attributes
-        modes, threshold = self.request.modes, self.request.threshold or 0.0
-        if len(sizes) > modes or (sizes < threshold).any():
-            return True
-        cut_at = (
-            attributes.get("min_eigenvalue", np.inf) if len(sizes) < attributes["modes"] else np.inf
-        )
-        return bool(attributes["converged"]) and (len(sizes) == modes or cut_at <= threshold)
+        self.is_done = self.has_enough and not (stored.may_not_lead or overridden)
 
 
-def make_plans(run: Run, model: Model, request: Request, paths: Mapping[str, Path]) -> list[Plan]:
+def make_plans(
+    run: Run, options: PairOptions, model: Model, modes: int, paths: Mapping[str, Path]
+) -> list[Plan]:
     """Plan each kind of Hessian's spectrum, and check what can be before the work. Collective.
 
     The `paths` share a folder, whose disk must hold them all.
@@ -106,44 +89,13 @@ def make_plans(run: Run, model: Model, request: Request, paths: Mapping[str, Pat
     settings = {kind: {"hessian": kind, **model.settings(kind)} for kind in reversed(list(paths))}
 
     def check() -> list[Plan]:
-        plans = [_plan(model, settings[kind], request, path) for kind, path in paths.items()]
-        sized = [each for each in plans if not each.has_enough and each.request.threshold is None]
-        if vectors := sum(each.request.modes for each in sized):
+        plans = [Plan(options, model, modes, path, settings[kind]) for kind, path in paths.items()]
+        sized = [each for each in plans if not each.has_enough and each.threshold is None]
+        if vectors := sum(each.modes for each in sized):
             require_disk_space([each.path for each in sized], 8 * vectors * model.size)
         return plans
 
     return on_root(run.comm, check)
-
-
-def _plan(model: Model, settings: dict[str, Any], request: Request, path: Path) -> Plan:
-    resumes = request.resume and model.result_to_resume(path, "spectrum", settings)
-    stored = read_spectrum(path) if resumes else None
-    if stored is not None and request.certify and not stored.is_certified:
-        # The certificate is saved with the pairs, so it must cover all that are stored.
-        sizes, threshold = np.abs(stored.eigenvalues), request.threshold
-        if threshold and (sizes < threshold).any():
-            request = replace(request, modes=len(sizes), threshold=None)
-        request = replace(request, modes=max(request.modes, len(sizes)))
-    if stored is not None:
-        require_resumable(stored, PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE))
-    return Plan(path, request, settings, stored, path.exists())
-
-
-def _checkpoint(run: Run, plan: Plan, model: Model) -> Checkpoint:
-    """The file that the eigensolver saves to. Collective."""
-    request = plan.request
-    least = BLOCK_SAVE_EVERY if request.solver == "block" else SAVE_EVERY
-    about = {"ranks": run.comm.size, "case": model.name, "solver": request.solver}
-    return Checkpoint(
-        path=plan.path,
-        kind="spectrum",
-        stored=plan.stored,
-        layout=model.layout(),
-        clock=SaveClock(request.save_every, least),
-        attributes={**about, **plan.settings},
-        variables=model.variables(),
-        units=model.units,
-    )
 
 
 @dataclass(frozen=True)
@@ -155,17 +107,26 @@ class Outcome:
     products: int = 0
 
 
-def compute(run: Run, plan: Plan, model: Model) -> Outcome:
+def compute(run: Run, options: PairOptions, model: Model, plan: Plan) -> Outcome:
     """Find and save the planned eigenpairs. Collective on the solved model's ranks."""
-    started, kind, request = time.perf_counter(), plan.settings["hessian"], plan.request
-    file, failure = _checkpoint(run, plan, model), None
-    watcher = run.watcher(kind, request.modes, file.layout.comm)
+    started, kind, solver = time.perf_counter(), plan.settings["hessian"], options.solver
+    file = Checkpoint(
+        path=plan.path,
+        kind="spectrum",
+        stored=plan.stored,
+        layout=model.layout(),
+        clock=SaveClock(options.save_every, BLOCK_SAVE_EVERY if solver == "block" else SAVE_EVERY),
+        attributes={"ranks": run.comm.size, "case": model.name, "solver": solver, **plan.settings},
+        variables=model.variables(),
+        units=model.units,
+    )
+    watcher, failure = run.watcher(kind, plan.modes, file.layout.comm), None
     with (
         model.hessian(kind) as mat,
-        open_search(mat, request.modes, model.mass, None, request.threshold, watcher) as search,
+        open_search(mat, plan.modes, model.mass, None, plan.threshold, watcher) as search,
     ):
         try:
-            complete(search, request.solver, file, any_pairs=True, certify=request.certify)
+            complete(search, solver, file, any_pairs=True, certify=options.certify)
         except NotConverged as error:
             failure = str(error)
         # Only a run that has ended by itself may replace a result with one that has no more pairs.
@@ -177,7 +138,7 @@ def compute(run: Run, plan: Plan, model: Model) -> Outcome:
         if failure is not None:
             kept = f"{plan.path} holds them" if file.saved else f"{plan.path} has none of them"
             failure = f"{kind.upper()}: {failure} {kept}; --resume continues."
-        elif request.threshold and len(search.leading()) == request.modes:
+        elif plan.threshold and len(search.leading()) == plan.modes:
             warn("All the pairs lie above --min-eigenvalue. Raise --modes to reach it.")
         return Outcome(failure, time.perf_counter() - started, search.products)
 

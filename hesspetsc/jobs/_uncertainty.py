@@ -28,8 +28,7 @@ from hesspetsc._engine.storage.safe_files import require_disk_space
 from hesspetsc._engine.storage.saving import SaveClock, provenance
 from hesspetsc._engine.storage.vector_layout import SpreadVectors, VectorLayout
 from hesspetsc.jobs._model import FittedModel
-from hesspetsc.jobs._outputs import claimed_output
-from hesspetsc.jobs._plot import draw_beside
+from hesspetsc.jobs._outputs import claimed_output, draw_beside
 from hesspetsc.jobs._run import Run
 
 _RECORDED = ("hessian", "hessian_scale", "solver", "min_eigenvalue", "seed", "probes")

@@ -18,7 +18,6 @@ from hesspetsc._engine.runtime.collective import on_every_rank, on_root, shared_
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.profiling import logged
 from hesspetsc._engine.storage.safe_files import replacing
-from hesspetsc._engine.storage.self_contained import require_self_contained
 from hesspetsc._engine.storage.vector_layout import SpreadVectors, VectorLayout, slabs
 
 FORMAT_VERSION = 1
@@ -198,11 +197,11 @@ def read_attributes(owner: Any) -> dict[str, Any]:
     }
 
 
-def read_result(path: Path, *kinds: str, leading: int = 10, maps: bool = True) -> dict[str, Any]:
-    """Read the root's attributes and datasets, with only the leading eigenvectors and samples."""
+def read_result(path: Path, *kinds: str, maps: bool = True) -> dict[str, Any]:
+    """Read the root's attributes and datasets, but only the first ten eigenvectors or samples."""
     with open_result(path, *kinds) as file:
         datasets = {
-            name: item[:leading] if name in ("eigenvectors", "samples") else item[()]
+            name: item[:10] if name in ("eigenvectors", "samples") else item[()]
             for name, item in file.items()
             if isinstance(item, h5py.Dataset) and (maps or item.ndim < 2)
         }
@@ -253,3 +252,30 @@ def is_seen_by_all(comm: MPI.Comm, path: Path) -> bool:
         status = None
     stamp = status and (status.st_size, status.st_mtime_ns)
     return len(set(comm.allgather(stamp))) == 1 and stamp is not None
+
+
+def require_self_contained(file: h5py.File, path: Path) -> None:
+    """Refuse a file that has an external link, a virtual dataset or external storage."""
+    links: list[tuple[bytes, int]] = []
+    file.id.links.visit(lambda name, link: links.append((name, link.type)), info=True)
+    for name, kind in links:
+        if how := _external_reference(file, name, kind):
+            raise InputError(
+                f"{name.decode(errors='replace')} in {path} {how}, and a file may not lead to "
+                "another. Copy the data into it, or give the file that holds them."
+            )
+
+
+def _external_reference(file: h5py.File, name: bytes, kind: int) -> str | None:
+    """Describe how a link refers to another file, or return None if it does not."""
+    if kind == h5py.h5l.TYPE_SOFT:  # Its target, within the file, is visited too.
+        return None
+    if kind != h5py.h5l.TYPE_HARD:
+        return "is an external link"
+    item = h5py.h5o.open(file.id, name)
+    if not isinstance(item, h5py.h5d.DatasetID):
+        return None
+    storage = item.get_create_plist()
+    if storage.get_layout() == h5py.h5d.VIRTUAL:
+        return "is a virtual dataset"
+    return "has external storage" if storage.get_external_count() else None

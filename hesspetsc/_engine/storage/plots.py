@@ -1,26 +1,101 @@
-"""Figures of any model's results: eigenvalues, vectors, residuals, angles and convergence."""
+"""The figures of any model's results: which each kind has, their drawing and their saving."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from hesspetsc._engine.errors import counted
+from hesspetsc._engine.errors import InputError, counted
+from hesspetsc._engine.options import COMPARED
+from hesspetsc._engine.storage.files import read_result
+from hesspetsc._engine.storage.safe_files import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Result = dict[str, Any]
+Figures = dict[str, Callable[[], "Figure"]]
+# A model's own figures of a file's result, or of two spectra. They join or replace the common ones.
+OwnFigures = Callable[[Path, Sequence[Result]], Figures]
 _COLOURS = ("0.55", "black")
 _INSET_RANKS = 50
+_WHOLE_TICKS = {"integer": True, "steps": None}
+
+
+def figures_of(path: Path, own: OwnFigures) -> Figures:
+    """Return a function that draws each figure of a result's file or of `compare`'s folder."""
+    if not os.path.isdir(path):
+        results = [read_result(path)]
+        return _common_figures(path, results) | own(path, results)
+    names, angles = [name for name in COMPARED if (path / f"{name}.h5").exists()][:2], {}
+    if (path / "angles.h5").exists():
+        result = read_result(path / "angles.h5", "angles")
+        names = [result["attributes"][f"hessian_{name}"] for name in "ab"]
+        angles = _common_figures(path, [result])
+    if not names or not set(names) <= set(COMPARED):
+        raise InputError(f"{path} is not a folder of `compare`. Name a result's file.")
+    results = [read_result(path / f"{name}.h5", "spectrum") for name in names]
+    return _common_figures(path, results) | own(path, results) | angles
+
+
+def _common_figures(path: Path, results: Sequence[Result]) -> Figures:
+    """Return the figures that need no knowledge of the model."""
+    result = results[0]
+    kind, name = result["attributes"]["result"], name_of(result)
+    if kind in ("spectrum", "checkpoint"):
+        if not all(len(each["eigenvalues"]) for each in results):
+            raise InputError(
+                f"{path} has a spectrum with no eigenpairs. Continue it with `resume`."
+            )
+        rows = [leading_eigenvectors(each) for each in results]
+        return {
+            "eigenvalues": partial(eigenvalue_figure, results),
+            "eigenvectors": partial(vector_figure, result, rows, f"Eigenvectors: {name}"),
+            "residuals": partial(residual_figure, results),
+        }
+    if kind == "angles":
+        return {"angles": partial(angle_figure, result)}
+    if kind == "invert":
+        row = {"MAP estimate": result.get("control")}
+        return {
+            "maps": partial(vector_figure, result, [row], f"Inversion: {name}"),
+            "convergence": partial(convergence_figure, result),
+        }
+    if kind == "uncertainty":
+        if "posterior_std" not in result:
+            raise InputError(f"{path} has no deviations yet. Continue it with `resume`.")
+        row = {f"{of.title()} std. deviation": result[f"{of}_std"] for of in ("prior", "posterior")}
+        row |= {f"Sample {n}": sample for n, sample in enumerate(result["samples"][:2], 1)}
+        return {
+            "maps": partial(vector_figure, result, [row], f"Posterior: {name}"),
+            "spectrum": partial(posterior_spectrum, result),
+        }
+    return {}
+
+
+def save_figures(figures: Figures, folder: Path, prefix: str = "") -> list[Path]:
+    """Draw each figure into `folder` as a PNG file, and return the paths."""
+    paths = [folder / f"{prefix}{name}.png" for name in figures]
+    for path, draw in zip(paths, figures.values(), strict=True):
+        with replacing(path) as stream, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # From a file's name.
+            draw().savefig(stream, format="png", dpi=100, pil_kwargs={"compress_level": 3})
+    return paths
 
 
 def new_figure(
     width: float, height: float, title: str = "", layout: str | None = "constrained"
 ) -> Figure:
     """Return an empty figure of this size in inches, whose title is shown as plain text."""
+    from matplotlib.figure import Figure  # It loads slowly, and many jobs draw nothing.
+
     figure = Figure(figsize=(width, height), layout=layout)
     if title:  # It may hold a file's name, in which $ must not start mathematics.
         figure.suptitle(title, y=None if layout else 1 - 0.1 / height, parse_math=False)
@@ -49,7 +124,7 @@ def draw_eigenvalues(axes: Axes, spectrum: Result, colour: str) -> None:
                 modes[chosen], abs(values[chosen]), marker, label=label_of(spectrum) + sign, **style
             )
     axes.set_xlabel("mode")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.locator_params("x", nbins=10, **_WHOLE_TICKS)
 
 
 def eigenvalue_figure(spectra: Sequence[Result], divisors: Sequence[int] = ()) -> Figure:
@@ -98,60 +173,38 @@ def vector_figure(result: Result, rows: Sequence[Mapping[str, Any]], title: str)
     return figure
 
 
-def draw_residuals(panels: Sequence[Axes], spectra: Sequence[Result]) -> None:
-    """Plot each mode's eigenvalue residual and orthogonality residual, on two axes."""
-    names = {
-        "eigen_residual": "eigenvalue residual",
-        "orthogonality_residual": "orthogonality residual",
-    }
-    for axes, (name, label) in zip(panels, names.items(), strict=True):
-        for spectrum, colour in zip(spectra, _COLOURS[-len(spectra) :], strict=True):
-            shown = np.maximum(spectrum[name], 1e-17)
-            axes.semilogy(spectrum["mode"], shown, ".", color=colour, label=label_of(spectrum))
-        axes.set(xlabel="mode", ylabel=label)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend()
-
-
 def residual_figure(spectra: Sequence[Result]) -> Figure:
-    """Return the figure of `draw_residuals`."""
+    """Plot each mode's eigenvalue residual and orthogonality residual."""
     figure = new_figure(10, 4, f"Residuals: {name_of(spectra[0])}")
-    draw_residuals(figure.subplots(1, 2), spectra)
+    labels = {"eigen": "eigenvalue", "orthogonality": "orthogonality"}
+    for axes, (name, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
+        for spectrum, colour in zip(spectra, _COLOURS[-len(spectra) :], strict=True):
+            shown = np.maximum(spectrum[f"{name}_residual"], 1e-17)
+            axes.semilogy(spectrum["mode"], shown, ".", color=colour, label=label_of(spectrum))
+        axes.set(xlabel="mode", ylabel=f"{label} residual")
+        axes.locator_params("x", nbins=10, **_WHOLE_TICKS)
+        axes.legend()
     return figure
 
 
-def draw_angles(axes: Axes, angles: Result) -> None:
+def angle_figure(angles: Result) -> Figure:
     """Shade the principal angles at every subspace rank, with an inset of the first ranks."""
 
     def triangle(where: Axes, count: int) -> object:
         where.set_facecolor("#dbe9f6")
-        for axis in (where.xaxis, where.yaxis):
-            axis.set_major_locator(MaxNLocator(6, integer=True))
-        return where.imshow(
-            angles["principal_angles"][:count, :count].T,
-            "gray_r",
-            vmin=0,
-            vmax=np.pi / 2,
-            origin="lower",
-            extent=(0.5, count + 0.5) * 2,
-            interpolation="nearest",
-        )
+        where.locator_params(nbins=6, **_WHOLE_TICKS)
+        table, extent = angles["principal_angles"][:count, :count].T, (0.5, count + 0.5) * 2
+        style = {"vmin": 0, "vmax": np.pi / 2, "origin": "lower", "interpolation": "nearest"}
+        return where.imshow(table, "gray_r", extent=extent, **style)
 
-    count = len(angles["rank"])
-    bar = axes.figure.colorbar(
-        triangle(axes, count), ax=axes, label="principal angle (radians)", shrink=0.8
-    )
+    a, b = (angles["attributes"][f"hessian_{name}"].upper() for name in "ab")
+    figure = new_figure(7.5, 6.3, f"Principal angles between {a} and {b}")
+    axes, count = figure.add_subplot(), len(angles["rank"])
+    bar = figure.colorbar(triangle(axes, count), label="principal angle (radians)", shrink=0.8)
     bar.set_ticks(np.linspace(0, np.pi / 2, 5), labels=["0", "π/8", "π/4", "3π/8", "π/2"])
     axes.set(xlabel="rank k of the subspaces", ylabel="angle number, ascending")
     if count > _INSET_RANKS:
         triangle(axes.inset_axes((0.08, 0.57, 0.4, 0.4)), _INSET_RANKS)
-
-
-def angle_figure(angles: Result) -> Figure:
-    """Return the figure of `draw_angles`."""
-    a, b = (angles["attributes"][f"hessian_{name}"].upper() for name in "ab")
-    figure = new_figure(7.5, 6.3, f"Principal angles between {a} and {b}")
-    draw_angles(figure.add_subplot(), angles)
     return figure
 
 

@@ -21,7 +21,6 @@ from hesspetsc._engine.errors import InputError, WriteError, warn
 
 # Whether a job on another node is alive shows only in its file's age.
 _ABANDONED_SECONDS = 3600.0
-_being_written: set[Path] = set()
 
 
 class BusyError(InputError):
@@ -55,7 +54,7 @@ def _remove_abandoned(target: Path) -> None:
     with suppress(OSError):
         for path in target.parent.iterdir():
             found = re.fullmatch(stem + r"([0-9a-f]{8})-(\d+)-[0-9a-f]+\.partial", path.name)
-            if not found or path in _being_written:
+            if not found:
                 continue
             node, process = found[1], int(found[2])
             dead = node == _node() and (process == os.getpid() or not _is_running(process))
@@ -153,7 +152,6 @@ def replacing(path: Path) -> Iterator[_DeferringFile]:
     target = path.resolve()
     _remove_abandoned(target)
     partial = _hidden_sibling(target, f"{_node()}-{os.getpid()}-{secrets.token_hex(4)}.partial")
-    _being_written.add(partial)
     try:
         with _DeferringFile(partial, "x+") as stream:
             try:
@@ -167,6 +165,5 @@ def replacing(path: Path) -> Iterator[_DeferringFile]:
         kept = " The file that was there is unchanged." * target.exists()
         raise WriteError(f"{path} could not be written: {error.strerror}.{kept}") from None
     finally:
-        _being_written.discard(partial)
         with suppress(OSError):
             partial.unlink()

@@ -12,24 +12,15 @@ from hesspetsc._engine.options import Default
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.versions import library_versions
 
-_origin: ContextVar[str] = ContextVar("origin")
-
-
-@contextmanager
-def origin(command: str) -> Iterator[None]:
-    """Name the command or call that results record. If these nest, the outermost counts."""
-    token = _origin.set(_origin.get(command))
-    try:
-        yield
-    finally:
-        _origin.reset(token)
+# The command or the call that results record. Each job sets it in a context of its own.
+ORIGIN: ContextVar[str] = ContextVar("origin")
 
 
 def provenance(comm: MPI.Comm, converged: bool) -> dict[str, Any]:
     """Return the attributes of every result: convergence, command, ranks and library versions."""
     return {
         "converged": converged,
-        "command": _origin.get("hesspetsc.eigenpairs"),
+        "command": ORIGIN.get("hesspetsc.eigenpairs"),
         "ranks": comm.size,
         **{f"{name.lower()}_version": version for name, version in library_versions().items()},
     }

@@ -8,7 +8,7 @@ import math
 import os
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,11 +69,6 @@ class VectorLayout:
             whole[places] = values
         return whole.reshape(self.shape)
 
-    def scatter(self, whole: Any) -> np.ndarray:
-        """Return this rank's entries of a stored array that rank 0 has. Collective."""
-        places = self.comm.gather(self.places)
-        return self.comm.scatter(places and [whole.ravel()[each] for each in places])
-
 
 @dataclass(frozen=True, eq=False)
 class SpreadVectors:
@@ -104,38 +99,32 @@ class SpreadVectors:
 
     def _write_ranges(self, name: str, offset: int, alone: bool) -> Checksums:
         """Write, sync and close. Ranks that cannot open the file only send data. Collective."""
-        comm, size, descriptor = self.layout.comm, self.layout.size, None
+        comm, descriptor, failure = self.layout.comm, None, None
         checksums: Checksums = {}
-        with ExitStack() as held:
-            with suppress(OSError):
-                descriptor = os.open(name, os.O_WRONLY)
-                held.callback(os.close, descriptor)
-            writers = np.flatnonzero(comm.allgather(descriptor is not None))
-            if not len(writers):
-                raise OSError(0, "its partial file has gone")
-            failures: list[OSError] = []
-            for place, values in self._shares(writers[:1] if alone else writers):
-                start = offset + 8 * (place[0] * size + place[1])
-                if comm.size > 1:
-                    checksums[start, values.nbytes] = zlib.crc32(values.data)
-                try:  # The exchange must go on after a failure.
-                    if not failures:
+        with suppress(OSError):
+            descriptor = os.open(name, os.O_WRONLY)
+        writers = np.flatnonzero(comm.allgather(descriptor is not None))
+        if not len(writers):
+            raise OSError(0, "its partial file has gone")
+        shares = self._shares(writers[:1] if alone else writers, offset)
+        if descriptor is not None:
+            try:
+                with open(descriptor, "wb", 0):  # NFS may report a failure as late as the close.
+                    for start, values in shares:
                         _write_all(descriptor, values, start)
-                except OSError as error:
-                    failures.append(error)
-
-            def finish() -> None:
-                with held:  # NFS may report a failed write as late as the close.
-                    if failures:
-                        raise failures[0]
-                    if descriptor is not None:
-                        os.fsync(descriptor)
-
-            on_every_rank(comm, finish)
+                        if comm.size > 1:
+                            checksums[start, values.nbytes] = zlib.crc32(values.data)
+                    os.fsync(descriptor)
+            except OSError as error:
+                failure = error.args
+        for _ in shares:  # A rank that does not write, or no longer, must still send its entries.
+            pass
+        for each in filter(None, comm.allgather(failure)):
+            raise OSError(*each)
         return checksums
 
-    def _shares(self, writers: np.ndarray) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
-        """Yield ((vector, first index), values) for this rank to write. Collective."""
+    def _shares(self, writers: np.ndarray, offset: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the file offsets and values that this rank is to write. Collective."""
         comm, size = self.layout.comm, self.layout.size
         bands = int(np.clip(8 * size // _BAND_BYTES, 1, len(writers)))
         lanes, edges = len(writers) // bands, np.arange(bands + 1) * size // bands
@@ -154,8 +143,9 @@ class SpreadVectors:
             sent = [task and blocks[task[0]][:, cuts[task[1]]] for task in ranks]
             parts: Any = comm.alltoall(sent) if comm.size > 1 else sent
             if own is not None:
-                for index, values in enumerate(np.hstack(parts).take(sources, axis=1)):
-                    yield (start + own[0] * step + index, int(edges[own[1]])), values
+                rows = np.hstack(parts).take(sources, axis=1)
+                for vector, values in enumerate(rows, start + own[0] * step):
+                    yield offset + 8 * (vector * size + int(edges[own[1]])), values
 
 
 def _write_all(descriptor: Any, values: np.ndarray, offset: int) -> None:

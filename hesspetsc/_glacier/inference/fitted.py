@@ -14,14 +14,16 @@ from hesspetsc._engine.posterior.posterior import Posterior
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.storage.files import Group, Variable, counting_axis
-from hesspetsc._glacier import solving
 from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.functionals import flux_weights
 from hesspetsc._glacier.inference.assumptions import announce_assumptions, ice_prior, set_likelihood
-from hesspetsc._glacier.inference.stored import restore_point, stored_inversion
 from hesspetsc._glacier.model import Glacier
 from hesspetsc._glacier.options import UncertaintyOptions
-from hesspetsc._glacier.results.inversion_files import has_converged
+from hesspetsc._glacier.results.inversion_files import (
+    has_converged,
+    restore_point,
+    stored_inversion,
+)
 from hesspetsc._glacier.results.settings import case_settings
 from hesspetsc._glacier.sample_check import check_by_samples
 
@@ -37,8 +39,7 @@ class FittedGlacier(Glacier):
 
     def restore(self, inversion: Path) -> bool:
         caller, settings = self._caller, self._settings
-        problem = solving.new_problem(self._case, self._control, caller.comm)
-        self.problem = self._held.enter_context(problem)
+        problem = self._new_problem(self._case)
         restore_point(problem, inversion)
         caller.say(f"The assumptions of {inversion}:")
         announce_assumptions(caller, problem, settings)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.physics.constants import Physics
 from hesspetsc._glacier.physics.sliding import drag_per_speed
 
@@ -47,11 +46,3 @@ class SlidingConversion:
         """The derivative (y, x, 2) of `log_factor` by the velocity."""
         stepped = (velocity**2).sum(axis=-1, keepdims=True) + 1j * _COMPLEX_STEP
         return 2 * velocity * self._log_ratio(stepped).imag / _COMPLEX_STEP
-
-    def applied(self, case: Case, velocity: np.ndarray) -> Case:
-        """The case under the new physics, with a `log_friction` that keeps this velocity."""
-        case = dataclasses.replace(case, physics=self.new)
-        if not self:
-            return case
-        total = np.nan_to_num(case.fields().get("log_friction", 0.0)) + self.log_factor(velocity)
-        return dataclasses.replace(case, log_friction=total)

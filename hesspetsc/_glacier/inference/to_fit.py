@@ -9,27 +9,32 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
+from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.optimise import inversion
 from hesspetsc._engine.optimise.progress import Inversion
 from hesspetsc._engine.options import Default, OptimiserOptions, declared
 from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.storage.files import Group, Variable, kind_of_result
 from hesspetsc._glacier import solving
-from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.case import Case, cut_for, subdomain_of
 from hesspetsc._glacier.geometry import find_geometry
 from hesspetsc._glacier.inference import assumptions
 from hesspetsc._glacier.inference.calibration import Calibration, History, calibration_settings
 from hesspetsc._glacier.inference.fit import fits_of, report_thinning, warn_if_poor
-from hesspetsc._glacier.inference.stored import restore_point
-from hesspetsc._glacier.inference.twin import twin_case
 from hesspetsc._glacier.model import Glacier
-from hesspetsc._glacier.observations import VELOCITY, has_observations, is_built_in
+from hesspetsc._glacier.observations import (
+    DHDT,
+    VELOCITY,
+    Observation,
+    has_observations,
+    is_built_in,
+)
 from hesspetsc._glacier.options import InvertOptions
-from hesspetsc._glacier.results.inversion_files import case_group
+from hesspetsc._glacier.results.inversion_files import case_group, restore_point
 from hesspetsc._glacier.results.maps import MAP, VELOCITY_UNITS, control_maps
 from hesspetsc._glacier.results.settings import case_settings, resumed_case
 
+_NOISE_STREAM = 2**42
 _SLOW_ADVICE = (
     " An inversion converges slowly when the errors do not cover the model's own: --calibrate "
     "finds them from the residuals, or give a larger --observation-error."
@@ -42,15 +47,8 @@ class GlacierToFit(Glacier):
     measure_units = {"rms_misfit": VELOCITY_UNITS}  # noqa: RUF012
     _options: InvertOptions
 
-    def __init__(self, caller: Caller, options: InvertOptions) -> None:
-        self._asked = options
-        super().__init__(caller, options)
-        names = [name for name in declared(OptimiserOptions) if name != "groups"]
-        self.solver_options = {name: getattr(options, name) for name in names}
-        self._truth: dict[str, Variable] = {}
-
     def _case_and_control(self) -> tuple[Case, str]:
-        comm, asked = self._caller.comm, self._asked
+        comm, asked = self._caller.comm, self._options
         case, self._before = resumed_case(comm, asked)
         if asked.smb is not None:
             case = dataclasses.replace(case, smb=np.array(asked.smb))
@@ -72,6 +70,8 @@ class GlacierToFit(Glacier):
                 "--calibrate has nothing to go by with --observations model, which fit exactly. "
                 "Use the file's, or --observations twin."
             )
+        names = [name for name in declared(OptimiserOptions) if name != "groups"]
+        self.solver_options = {name: getattr(options, name) for name in names}
         return case, str(options.control)
 
     def describe(self) -> None:
@@ -79,10 +79,6 @@ class GlacierToFit(Glacier):
         if self._chosen and self._case.sources:
             flags = " ".join(f"--{name} {value}" for name, value in self._chosen.items())
             self._caller.say(f"{'As stored' if self._before else 'Chosen for this case'}: {flags}")
-
-    def _new_problem(self, case: Case) -> None:
-        problem = solving.new_problem(case, self._control, self._caller.comm)
-        self.problem = self._held.enter_context(problem)
 
     def prepare_fit(self, resumed: Path | None) -> dict[str, Any] | None:
         options, case, comm = self._options, self._case, self._caller.comm
@@ -104,9 +100,9 @@ class GlacierToFit(Glacier):
 
     def fit(self, monitor: History) -> Inversion:
         caller, options, settings = self._caller, self._options, self._settings
+        self._truth: dict[str, Variable] = {}
         if options.observations != "file":
-            observed, self._truth = twin_case(caller, self.problem, settings)
-            self._new_problem(observed)
+            self._observe_twin()
         problem = self.problem
         how: dict[str, Any] = self.solver_options | {"groups": self.groups}
         assumptions.set_likelihood(problem, settings)
@@ -125,6 +121,41 @@ class GlacierToFit(Glacier):
             return calibration.run(bool(self._resumed))
         with assumptions.ice_prior(problem, settings) as prior:
             return inversion.invert(problem, prior, monitor=monitor, **how)
+
+    def _observe_twin(self) -> None:
+        """Give the problem synthetic observations, and keep the maps of the truth behind them.
+
+        With a seed, the truth is drawn from the prior, and the noise is that of a cell's mean.
+        With none, the observations are the model's own solution.
+        """
+        problem, settings, say = self.problem, self._settings, self._caller.say
+        case, seed, inner = problem.part, settings["seed"], problem.subdomain.inner
+        noise = np.zeros((3, *case.shape))
+        if seed is not None:
+            say(f"A twin experiment: the truth is drawn from the prior (--seed {seed}).")
+            with assumptions.ice_prior(problem, settings) as prior:
+                prior.sample(seed).copy(problem.control)
+            self._truth = control_maps(problem, problem.control, "true_log_{}")
+            streams = range(_NOISE_STREAM, _NOISE_STREAM + len(noise))
+            noise.flat = gaussian_noise(problem.subdomain.numbers().ravel(), streams, seed)
+
+        def observed(kind: Observation, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+            """Noisy values (component, y, x) on the ice. No rank reads those in its margin."""
+            whole = np.full((*case.shape, kind.count), np.nan)
+            whole[inner] = values
+            errors = kind.errors(case, settings[kind.error_option])
+            noise = noise * errors[..., 0] * np.sqrt(kind.area(case) / problem.cell_area)
+            return np.where(problem.geometry.ice, np.moveaxis(whole, -1, 0) + noise, np.nan)
+
+        unused: dict[str, Any] = dict.fromkeys(("speed", "weight", *VELOCITY.error_roles))
+        case = dataclasses.replace(case, **unused)
+        vx, vy = observed(VELOCITY, problem.patch.owned(problem.solve()), noise[:2])
+        case = dataclasses.replace(case, vx=vx, vy=vy)
+        if settings["dhdt"] == "file":
+            problem.set_functional("likelihood", observations="model", dhdt="zero")
+            (dhdt,) = observed(DHDT, problem.thickening_rate()[..., np.newaxis], noise[2:])
+            case = dataclasses.replace(case, dhdt=dhdt)
+        self._new_problem(case)
 
     def measures(self) -> tuple[dict[str, float], str]:
         misfit = self._flow.rms_misfit()

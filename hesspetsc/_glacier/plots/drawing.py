@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 
 from hesspetsc._engine.errors import counted
 from hesspetsc._engine.storage import plots
-from hesspetsc._engine.storage.figures import Figures
 from hesspetsc._glacier.case import Cover
 from hesspetsc._glacier.controls import CONTROLS, controls_named
 from hesspetsc._glacier.functionals import FUNCTIONALS
@@ -24,7 +23,7 @@ from hesspetsc._glacier.results.inversion_files import stored_case
 _DIVISORS = (3, 4)
 
 
-def glacier_figures(path: Path, results: Sequence[Result]) -> Figures:
+def glacier_figures(path: Path, results: Sequence[Result]) -> plots.Figures:
     """Return a function that draws each figure of a glacier's result. Other results have none."""
     result = results[0]
     if "mask" not in result:

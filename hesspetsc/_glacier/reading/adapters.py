@@ -20,7 +20,7 @@ import xarray as xr
 from xarray.core import indexing
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.storage.self_contained import require_self_contained
+from hesspetsc._engine.storage.files import require_self_contained
 from hesspetsc._glacier.reading.decoding import UNNAMED, text_attribute
 from hesspetsc._glacier.reading.parallel import require_whole
 

@@ -23,7 +23,7 @@ import numpy as np
 import xarray as xr
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.storage.self_contained import require_self_contained
+from hesspetsc._engine.storage.files import require_self_contained
 from hesspetsc._glacier.reading import adapters
 from hesspetsc._glacier.reading.adapters import descriptor_path, head
 from hesspetsc._glacier.reading.parallel import require_whole

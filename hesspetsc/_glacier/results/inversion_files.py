@@ -1,16 +1,17 @@
-"""The case inside an inversion's result, which makes that file enough on its own."""
+"""A stored inversion: its case, which makes the file enough on its own, its settings and fit."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, warn
-from hesspetsc._engine.storage.files import Group, Variable, open_result, read_attributes
+from hesspetsc._engine.runtime.collective import on_root
+from hesspetsc._engine.storage.files import Group, Variable, open_result, own_map, read_attributes
 from hesspetsc._glacier.case import (
     FIELD_UNITS,
     Case,
@@ -22,11 +23,17 @@ from hesspetsc._glacier.case import (
 from hesspetsc._glacier.controls import CONTROLS
 from hesspetsc._glacier.inference.sliding_conversion import SlidingConversion
 from hesspetsc._glacier.physics.constants import Physics
+from hesspetsc._glacier.reading.parallel import read_in_subdomains
 from hesspetsc._glacier.results.maps import MAP, axis_variables
-from hesspetsc._glacier.results.settings import case_settings
-from hesspetsc._glacier.subdomain import Window, subdomain_for
+from hesspetsc._glacier.results.settings import CALIBRATED, case_settings
+from hesspetsc._glacier.subdomain import subdomain_for
 
-_LOGARITHMS = [control.field for control in CONTROLS.values()]
+if TYPE_CHECKING:
+    from hesspetsc._glacier.problem import IceProblem
+
+# The settings that a posterior takes over. The errors that were given say which are floors.
+_INHERITED = ("case", "control", "observations", "dhdt", "calibrate", *CALIBRATED)
+_GIVEN_ERRORS = ("given_observation_error", "given_dhdt_error")
 
 
 def case_group(case: Case) -> Group:
@@ -62,21 +69,45 @@ def stored_case(path: Path, comm: Any = None) -> Case:
     )
 
 
+def _attributes(path: Path) -> dict[str, Any]:
+    with open_result(path, "invert") as file:
+        return read_attributes(file)
+
+
 def has_converged(path: Path) -> bool:
-    with open_result(path, "invert") as file:
-        return bool(file.attrs["converged"])
+    return bool(_attributes(path)["converged"])
 
 
-def _stored_control(path: Path, window: Window) -> dict[str, np.ndarray]:
-    with open_result(path, "invert") as file:
-        return {name: file[name][window] for name in _LOGARITHMS if name in file}
+def stored_inversion(comm: Any, path: Path) -> tuple[Case, dict[str, Any]]:
+    """This rank's part of the case that an inversion started from, and its settings. Collective."""
+    attributes = on_root(comm, lambda: _attributes(path))
+    if "unknowns" in attributes:
+        raise InputError(
+            f"{path} is a fit of your own model, and a result holds no code. Name it again, "
+            "as in --model FILE.py:NAME."
+        )
+    case = read_in_subdomains(comm, [path], lambda ranks, _: stored_case(path, ranks), str)
+    return case, {name: attributes.get(name) for name in _INHERITED + _GIVEN_ERRORS}
+
+
+def restore_point(problem: IceProblem, path: Path) -> None:
+    """Give a problem a stored inversion's control, and its velocity as a guess. Collective."""
+    for vec, names in (
+        (problem.control, [f"log_{name}" for name in problem.control_names]),
+        (problem.state, ["vx", "vy"]),
+    ):
+        maps = [own_map(problem.patch.comm, path, name, problem.subdomain.owned) for name in names]
+        vec.array[:] = np.stack(maps, axis=-1).ravel()
 
 
 def _conversion_applied(case: Case, physics: Physics, path: Path) -> Case:
     """The case under other physics, with its friction converted at the inversion's velocity."""
+    if not (conversion := SlidingConversion(case.physics, physics)):
+        return dataclasses.replace(case, physics=physics)
     with open_result(path, "invert") as file:
         velocity = np.dstack([file[name][subdomain_of(case).window] for name in ("vx", "vy")])
-    return SlidingConversion(case.physics, physics).applied(case, velocity)
+    total = np.nan_to_num(case.fields().get("log_friction", 0.0)) + conversion.log_factor(velocity)
+    return dataclasses.replace(case, physics=physics, log_friction=total)
 
 
 def with_sliding_law(case: Case, sliding: str, inversion: Path | None) -> Case:
@@ -87,10 +118,10 @@ def with_sliding_law(case: Case, sliding: str, inversion: Path | None) -> Case:
 
 def _fitted_case(path: Path, comm: Any, changes: Mapping[str, Any]) -> Case:
     case = stored_case(path, comm)
-    totals: dict[str, Any] = {
-        name: values + case.fields().get(name, 0.0)
-        for name, values in _stored_control(path, subdomain_of(case).window).items()
-    }
+    window, fields = subdomain_of(case).window, case.fields()
+    with open_result(path, "invert") as file:
+        names = [each.field for each in CONTROLS.values() if each.field in file]
+        totals = {name: file[name][window] + fields.get(name, 0.0) for name in names}
     case = dataclasses.replace(case, sources=(path.resolve(),), fitted=tuple(totals), **totals)
     return _conversion_applied(case, case.with_physics(**changes).physics, path)
 

@@ -35,32 +35,9 @@ def axis_variables(case: Case) -> dict[str, Variable]:
     return variables
 
 
-def grid_variables(case: Case, cover: np.ndarray, controls: tuple[str, ...]) -> dict[str, Variable]:
-    """The axes, the mask, and the names of several controls. Collective."""
-    flags = {
-        "flag_values": np.array([Cover.ICE_FREE, Cover.GROUNDED, Cover.FLOATING], np.int8),
-        "flag_meanings": "ice_free grounded_ice floating_ice",
-    }
-    mask = subdomain_of(case).collect(cover.astype(np.int8))
-    variables = {**axis_variables(case), "mask": Variable(MAP, mask, "1", flags)}
-    if len(controls) > 1:
-        variables["control"] = Variable(("control",), np.array(controls, h5py.string_dtype()), "1")
-    return variables
-
-
 def control_dimensions(controls: tuple[str, ...]) -> tuple[str, ...]:
     """The dimensions of a stored control vector."""
     return ("control", *MAP) if len(controls) > 1 else MAP
-
-
-def velocity_variables(velocity: Any) -> dict[str, Variable]:
-    """vx, vy and speed, from a velocity that is (2, y, x) on rank 0 and None elsewhere."""
-    vx, vy = (None, None) if velocity is None else velocity
-    speed = None if velocity is None else np.hypot(*velocity)
-    return {
-        name: Variable(MAP, values, VELOCITY_UNITS)
-        for name, values in (("vx", vx), ("vy", vy), ("speed", speed))
-    }
 
 
 def on_grid(problem: IceProblem, vec: PETSc.Vec) -> Any:
@@ -71,10 +48,20 @@ def on_grid(problem: IceProblem, vec: PETSc.Vec) -> Any:
 
 def solution_variables(problem: IceProblem, state: PETSc.Vec | None = None) -> dict[str, Variable]:
     """The grid, the mask and the velocity, which every result on a grid holds. Collective."""
-    return {
-        **grid_variables(problem.part, problem.geometry.cover, problem.control_names),
-        **velocity_variables(on_grid(problem, problem.state if state is None else state)),
+    case, controls = problem.part, problem.control_names
+    flags = {
+        "flag_values": np.array([Cover.ICE_FREE, Cover.GROUNDED, Cover.FLOATING], np.int8),
+        "flag_meanings": "ice_free grounded_ice floating_ice",
     }
+    mask = subdomain_of(case).collect(problem.geometry.cover.astype(np.int8))
+    variables = {**axis_variables(case), "mask": Variable(MAP, mask, "1", flags)}
+    if len(controls) > 1:
+        variables["control"] = Variable(("control",), np.array(controls, h5py.string_dtype()), "1")
+    velocity = on_grid(problem, problem.state if state is None else state)
+    maps = [None] * 3 if velocity is None else [*velocity, np.hypot(*velocity)]
+    for name, values in zip(("vx", "vy", "speed"), maps, strict=True):
+        variables[name] = Variable(MAP, values, VELOCITY_UNITS)
+    return variables
 
 
 def control_maps(problem: IceProblem, vec: PETSc.Vec, pattern: str) -> dict[str, Variable]:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.storage.files import kind_of_result, read_result
 from hesspetsc._engine.storage.resuming import FINGERPRINTS, fingerprint, require_same_settings
 from hesspetsc._glacier import mismip_plus
 from hesspetsc._glacier.case import FORCING, THINNING, Case, subdomain_of
 from hesspetsc._glacier.gaps import not_completed
-from hesspetsc._glacier.subdomain import Subdomain, subdomain_for
 
 # The settings that a calibration may replace. It keeps what was given as `given_NAME`.
 CALIBRATED = ("observation_error", "dhdt_error", "prior_std", "prior_length")
@@ -24,28 +24,23 @@ _SCALARS = ("periodic_x", "surface_drop", "friction_when_afloat", "observation_a
 _ROUNDING, _SPIN_UP = 1e-11, 3e-6
 
 
-def _fingerprints(subdomain: Subdomain, fields: Mapping[str, np.ndarray]) -> dict[str, list[float]]:
-    places = subdomain.numbers()[subdomain.inner].ravel()
-    return {
-        name: fingerprint(subdomain.comm, places, values[subdomain.inner].ravel(), subdomain.cells)
-        for name, values in fields.items()
-    }
-
-
 def case_settings(case: Case, also: tuple[str, ...] = ()) -> dict[str, Any]:
     """What identifies a case: its size, its constants, and its fields' fingerprints. Collective.
 
     Of the fields that only some jobs use, it takes those that are `also` named.
     """
     subdomain = subdomain_of(case)
-    fingerprints: dict[str, list[float]] = {}
-    fields = {k: v for k, v in case.fields().items() if k in also or k not in FORCING + THINNING}
-    for name, axis in (("x", subdomain.x), ("y", subdomain.y)):
-        fingerprints |= _fingerprints(subdomain_for(axis, axis[:1]), {name: axis[np.newaxis]})
+    comm, inner = subdomain.comm, subdomain.inner
+    places = subdomain.numbers()[inner].ravel()
+    axes = {"x": subdomain.x, "y": subdomain.y}
+    found = {name: fingerprint(None, np.arange(len(v)), v, len(v)) for name, v in axes.items()}
+    for name, values in case.fields().items():
+        if name in also or name not in FORCING + THINNING:
+            found[name] = fingerprint(comm, places, values[inner].ravel(), subdomain.cells)
     return {
         "cells_x": len(subdomain.x),
         "cells_y": len(subdomain.y),
-        FINGERPRINTS: json.dumps(fingerprints | _fingerprints(subdomain, fields)),
+        FINGERPRINTS: json.dumps(found),
         **dataclasses.asdict(case.physics),
         **{name: getattr(case, name) for name in _SCALARS},
         "completed": case.completed or None,
@@ -63,8 +58,6 @@ def stored_settings(output: Path) -> dict[str, Any]:
 
 def resumed_case(comm: Any, options: Any) -> tuple[Case, dict[str, Any]]:
     """A job's case as the result that it resumes has it, and that one's attributes. Collective."""
-    from hesspetsc._engine.runtime.collective import on_root  # `load_case` starts no MPI.
-
     resumes = getattr(options, "resume", False)
     stored = on_root(comm, lambda: stored_settings(Path(options.output))) if resumes else {}
     is_as_read = not stored or "completed" in stored

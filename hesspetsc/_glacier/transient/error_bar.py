@@ -22,8 +22,12 @@ from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.controls import PARAMETERS
 from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood
 from hesspetsc._glacier.inference.sliding_conversion import SlidingConversion
-from hesspetsc._glacier.inference.stored import restore_point, stored_inversion
-from hesspetsc._glacier.results.inversion_files import has_converged, is_converted
+from hesspetsc._glacier.results.inversion_files import (
+    has_converged,
+    is_converted,
+    restore_point,
+    stored_inversion,
+)
 
 # In m: the error of the thickness measurement whose worth `sounding_gain` maps.
 SOUNDING_ERROR = 20.0

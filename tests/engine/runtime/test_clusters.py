@@ -119,7 +119,6 @@ def test_two_jobs_whose_locks_do_not_meet_never_mix_a_file(monkeypatch):
         first.write(b"the first ")
         with monkeypatch.context() as other_node:
             other_node.setattr(safe_files, "_node", lambda: "0000beef")
-            other_node.setattr(safe_files, "_being_written", set())
             with safe_files.locked(path), safe_files.replacing(path) as second:
                 second.write(b"a much longer save by the second job")
         first.write(b"job")
