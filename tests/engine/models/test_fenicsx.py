@@ -1,5 +1,6 @@
 """FormProblem against dense answers. The tests named "dense" also run on several ranks."""
 
+import copy
 import subprocess
 import sys
 
@@ -83,20 +84,21 @@ def test_dense_sosa_is_the_hessian_of_the_frozen_model():
     assert np.abs(sosa - exact).max() > 0.01 * np.abs(exact).max()
 
 
-def test_dense_earlier_hessians_stay_and_dropped_matrices_are_refilled():
+def test_dense_earlier_hessians_stay_and_the_problem_lets_go_of_their_matrices():
     model = models.poisson(WORLD)
     problem = model.problem()
     point, first = problem.linearise(), hesspetsc.hessian(problem, groups=WORLD.size)
-    wanted, identities = dense_matrix(first), set()
+    wanted, earlier = dense_matrix(first), []
     for step in range(1, 6):
         model.q.interpolate(lambda x, step=step: step * x[0] / 5)
         with hesspetsc.hessian(problem) as other:
             assert np.abs(dense_matrix(other) - wanted).max() > 0.01 * np.abs(wanted).max()
             terms = other.getPythonContext().derivatives.actions
-            identities |= {mat.id for mat in terms.values()}
-    assert len(identities) == len(terms)
+            earlier.append(copy.copy(terms["state_jacobian"]))
+    assert [mat.getRefCount() for mat in earlier[:-1]] == [1] * 4
     close(dense_matrix(hesspetsc.hessian(point)), wanted, 1e-12)
     problem.destroy()
+    assert earlier[-1].getRefCount() == 1
     close(dense_matrix(first), wanted, 1e-12)
 
 

@@ -1,8 +1,7 @@
-"""Assembly of forms into PETSc vectors without ghosts, and into matrices that are refilled."""
+"""Assembly of forms into PETSc matrices, and into vectors without ghosts."""
 
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Callable, Sequence
 
@@ -14,8 +13,6 @@ from dolfinx import fem, la
 from hesspetsc._engine.errors import NotConverged
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._engine.runtime.profiling import logged
-
-_SPARE_MATRICES = 3
 
 
 def parts_of(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
@@ -96,16 +93,21 @@ class Unknowns:
         return assemble
 
 
+def assembled(form: ufl.Form | fem.Form) -> PETSc.Mat:
+    """Return a new matrix of a bilinear form, with no Dirichlet conditions. Collective."""
+    mat = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
+    mat.assemble()
+    return mat
+
+
 class MatrixForm:
     """A bilinear form, or None for zero, compiled on first use. All methods are collective.
 
-    Its matrices are zero in fixed rows and columns. A matrix is refilled only when nothing else
-    refers to it, so a Hessian that is still alive keeps its own.
+    Its matrices are zero in fixed rows and columns.
     """
 
     def __init__(self, name: str, form: ufl.Form | None, rows: Unknowns, columns: Unknowns) -> None:
         self.form, self._name, self._rows, self._columns = form, name, rows, columns
-        self._matrices: list[PETSc.Mat] = []
 
     @functools.cached_property
     def _compiled(self) -> fem.Form:
@@ -114,29 +116,24 @@ class MatrixForm:
         )
         return fem.form(zero if self.form is None else self.form)
 
-    def unused_matrix(self) -> PETSc.Mat:
-        """Return a new reference to a matrix of this form's sparsity that nothing else uses."""
-        for mat in self._matrices:
-            if self._rows.comm.allreduce(mat.getRefCount() == 1, op=MPI.LAND):
-                return copy.copy(mat)
-        mat = dolfinx.fem.petsc.create_matrix(self._compiled)
-        # A fixed entry that is in no integral has no place on the diagonal.
-        mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self._matrices.append(mat)
-        if len(self._matrices) > _SPARE_MATRICES:
-            self._matrices.pop(0).destroy()
-        return copy.copy(mat)
+    @functools.cached_property
+    def _sparsity(self) -> PETSc.Mat:
+        """A matrix to duplicate, which is much quicker than finding the sparsity again."""
+        return assembled(self._compiled)
+
+    def new_matrix(self) -> PETSc.Mat:
+        """Return a new matrix of zeros, with this form's sparsity."""
+        return self._sparsity.duplicate()
 
     def assemble(self) -> PETSc.Mat:
-        """Return a new reference to the matrix at the present values."""
-        return self.fill(self.unused_matrix())
+        """Return a new matrix at the present values."""
+        return self.fill(self.new_matrix())
 
     def fill(self, mat: PETSc.Mat) -> PETSc.Mat:
-        """Overwrite a matrix from `unused_matrix`, or raise NotConverged if it is not finite."""
+        """Overwrite a `new_matrix`, or raise NotConverged if it is not finite."""
         rows, columns = self._rows, self._columns
         with logged("HessAssemble"):
-            if mat.isAssembled():
-                mat.zeroEntries()
+            mat.zeroEntries()
             # DOLFINx's own `bcs` would also clear the columns of a control in the state's space.
             dolfinx.fem.petsc.assemble_matrix(mat, self._compiled)
             mat.assemble()
@@ -151,19 +148,10 @@ class MatrixForm:
             )
         return mat
 
-    def destroy(self) -> None:
-        """Drop our references to the matrices."""
-        while self._matrices:
-            self._matrices.pop().destroy()
-
 
 def matrix_sum(terms: Sequence[PETSc.Mat]) -> PETSc.Mat | None:
-    """Return the sum of some matrices, or None for none, and drop the references. Collective."""
-    if len(terms) < 2:
-        return terms[0] if terms else None
-    total = terms[0].copy()
+    """Add the other matrices to the first, and destroy them. Return it, or None. Collective."""
     for term in terms[1:]:
-        total.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    for term in terms:
+        terms[0].axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         term.destroy()
-    return total
+    return terms[0] if terms else None

@@ -1,9 +1,9 @@
 """The control's mass matrix, and the finite-element operator of its Matern prior.
 
 In a discontinuous field, cells meet at joints, which are vertices or nodes. Each joint has a few
-values l of its own, and each cell there an energy (l - T q) . W (l - T q), where q is the field in
-that cell. The Laplacian has the least total energy over l. Joints do not share values, so it is
-sparse. Cells need not know their neighbours, so the mesh needs no ghost cells.
+values l of its own, and each cell there an energy |A l - B q|^2, where q is the field in that cell.
+The Laplacian has the least total energy over l. Joints do not share values, so it is sparse. Cells
+need not know their neighbours, so the mesh needs no ghost cells.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ import math
 from typing import NamedTuple
 
 import basix
-import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse
 import ufl
@@ -21,7 +20,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.models.fenicsx.assembly import Unknowns, matrix_sum, parts_of
+from hesspetsc._engine.models.fenicsx.assembly import Unknowns, assembled, matrix_sum, parts_of
 from hesspetsc._engine.models.fenicsx.cells import CellMaps, natural_order
 from hesspetsc._engine.runtime.libraries import PETSc
 
@@ -35,9 +34,8 @@ class Contacts(NamedTuple):
     joints: np.ndarray  # The joint's global number.
     names: np.ndarray  # A number for each entry of l, by which the joint's cells all know it.
     dofs: np.ndarray  # The global numbers of q.
-    traces: np.ndarray  # T.
-    weights: np.ndarray  # W.
-    leaks: np.ndarray  # The factor of each l^2 in a further energy, from a Robin condition.
+    of_l: np.ndarray  # A.
+    of_q: np.ndarray  # B.
 
 
 def _entities(mesh: Mesh, dimension: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,16 +70,11 @@ def _fluxes(mesh: Mesh, maps: CellMaps, dofs: np.ndarray, robin: float) -> list[
         volumes = np.abs(determinants)[:, np.newaxis] * basix.cell.volume(maps.shape) / count
         gradients = inverses.swapaxes(1, 2) @ by_sides
         areas = volumes * np.linalg.norm(gradients, axis=1)
-        contacts.append(
-            Contacts(
-                joints=vertices[:, corner],
-                names=facets[:, sides],
-                dofs=dofs,
-                traces=np.ones((len(cells), len(sides), 1)),
-                weights=volumes[..., np.newaxis] * gradients.swapaxes(1, 2) @ gradients,
-                leaks=robin * areas * is_exterior[:, sides],
-            )
-        )
+        inner = np.sqrt(volumes)[..., np.newaxis] * gradients
+        # The Robin condition adds a multiple of l^2 on each exterior facet.
+        outer = np.sqrt(robin * areas * is_exterior[:, sides])[..., np.newaxis] * np.eye(len(sides))
+        of_l, of_q = np.hstack([inner, outer]), np.hstack([inner, 0 * outer]).sum(2, keepdims=True)
+        contacts.append(Contacts(vertices[:, corner], facets[:, sides], dofs, of_l, of_q))
     return contacts
 
 
@@ -94,30 +87,21 @@ def _penalties(space: fem.FunctionSpace, maps: CellMaps, dofs: np.ndarray) -> li
     traces = element.tabulate(0, continuous.element.interpolation_points)[0, ..., 0].round(13)
     _, determinants, inverses = maps.jacobians(cells, maps.centre)
     volumes = np.abs(determinants) * basix.cell.volume(maps.shape)
-    weights = _PENALTY * volumes * (inverses**2).sum(axis=(1, 2))
-    none = np.zeros((len(cells), 1), int)
+    roots = np.sqrt(_PENALTY * volumes * (inverses**2).sum(axis=(1, 2))).reshape(-1, 1, 1)
+    names = np.zeros((len(cells), 1), int)
     return [
-        Contacts(
-            joints=joints,
-            names=none,
-            dofs=dofs,
-            traces=np.tile(trace, (len(cells), 1, 1)),
-            weights=weights.reshape(-1, 1, 1),
-            leaks=none,
-        )
+        Contacts(joints, names, dofs, roots, roots * trace)
         for joints, trace in zip(nodes.T, traces, strict=True)
     ]
 
 
-def _block_diagonal(blocks: np.ndarray) -> scipy.sparse.csr_array:
-    """Return the sparse matrix with these blocks, of one shape, along its diagonal."""
-    starts, shape = np.arange(len(blocks) + 1), np.multiply(blocks.shape[1:], len(blocks))
-    return scipy.sparse.bsr_array((blocks, starts[:-1], starts), tuple(shape)).tocsr()
-
-
-def _selection(numbers: np.ndarray, count: int) -> scipy.sparse.csr_array:
-    """Return the matrix that picks these entries from a vector of `count`."""
-    return scipy.sparse.eye_array(count, format="csr")[numbers.ravel()]
+def _stacked(blocks: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+    """Stack dense blocks, whose columns have these numbers. Returns the distinct numbers too."""
+    distinct, columns = np.unique(numbers, return_inverse=True)
+    count, height, width = blocks.shape
+    columns = np.repeat(columns.reshape(count, width), height, axis=0)
+    csr = blocks.ravel(), columns.ravel(), width * np.arange(count * height + 1)
+    return distinct, scipy.sparse.csr_array(csr, (count * height, len(distinct)))
 
 
 def _inverse(matrix: scipy.sparse.csr_array, joints: np.ndarray) -> scipy.sparse.csr_array:
@@ -135,13 +119,10 @@ def _inverse(matrix: scipy.sparse.csr_array, joints: np.ndarray) -> scipy.sparse
 def _least_energy(contacts: Contacts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Eliminate l from all the contacts of some joints. Returns rows, columns and values."""
     span = contacts.names.max(initial=0) + 1
-    keys, values = np.unique(span * contacts.joints[:, None] + contacts.names, return_inverse=True)
-    numbers, dofs = np.unique(contacts.dofs, return_inverse=True)
-    of_l, weights = _selection(values, len(keys)), _block_diagonal(contacts.weights)
-    of_q = _block_diagonal(contacts.traces) @ _selection(dofs, len(numbers))
-    l_l = of_l.T @ (weights + scipy.sparse.diags_array(1.0 * contacts.leaks.ravel())) @ of_l
-    l_q = of_l.T @ weights @ of_q
-    matrix = (of_q.T @ weights @ of_q - l_q.T @ _inverse(l_l.tocsr(), keys // span) @ l_q).tocoo()
+    keys, a = _stacked(contacts.of_l, span * contacts.joints[:, np.newaxis] + contacts.names)
+    numbers, b = _stacked(contacts.of_q, contacts.dofs)
+    l_q = a.T @ b
+    matrix = (b.T @ b - l_q.T @ _inverse((a.T @ a).tocsr(), keys // span) @ l_q).tocoo()
     return numbers[matrix.row], numbers[matrix.col], matrix.data
 
 
@@ -176,12 +157,6 @@ def _has_laplacian(part: fem.FunctionSpace) -> bool:
     return is_lagrange if element.discontinuous else element.sobolev_space == ufl.H1
 
 
-def _assembled(form: ufl.Form) -> PETSc.Mat:
-    mat = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
-    mat.assemble()
-    return mat
-
-
 class ControlElements:
     """A control's function space, as the `Space` of its Matern fields. All is collective."""
 
@@ -208,7 +183,7 @@ class ControlElements:
 
     def mass_matrix(self) -> PETSc.Mat:
         """Return a new mass matrix."""
-        return self.order.attach(_assembled(ufl.inner(self._trial, self._test) * ufl.dx))
+        return self.order.attach(assembled(ufl.inner(self._trial, self._test) * ufl.dx))
 
     def helmholtz_matrix(
         self, kappas: np.ndarray, robins: np.ndarray, scales: np.ndarray
@@ -235,4 +210,4 @@ class ControlElements:
             if element.discontinuous:
                 jumps.append(_jump_matrix(self._unknowns, part, float(robin)))
                 jumps[-1].scale(float(scale))
-        return self.order.attach(matrix_sum([_assembled(sum(terms[1:], terms[0])), *jumps]))
+        return self.order.attach(matrix_sum([assembled(sum(terms[1:], terms[0])), *jumps]))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
@@ -103,7 +101,7 @@ class PointValues:
 
 
 class PointMisfit:
-    """The term |(B u - values) / std|^2 / 2 of J, and its derivatives. All is collective."""
+    """The term |(B u - values) / std|^2 / 2 of J, with a constant `curvature`. Collective."""
 
     def __init__(
         self, unknowns: Unknowns, points: ArrayLike, values: ArrayLike, std: ArrayLike
@@ -136,8 +134,8 @@ class PointMisfit:
         self._matrix.diagonalScale(self._data)
         self._data.array[:] = weights * np.where(observed, values, 0.0)[at.mine].ravel()
         self._free, free = unknowns.free, unknowns.view(unknowns.free * 1.0)
-        self._curvature = self._matrix.transposeMatMult(self._matrix)
-        self._curvature.diagonalScale(free, free)
+        self.curvature = self._matrix.transposeMatMult(self._matrix)
+        self.curvature.diagonalScale(free, free)
 
     def value_and_gradient(self, state: PETSc.Vec) -> tuple[float, np.ndarray]:
         """Return the term, and the owned entries of its derivative by the free unknowns."""
@@ -148,7 +146,3 @@ class PointMisfit:
         found = misfit.dot(misfit) / 2, gradient.array_r * self._free
         gradient.destroy(), misfit.destroy()
         return found
-
-    def curvature(self) -> PETSc.Mat:
-        """Return a new reference to the second derivative, which never changes."""
-        return copy.copy(self._curvature)

@@ -31,7 +31,7 @@ from hesspetsc._engine.models.fenicsx.state import FormModel
 from hesspetsc._engine.priors.arguments import has_layout
 from hesspetsc._engine.runtime.collective import fail_together
 from hesspetsc._engine.runtime.libraries import PETSc, SLEPc
-from hesspetsc._engine.runtime.lifetime import Destroyable, kept
+from hesspetsc._engine.runtime.lifetime import Destroyable, collect_dropped_objects, kept
 from hesspetsc._engine.runtime.options import given_options
 from hesspetsc._engine.runtime.profiling import logged
 
@@ -97,7 +97,7 @@ class FormProblem(Destroyable):
         self._states, self._controls = states, Unknowns(control.function_space)
         forms = residual, functional, picard
         self._model = FormModel(forms, (state, control), (states, self._controls), prefix)
-        self._inputs = Inputs(self._comm, forms)
+        self._inputs, self._forward = Inputs(self._comm, forms), self._model.solver
         self._misfit: PointMisfit | None = None
         self._state = states.view(state.x.array)
         self._state.compose(_STATE_MARK, PETSc.IS().createStride(0, comm=PETSc.COMM_SELF))
@@ -134,7 +134,7 @@ class FormProblem(Destroyable):
     @property
     def newton_steps(self) -> int:
         """The total number of Newton steps of the forward solves."""
-        return self._model.solver.steps
+        return self._forward.steps
 
     @contextmanager
     def _in_use(self) -> Iterator[None]:
@@ -242,12 +242,12 @@ class FormProblem(Destroyable):
         with self._in_use():
             model, of_points = self._model, self._misfit_terms()[1]
             jacobian = model.sosa_jacobian if kind == "sosa" else model.jacobian
-            jacobian.factor()
-            values, misfit = self._inputs.snapshot(), self._misfit
+            ksp, values, misfit = jacobian.factor().ksp, self._inputs.snapshot(), self._misfit
 
             def curvature(adjoint: PETSc.Vec) -> Curvature:
                 with self._in_use(), self._inputs.restored(values):
-                    return model.curvature(kind, adjoint, [misfit.curvature()] if misfit else [])
+                    shared = [copy.copy(misfit.curvature)] if misfit else []
+                    return self._model.curvature(kind, adjoint, shared)
 
             # A Hessian shares K's factorisation, unless options or groups may want another solver.
             may_differ = (
@@ -256,7 +256,7 @@ class FormProblem(Destroyable):
                 or any("hessian_" in name for name in given_options("", ""))
             )
             return Linearisation(
-                state_jacobian=copy.copy(jacobian.matrix if may_differ else jacobian.solver.ksp),
+                state_jacobian=ksp.getOperators()[0] if may_differ else copy.copy(ksp),
                 control_jacobian=model.control_jacobian.assemble(),
                 state_gradient=self._states.view(model.state_gradient() + of_points),
                 control_gradient=self._order.attach(self._controls.view(model.control_gradient())),
@@ -320,7 +320,7 @@ class FormProblem(Destroyable):
 
     def destroy(self) -> None:
         """Free the problem's matrices and factorisations. Its Hessians and Functions stay valid."""
-        self._model.destroy()
-        self._misfit = None
+        del self._model, self._misfit
         self._state.destroy()
         self._control.destroy()
+        collect_dropped_objects(self._comm)

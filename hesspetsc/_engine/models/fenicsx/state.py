@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-import itertools
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 import numpy as np
 import ufl
@@ -31,11 +30,12 @@ def _may_be_definite(mat: PETSc.Mat) -> bool:
 class Jacobian(MatrixForm):
     """A matrix K and its solver: Cholesky if K proves positive definite. All is collective."""
 
+    _solver: LinearSolver
+
     def __init__(self, name: str, form: ufl.Form, unknowns: Unknowns, options_prefix: str) -> None:
         super().__init__(name, form, unknowns, unknowns)
         self._prefix, self._inputs = options_prefix, Inputs(unknowns.comm, [form])
         self._factored_at: list[np.ndarray] | None = None
-        self._held = ExitStack()
         # A K that was symmetric but indefinite is likely to be so again.
         self._tries_cholesky = True
 
@@ -46,38 +46,37 @@ class Jacobian(MatrixForm):
             diagonal = mat.getDiagonal()
             size = diagonal.norm(PETSc.NormType.NORM_1) / diagonal.getSize() or 1.0
             diagonal.array[:] = np.where(self._rows.free, 0.0, size)
+            # A fixed entry that is in no integral has no place on the diagonal yet.
+            mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             mat.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             diagonal.destroy()
         return mat
 
-    def factor(self) -> None:
-        """Set `matrix`, `solver` and `is_definite`, unless they are those of the present values."""
+    def factor(self) -> LinearSolver:
+        """Return the solver of K at the present values, and set `is_definite`."""
         if self._inputs.equal(self._factored_at):
-            return
+            return self._solver
         self.release()
-        self.matrix, self.is_definite = self.assemble(), False
-        self._held.callback(self.matrix.destroy)
-        if tried := self._tries_cholesky and _may_be_definite(self.matrix):
+        matrix, self.is_definite = self.assemble(), False
+        if tried := self._tries_cholesky and _may_be_definite(matrix):
             with suppress(NotConverged):
-                self.solver, self.is_definite = LinearSolver(self.matrix, self._prefix, True), True
+                self._solver, self.is_definite = LinearSolver(matrix, self._prefix, True), True
         if not self.is_definite:
             try:
-                self.solver = LinearSolver(self.matrix, self._prefix, False)
+                self._solver = LinearSolver(matrix, self._prefix, False)
             except NotConverged as error:
                 hint = "A missing Dirichlet condition makes the residual's Jacobian singular."
                 raise NotConverged(f"{error} {hint}") from None
             self._tries_cholesky &= not tried
-        self._held.callback(self.solver.destroy)
+        matrix.destroy()  # The solver has its own reference.
         self._factored_at = self._inputs.snapshot()
+        return self._solver
 
     def release(self) -> None:
-        """Drop the matrix and the solver. A Hessian that uses them has its own references."""
-        self._factored_at = None
-        self._held.close()
-
-    def destroy(self) -> None:
-        self.release()
-        super().destroy()
+        """Drop the solver and its matrix. A Hessian that uses them has its own references."""
+        if self._factored_at is not None:
+            self._factored_at = None
+            self._solver.destroy()
 
 
 class FormModel:
@@ -109,7 +108,7 @@ class FormModel:
         self.control_jacobian = MatrixForm(name, derivative(residual, control), states, controls)
         self.state_gradient = states.assembler(derivative(self._functional, state))
         self.control_gradient = controls.assembler(derivative(self._functional, control))
-        self._parts: dict[str, list[MatrixForm]] = {}  # The forms that are made on first use.
+        self._parts: dict[str, list[MatrixForm]] = {}  # The second derivatives, made on first use.
         self._adjoint, self._boundary_change = (fem.Function(states.space) for _ in range(2))
         test = by_state.arguments()[0]
         self._lifting = states.assembler(substituted(by_state, test, self._boundary_change))
@@ -149,8 +148,7 @@ class FormModel:
 
     def _solve_linearised(self, force: np.ndarray) -> np.ndarray:
         """Solve with K at the present state."""
-        self.jacobian.factor()
-        return self.jacobian.solver.solve(force[np.newaxis])[0] * self._states.free
+        return self.jacobian.factor().solve(force[np.newaxis])[0] * self._states.free
 
     def _solution(self, start: np.ndarray) -> np.ndarray:
         """Solve by Cholesky and a line search on the energy if K allows, or else in general."""
@@ -178,7 +176,7 @@ class FormModel:
 
         return ForwardEquations(
             residual=residual,
-            new_matrix=jacobian.unused_matrix,
+            new_matrix=jacobian.new_matrix,
             fill_jacobian=fill_jacobian,
             convex=convex,
             fields=self._fields,
@@ -207,9 +205,7 @@ class FormModel:
                 "The residual is not `picard` applied to the state, plus a load: they differ by "
                 f"{mismatch / size:.0%}. SOSA holds the rest fixed. Check its terms and signs."
             )
-        found = Jacobian("The Picard form", self._picard, states, self._prefix)
-        self._parts["picard"] = [found]
-        return found
+        return Jacobian("The Picard form", self._picard, states, self._prefix)
 
     def _second_derivatives(self, part: str) -> list[MatrixForm]:
         """Return the uu, uq and qq derivatives of "J", or of <adjoint, G> for "ad" or "sosa"."""
@@ -248,8 +244,3 @@ class FormModel:
             state_control=matrix_sum(uq),
             control_control=matrix_sum(qq),
         )
-
-    def destroy(self) -> None:
-        """Drop our references to the matrices and their solvers."""
-        for form in itertools.chain((self.jacobian, self.control_jacobian), *self._parts.values()):
-            form.destroy()
