@@ -9,7 +9,7 @@ import mmap
 import os
 import re
 import resource
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
@@ -20,12 +20,8 @@ from hesspetsc._engine.runtime.libraries import MPI
 # The built-in Cholesky factors each separator on one rank. Past this many ranks, MUMPS is better.
 MOST_RANKS_FOR_PANELS = 64
 _PROC = Path("/proc/self")
-# For each cgroup controller (empty in cgroup v2): the usual mount point, and the limits' files.
-# Past memory.high the kernel slows a job to a crawl.
-_CGROUPS = {
-    "": ("/sys/fs/cgroup", ("memory.max", "memory.high")),
-    "memory": ("/sys/fs/cgroup/memory", ("memory.limit_in_bytes",)),
-}
+# The limits of cgroup v2 and v1. Past memory.high the kernel slows a job to a crawl.
+_LIMIT_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")
 # `ulimit -v` and `-d` count reserved memory, used or not, as do these lines of the status file.
 _RESERVATION_LIMITS = {resource.RLIMIT_AS: "VmSize:", resource.RLIMIT_DATA: "VmData:"}
 # With fewer unknowns on a rank, malloc_trim frees too little to pay for mapping the pages again.
@@ -41,33 +37,23 @@ def _lines(path: Path) -> list[str]:
         return []
 
 
-def _mounts(controller: str) -> Iterator[tuple[str, str]]:
-    """Yield the root cgroup and the mount point of each possible mount of a cgroup hierarchy."""
-    yield "/", _CGROUPS[controller][0]
-    for line in _lines(_PROC / "mountinfo"):
-        mount, _, system = (part.split() for part in line.partition(" - "))
-        if system[:1] == ["cgroup" if controller else "cgroup2"] and (
-            not controller or controller in system[-1].split(",")
-        ):
-            yield mount[3], mount[4]
-
-
 def _cgroup_limits() -> dict[Hashable, float]:
     """Return the memory limits of this process's cgroups and their parents, by device and inode."""
-    own = dict.fromkeys(_CGROUPS, "/")
+    groups, limits = {}, dict[Hashable, float]()
     for line in _lines(_PROC / "cgroup"):
         _, controllers, path = line.split(":", 2)
-        own |= dict.fromkeys(controllers.split(","), path)
-    limits: dict[Hashable, float] = {}
-    for controller, (_, names) in _CGROUPS.items():
-        group = PurePosixPath(own[controller])
-        for top, place in _mounts(controller):
-            for each, name in itertools.product((group, *group.parents), names):
-                # It may lie above the mount, or have no file, or "max" for no limit.
-                with suppress(OSError, ValueError):
-                    file = Path(place, each.relative_to(top), name)
-                    limit, identity = float(file.read_text()), file.stat()
-                    limits[identity.st_dev, identity.st_ino] = limit
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    for line in _lines(_PROC / "mountinfo"):
+        (top, place), kind = line.split()[3:5], line.partition(" - ")[2].partition(" ")[0]
+        # A container may see its own cgroup at the mount point, under another name.
+        lineage = (top, groups[kind], *groups[kind].parents) if kind in groups else ()
+        for each, name in itertools.product(lineage, _LIMIT_FILES):
+            # It may lie above the mount, or have no file, or "max" for no limit.
+            with suppress(OSError, ValueError):
+                file = Path(place, PurePosixPath(each).relative_to(top), name)
+                limit, identity = float(file.read_text()), file.stat()
+                limits[identity.st_dev, identity.st_ino] = limit
     return limits
 
 

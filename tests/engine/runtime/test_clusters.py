@@ -36,8 +36,6 @@ def no_cluster(monkeypatch, folder):
         if name.startswith(("SLURM_", "PMI", "OMPI_COMM_", "RANKS")):
             monkeypatch.delenv(name)
     monkeypatch.setattr(memory, "_PROC", folder / "proc")
-    elsewhere = {key: ("absent", name) for key, (_, name) in memory._CGROUPS.items()}
-    monkeypatch.setattr(memory, "_CGROUPS", elsewhere)
     monkeypatch.setattr(memory, "_sharers", {})
 
 
@@ -93,9 +91,10 @@ VERSION_1 = {
 }
 
 THROTTLED = VERSION_2 | {"v2/slurm/job_7/memory.max": "max", "v2/slurm/memory.high": 700 * MB}
+RENAMED = VERSION_1 | {"proc/cgroup": "4:memory:/", "v1/memory.limit_in_bytes": 700 * MB}
 
 
-@pytest.mark.parametrize("files", [VERSION_1, VERSION_2, THROTTLED])
+@pytest.mark.parametrize("files", [VERSION_1, VERSION_2, THROTTLED, RENAMED])
 def test_the_jobs_own_cgroup_and_its_parents(files):
     assert memory.node_memory() > 900 * MB
     write(files)
