@@ -15,7 +15,7 @@ from hesspetsc._engine.linalg.blocks import Block, mat_solve
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, has_solver, petsc_message, python_errors
 from hesspetsc._engine.runtime.memory import factor_bytes, free_address_space, memory_per_rank
 from hesspetsc._engine.runtime.options import default_options
-from hesspetsc._engine.runtime.profiling import timed
+from hesspetsc._engine.runtime.profiling import logged
 
 _SHARE_OF_MEMORY = 0.6
 # Percent of extra workspace (ICNTL(14)), for the pivots that an indefinite matrix delays.
@@ -58,7 +58,7 @@ class MumpsFactor:
         self._extra_workspace = _EXTRA_WORKSPACE[0]
         self._mat, self._pc = PETSc.Mat(), PETSc.PC()
 
-    @timed("HessFactor")
+    @logged("HessFactor")
     def factor(self, rows: scipy.sparse.csr_matrix) -> None:
         """Factorise the matrix with these local rows, reusing the symbolic analysis if possible."""
         pattern = tuple(each.astype(PETSc.IntType) for each in (rows.indptr, rows.indices))
@@ -166,7 +166,7 @@ class MumpsFactor:
                 factor.setMumpsIcntl(index, value)
         return comm.scatter(np.split(values, np.cumsum([each.sum() for each in masks])[:-1]))
 
-    @timed("HessSolve")
+    @logged("HessSolve")
     def solve(self, block: Block) -> Block:
         try:
             return mat_solve(self._pc.getFactorMatrix(), block)

@@ -16,7 +16,7 @@ from hesspetsc._engine.linalg.factorisation import can_use_own_factor
 from hesspetsc._engine.linalg.matrices import norms
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.memory import memory_per_rank
-from hesspetsc._engine.runtime.profiling import timed
+from hesspetsc._engine.runtime.profiling import logged
 
 # This turns a state's and its adjoint's [[0, k], [k, 0]] into the pivots k and -k.
 _REFLECTION = np.array([[1.0, 1.0], [1.0, -1.0]]) / math.sqrt(2)
@@ -43,7 +43,7 @@ class UnpivotedFactor(DistributedFactor):
     pivot of the wrong sign among the states need not show in the controls.
     """
 
-    @timed("HessFactor")
+    @logged("HessFactor")
     def __init__(self, comm: MPI.Comm, rows: scipy.sparse.csr_matrix, reflected: int) -> None:
         self._reflected, blocks = reflected, rows.tobsr((2, 2))
         is_reflected = np.arange(rows.shape[0] // 2) < reflected // 2
@@ -67,12 +67,12 @@ class UnpivotedFactor(DistributedFactor):
     def negative_pivots(self) -> int:
         return self.negative
 
-    @timed("HessInverse")
+    @logged("HessInverse")
     def selected_inverse(self, wanted: np.ndarray) -> np.ndarray:
         """Return the inverse's diagonal at the rows of a mask, which must not be reflected ones."""
         return self.inverse_diagonal()[wanted]
 
-    @timed("HessSolve")
+    @logged("HessSolve")
     def solve(self, block: Block) -> Block:
         return self._reflect(super().solve(self._reflect(block.copy())))
 

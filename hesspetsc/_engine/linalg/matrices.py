@@ -9,7 +9,7 @@ from hesspetsc._engine.linalg.blocks import Block, BlockMap, multiply_once, summ
 from hesspetsc._engine.linalg.noise import gaussian_noise, natural_rows
 from hesspetsc._engine.runtime.libraries import MPI, PETSc, mpi_comm, python_errors
 from hesspetsc._engine.runtime.lifetime import kept
-from hesspetsc._engine.runtime.profiling import timed
+from hesspetsc._engine.runtime.profiling import logged
 
 _CALLBACKS = ("python", "shell", "mffd")
 # PETSc converts these by a product for each column, into a matrix that may be full.
@@ -36,7 +36,7 @@ def norms(comm: MPI.Comm, block: Block) -> np.ndarray:
     return np.sqrt(summed(comm, np.einsum("ij,ij->i", block, block)))
 
 
-@timed("HessCheck")
+@logged("HessCheck")
 def is_finite(comm: MPI.Comm, block: Block) -> bool:
     """Return whether a block is free of NaN and infinity on every rank. Collective."""
     with np.errstate(all="ignore"):
@@ -65,7 +65,7 @@ def asymmetry(comm: MPI.Comm, apply: BlockMap, layout: PETSc.Mat | PETSc.Vec) ->
     return _transpose_error(comm, pair[:1], images[:1], pair[1:], images[1:])
 
 
-@timed("HessCheck")
+@logged("HessCheck")
 def is_symmetric(mat: PETSc.Mat) -> bool:
     """Return whether a random probe finds the matrix symmetric to rounding. Collective."""
     pair = probes(mat, 2)

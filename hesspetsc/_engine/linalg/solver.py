@@ -43,7 +43,7 @@ from hesspetsc._engine.runtime.collective import on_every_rank
 from hesspetsc._engine.runtime.libraries import PETSc, mpi_comm, petsc_message, python_errors
 from hesspetsc._engine.runtime.lifetime import kept
 from hesspetsc._engine.runtime.options import default_options, is_set, refused_options
-from hesspetsc._engine.runtime.profiling import logged, timed
+from hesspetsc._engine.runtime.profiling import logged
 
 # PETSc's codes for a zero pivot, a package's own error, a missing diagonal and no convergence.
 _PETSC_SOLVER_ERRORS = (71, 81, 76, 73, 91)
@@ -58,7 +58,7 @@ def reason_name(solver: PETSc.Object) -> str:
     return names.get(code, str(code))
 
 
-@timed("HessCheck")
+@logged("HessCheck")
 def is_singular_to_rounding(mat: PETSc.Mat, solve: BlockMap) -> bool:
     """Return whether refining a direct solve changes much, since a pivot is mere rounding."""
     comm, wanted = mpi_comm(mat), probes(mat, 1)
@@ -234,7 +234,7 @@ class LinearSolver:
         prefix = (self._ksp.getOptionsPrefix() or "") + "transposed_"
         return LinearSolver(self._mat.transpose(PETSc.Mat()), prefix, definite=False)
 
-    @timed("HessCheck")
+    @logged("HessCheck")
     def _check(self, block: Block, result: Block, transpose: bool = False) -> bool:
         """Raise NotConverged if a residual is large. Return False if the block could show none."""
         comm, limit = mpi_comm(self._mat), _DIRECT_RESIDUAL

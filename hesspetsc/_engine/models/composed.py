@@ -187,6 +187,9 @@ class ComposedHessian(BlockShell):
     the terms. Only PETSc calls the methods, collectively.
     """
 
+    _probe: Block  # A random vector, and its `_image` under K when that was factorised.
+    _image: Block
+
     def __init__(self) -> None:
         _load_libslepc()
         self._derivatives: Derivatives | None = None
@@ -252,8 +255,11 @@ class ComposedHessian(BlockShell):
     def _current_derivatives(self, mat: PETSc.Mat, terms: Terms) -> Derivatives:
         """Return the derivatives, made anew unless their factor is still that of K."""
         jacobian = _operator(terms["state_jacobian"])
-        if self._derivatives is not None and self._factor_is_current(mat, terms):
-            return self._derivatives
+        if self._derivatives and not _on_any_rank(mat, _factor_inputs(mat, terms) != self._inputs):
+            # PETSc's state misses writes to a shell's context, a nest's blocks or a caller's array.
+            image = multiply_once(jacobian, self._probe)
+            if not _on_any_rank(mat, not np.allclose(image, self._image, rtol=1e-13, atol=0)):
+                return self._derivatives
         self._release(mat)
         curvature = self._curvature  # A reference to self would make a cycle.
         point = Linearisation(
@@ -269,13 +275,6 @@ class ComposedHessian(BlockShell):
         self._image = multiply_once(jacobian, self._probe)
         self._derivatives, self._inputs = derivatives, _factor_inputs(mat, terms)
         return derivatives
-
-    def _factor_is_current(self, mat: PETSc.Mat, terms: Terms) -> bool:
-        if _on_any_rank(mat, _factor_inputs(mat, terms) != self._inputs):
-            return False
-        # PETSc's state misses writes to a shell's context, a nest's blocks or the caller's arrays.
-        image = multiply_once(_operator(terms["state_jacobian"]), self._probe)
-        return not _on_any_rank(mat, not np.allclose(image, self._image, rtol=1e-13, atol=0))
 
     def _release(self, mat: PETSc.Mat) -> None:
         if self._derivatives is not None:

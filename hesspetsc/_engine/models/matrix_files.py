@@ -12,7 +12,7 @@ import numpy as np
 import scipy  # Its submodules load on first use, so `is_matrix_file` is quick to import.
 
 from hesspetsc._engine.errors import InputError, reading
-from hesspetsc._engine.runtime.collective import on_root
+from hesspetsc._engine.runtime.collective import shared_out
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
 from hesspetsc._engine.runtime.options import default_options
 
@@ -48,18 +48,17 @@ def read_matrix(path: Path, comm: MPI.Comm) -> PETSc.Mat:
 
     One that is not square, real, finite and symmetric raises InputError on every rank.
     """
-    shares: list[scipy.sparse.csr_array] = []
 
-    def inspect() -> str | None:
+    def shares() -> list[str | scipy.sparse.csr_array]:
+        """Return each rank's rows, or the type of Mat that PETSc is to load them as."""
         with reading(path):
             if _PETSC_OBJECT.match(_contents(path, 8)):
-                return _checked_binary_type(path)
+                return [_checked_binary_type(path)] * comm.size
             whole = _read_market(path)
-        shares.extend(whole[each] for each in np.array_split(np.arange(whole.shape[0]), comm.size))
-        return None
+        return [whole[each] for each in np.array_split(np.arange(whole.shape[0]), comm.size)]
 
-    kind = on_root(comm, inspect)
-    rows = _load_binary(path, kind, comm) if kind else comm.scatter(shares)
+    share = shared_out(comm, shares)
+    rows = _load_binary(path, share, comm) if isinstance(share, str) else share
     if comm.allreduce(int(not np.isfinite(rows.data).all())):
         raise InputError(f"{path} holds NaN or infinity. Give every entry a finite value.")
     return _symmetric_matrix(path, rows, comm)

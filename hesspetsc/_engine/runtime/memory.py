@@ -46,12 +46,13 @@ def _cgroup_limits() -> dict[Hashable, float]:
             groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     for line in _lines(_PROC / "mountinfo"):
         (top, place), kind = line.split()[3:5], line.partition(" - ")[2].partition(" ")[0]
-        # A container may see its own cgroup at the mount point, under another name.
-        lineage = (top, groups[kind], *groups[kind].parents) if kind in groups else ()
-        for each, name in itertools.product(lineage, _LIMIT_FILES):
+        if (group := groups.get(kind)) is None:
+            continue
+        # A container may see its own cgroup at the `top` of the mount, under another name.
+        for each, name in itertools.product((group, *group.parents, Path(top)), _LIMIT_FILES):
             # It may lie above the mount, or have no file, or "max" for no limit.
             with suppress(OSError, ValueError):
-                file = Path(place, PurePosixPath(each).relative_to(top), name)
+                file = Path(place, each.relative_to(top), name)
                 limit, identity = float(file.read_text()), file.stat()
                 limits[identity.st_dev, identity.st_ino] = limit
     return limits

@@ -37,13 +37,8 @@ def _registry() -> dict[str, Any]:
     }
 
 
-def logged(name: str) -> Any:
-    """Return the log stage or event of this name, for use in a `with` statement."""
-    return _registry()[name]
-
-
 @contextmanager
-def timed(name: str) -> Iterator[None]:
-    """Decorate a function to run in a log stage or event, without starting PETSc on import."""
-    with logged(name):
+def logged(name: str) -> Iterator[None]:
+    """Run a block, or a decorated function, in the log stage or event of this name."""
+    with _registry()[name]:
         yield

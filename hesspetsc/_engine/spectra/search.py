@@ -15,7 +15,7 @@ from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.runtime.lifetime import kept
 from hesspetsc._engine.runtime.memory import return_freed_memory
-from hesspetsc._engine.runtime.profiling import logged, timed
+from hesspetsc._engine.runtime.profiling import logged
 from hesspetsc._engine.spectra.orthogonality import departures_from_identity
 from hesspetsc._engine.spectra.pencil import Pencil
 from hesspetsc._engine.spectra.residuals import relative_residuals
@@ -193,7 +193,7 @@ class Search:
             raise NotConverged("the run was told to stop")
 
 
-@timed("HessCheck")
+@logged("HessCheck")
 def are_eigenpairs(search: Search, residuals: np.ndarray | float = 0.0, floor: float = 0.0) -> bool:
     """Return whether two products confirm the pairs as orthonormal eigenpairs. Collective.
 

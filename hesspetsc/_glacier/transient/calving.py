@@ -29,7 +29,7 @@ def _number_regions(patch: Patch, ice: np.ndarray) -> tuple[np.ndarray, int]:
     it, which the halos pass on between subdomains and across a periodic boundary.
     """
     labels, count = ndimage.label(ice)
-    numbers, changed = ice * (patch.owned_numbers() + 1.0), True
+    numbers, changed = ice * (patch.cell_numbers(0) + 1.0), True
     cross = ndimage.generate_binary_structure(2, 1)
     while patch.comm.allreduce(int(changed)):
         nearby = ndimage.maximum_filter(patch.with_halo(numbers, 1), footprint=cross)[1:-1, 1:-1]

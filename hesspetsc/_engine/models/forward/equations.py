@@ -14,7 +14,7 @@ import numpy as np
 from hesspetsc._engine.linalg.blocks import summed
 from hesspetsc._engine.linalg.matrices import probes
 from hesspetsc._engine.runtime.libraries import MPI, PETSc
-from hesspetsc._engine.runtime.profiling import timed
+from hesspetsc._engine.runtime.profiling import logged
 
 # Multiplies a residual by the inverse of a recent K.
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -53,7 +53,7 @@ class ForwardEquations:
     solve_linear: Callable[[np.ndarray], np.ndarray] | None = None
 
 
-@timed("HessCheck")
+@logged("HessCheck")
 def rows_against_convexity(matrix: PETSc.Mat, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """Flag K's local rows that are not symmetric, and those whose diagonal is not positive.
 

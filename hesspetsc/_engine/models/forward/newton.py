@@ -54,10 +54,8 @@ class Newton(Destroyable):
     ) -> None:
         self._corrections, self._equations = corrections, corrections.equations
         self._comm, self._state, self._prefix = corrections.comm, state, prefix
-        self._snes, self._matrix = (
-            PETSc.SNES().create(state.getComm()),
-            self._equations.new_matrix(),
-        )
+        self._snes = PETSc.SNES().create(state.getComm())
+        self._matrix = self._equations.new_matrix()
         self._force, self._rhs, self._work = (state.duplicate() for _ in range(3))
         self._scale, self._norms = scale, list[float]()
         # The number of steps taken when K was last made, and when it last served for a step.

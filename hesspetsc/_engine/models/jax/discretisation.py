@@ -45,7 +45,7 @@ class Discretisation:
         """The index of each owned cell, and those of its stencil, or -1, which PETSc skips."""
         patch, centre = self.patch, len(self._offsets) // 2
         numbers = patch.cell_numbers(patch.width).astype(PETSc.IntType)
-        rows = patch.owned_numbers().astype(PETSc.IntType).reshape(-1, 1)
+        rows = patch.cell_numbers(0).astype(PETSc.IntType).reshape(-1, 1)
         if self._coupled is not None:
             numbers = np.where(patch.with_halo(self._coupled) > 0, numbers, -1)
         columns = np.stack([shifted(numbers, patch.width, at).ravel() for at in self._offsets], 1)

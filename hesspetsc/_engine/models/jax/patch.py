@@ -147,10 +147,6 @@ class Patch:
         self._exchange(owned, np.require(haloed, float, ("C", "W")), reverse=True)
         return owned
 
-    def owned_numbers(self) -> np.ndarray:
-        """Return PETSc's global index of each owned cell."""
-        return self.cell_numbers(0)
-
     def cell_numbers(self, halo: int) -> np.ndarray:
         """Return PETSc's global index of each cell of the haloed patch, or -1 outside the grid."""
         places = np.ix_(*(np.arange(span.start - halo, span.stop + halo) for span in self.window))
