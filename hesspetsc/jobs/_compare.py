@@ -14,7 +14,7 @@ from hesspetsc._engine.options import CompareOptions, two_hessians
 from hesspetsc._engine.runtime.collective import on_every_rank, on_root, rest_until_all_arrive
 from hesspetsc._engine.runtime.lifetime import collect_dropped_objects
 from hesspetsc._engine.spectra.leading import wanted_modes
-from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum, read_spectrum
+from hesspetsc._engine.spectra.spectrum_files import StoredSpectrum
 from hesspetsc._engine.storage.files import FORMAT_VERSION, is_seen_by_all
 from hesspetsc._engine.storage.plots import figures_of, save_figures
 from hesspetsc._engine.storage.safe_files import lock_of, replacing
@@ -23,9 +23,10 @@ from hesspetsc.jobs._angles import write_angles
 from hesspetsc.jobs._model import Model
 from hesspetsc.jobs._outputs import claimed_output
 from hesspetsc.jobs._run import Run
-from hesspetsc.jobs._spectrum import Outcome, Plan, compute, describe, make_plans
+from hesspetsc.jobs._spectrum import Eigensolve, planned
 
 FIGURES = ("eigenvalues", "eigenvectors", "residuals", "angles")
+Spectra = dict[Eigensolve, StoredSpectrum]
 
 
 def compare(run: Run, options: CompareOptions, model: Model) -> Path:
@@ -44,68 +45,66 @@ def compare(run: Run, options: CompareOptions, model: Model) -> Path:
         is_shared = is_seen_by_all(run.comm, lock_of(folder / "summary.json"))
         if not model.can_split:
             model.reserve(options.groups, modes, options.solver)
-        paths = {kind: folder / f"{kind}.h5" for kind in kinds}
-        plans = make_plans(run, options, model, modes, paths)
-        outcomes = {kind: Outcome() for kind in kinds}
-        if pending := [plan for plan in plans if not plan.is_done]:
-            outcomes |= _compute_all(run, options, model, pending, is_shared)
-        failure = " ".join(each.failure for each in outcomes.values() if each.failure)
-        spectra = on_root(run.comm, lambda: {k: read_spectrum(paths[k]) for k in kinds})
-        for kind in kinds:
-            run.say(describe(spectra[kind], outcomes[kind]))
-        unchanged = not failure and all(plan.has_enough for plan in plans)
+        both = planned(run, options, model, modes, {kind: folder / f"{kind}.h5" for kind in kinds})
+        both = _computed(run, options, model, both, is_shared)
+        spectra = {each: each.report(run) for each in both}
+        failure = " ".join(each.failure for each in both if each.failure)
+        unchanged = not failure and all(each.has_enough for each in both)
         if unchanged and on_root(run.comm, lambda: _is_summarised(folder, spectra)):
             run.say(f"{folder} has enough pairs, and is left as it is.")
             return folder
         on_root(run.comm, lambda: _remove_outdated(folder))
         if run.was_stopped():
             raise NotConverged(failure or "Stopped before the angles; --resume continues.")
-        _finish(run, model, folder, spectra, outcomes, is_shared)
+        _finish(run, model, folder, spectra, is_shared)
     if failure:
         raise NotConverged(failure)
     return run.announce(folder)
 
 
-def _compute_all(
-    run: Run, options: CompareOptions, model: Model, plans: list[Plan], is_shared: bool
-) -> dict[str, Outcome]:
-    """Compute the planned spectra, if possible each on its own half of the ranks.
+def _computed(
+    run: Run, options: CompareOptions, model: Model, both: list[Eigensolve], is_shared: bool
+) -> list[Eigensolve]:
+    """Compute the spectra that are not done, if possible each on its own half of the ranks.
 
     That takes no longer than all ranks would together, and nothing has to be moved afterwards.
     """
-    comm, modes = run.comm, plans[0].modes
+    if not (pending := [each for each in both if not each.is_done]):
+        return both
+    comm, modes = run.comm, pending[0].modes
     if model.can_split:
-        if len(plans) == 2 and comm.size > 1 and is_shared:
+        if len(pending) == 2 and comm.size > 1 and is_shared:
             half = 2 * comm.rank // comm.size
-            comm, plans = comm.Split(half), [plans[half]]
+            comm, pending = comm.Split(half), [both[half]]
         model.reserve(options.groups, modes, options.solver, comm.size)
-    mine: dict[str, Outcome] | Exception
+    mine: Eigensolve | Exception = pending[0]
     try:
         with model.solved(comm):
-            mine = {each.settings["hessian"]: compute(run, options, model, each) for each in plans}
+            for each in pending:
+                each.compute(run, options, model)
     except (InputError, NotConverged, WriteError) as error:
         if comm == run.comm:
             raise
         mine = type(error)(str(error))  # The other half may still have something to save.
+    if comm == run.comm:
+        return both
     rest_until_all_arrive(run.comm)
-    if comm != run.comm:
-        collect_dropped_objects(comm)
-        comm.Free()
-    outcomes: dict[str, Outcome] = {}
-    for each in run.comm.allgather(mine):
+    collect_dropped_objects(comm)
+    comm.Free()
+    for each in (by_rank := run.comm.allgather(mine)):
         if isinstance(each, Exception):
             raise each
-        outcomes = each | outcomes
-    return outcomes
+    return [by_rank[0], by_rank[-1]]
 
 
-def _is_summarised(folder: Path, spectra: dict[str, StoredSpectrum]) -> bool:
+def _is_summarised(folder: Path, spectra: Spectra) -> bool:
     """Whether the folder's summary is of these spectra. A kill may have left an earlier one."""
     try:
         summary = json.loads((folder / "summary.json").read_bytes())
-        return all(summary[k]["eigenvalues"] == spectra[k].eigenvalues.tolist() for k in spectra)
+        found = [summary[each.kind]["eigenvalues"] for each in spectra]
     except (OSError, ValueError, KeyError):
         return False
+    return found == [each.eigenvalues.tolist() for each in spectra.values()]
 
 
 def _remove_outdated(folder: Path) -> None:
@@ -114,14 +113,7 @@ def _remove_outdated(folder: Path) -> None:
         (folder / name).unlink(missing_ok=True)
 
 
-def _finish(
-    run: Run,
-    model: Model,
-    folder: Path,
-    spectra: dict[str, StoredSpectrum],
-    outcomes: dict[str, Outcome],
-    is_shared: bool,
-) -> None:
+def _finish(run: Run, model: Model, folder: Path, spectra: Spectra, is_shared: bool) -> None:
     """Write the angles, the figures, and last the summary, which marks the folder as complete."""
     started, largest = time.perf_counter(), np.empty(0)
     if all(len(each.eigenvalues) for each in spectra.values()):
@@ -142,9 +134,9 @@ def _finish(
     def summarise() -> None:
         summary = {
             "format_version": FORMAT_VERSION,
-            **provenance(run.comm, not any(each.failure for each in outcomes.values())),
+            **provenance(run.comm, not any(each.failure for each in spectra)),
             "case": model.name,
-            **{kind: _summary(spectra[kind], outcomes[kind]) for kind in spectra},
+            **{each.kind: _summary(each, stored) for each, stored in spectra.items()},
             "largest_principal_angle": largest.tolist(),
             "angle_seconds": angle_seconds,
             "seconds": time.perf_counter() - run.started,
@@ -155,12 +147,12 @@ def _finish(
     on_root(run.comm, summarise)
 
 
-def _summary(stored: StoredSpectrum, outcome: Outcome) -> dict[str, Any]:
+def _summary(solve: Eigensolve, stored: StoredSpectrum) -> dict[str, Any]:
     return {
         "converged": bool(stored.attributes["converged"]),
         "modes": len(stored.eigenvalues),
-        "hvp_count": outcome.products,
-        "seconds": outcome.seconds,
+        "hvp_count": solve.products,
+        "seconds": solve.seconds,
         "largest_eigen_residual": float(stored.eigen_residual.max(initial=0.0)),
         "largest_orthogonality_residual": float(stored.orthogonality_residual.max(initial=0.0)),
         "eigenvalues": stored.eigenvalues.tolist(),

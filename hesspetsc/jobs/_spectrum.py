@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -33,36 +32,38 @@ def spectrum(run: Run, options: SpectrumOptions, model: Model) -> Path:
         model.describe()
         kind, modes = model.kind(options.hessian), wanted_modes(options.modes, model.size)
         model.reserve(options.groups, modes, options.solver)
-        (plan,) = make_plans(run, options, model, modes, {kind: path})
-        outcome = Outcome()
-        if not plan.is_done:
+        (solve,) = planned(run, options, model, modes, {kind: path})
+        if not solve.is_done:
             with model.solved(run.comm):
-                outcome = compute(run, options, model, plan)
-        if outcome.failure is not None:
-            raise NotConverged(outcome.failure)
-        run.say(describe(on_root(run.comm, lambda: read_spectrum(path)), outcome))
-        if plan.has_enough:
+                solve.compute(run, options, model)
+        if solve.failure is not None:
+            raise NotConverged(solve.failure)
+        solve.report(run)
+        if solve.has_enough:
             run.say(f"{path} has enough pairs, and is left as it is.")
             return path
     return run.announce(path)
 
 
-class Plan:
-    """The eigenpairs that one file is to hold, and the `stored` spectrum to resume from, if any.
+class Eigensolve:
+    """One file's eigenpairs: those that are wanted, those that it holds, and how the solve went.
 
-    It `has_enough` if that holds them all, with any certificate that is asked for. It `is_done` if
-    no product is needed to know that they are the right ones.
+    It `has_enough` if the file holds them all, with any certificate that is asked for. It `is_done`
+    if no product is needed to know that they are the right ones.
     """
+
+    failure: str | None = None
+    seconds, products = 0.0, 0
 
     def __init__(
         self, options: PairOptions, model: Model, modes: int, path: Path, settings: dict[str, Any]
     ) -> None:
-        self.path, self.settings, self.replaces_a_file = path, settings, path.exists()
-        self.modes, self.threshold = modes, options.min_eigenvalue
-        self.stored, self.has_enough, self.is_done = None, False, False
+        self.path, self._settings, self._existed = path, settings, path.exists()
+        self.kind, self.modes, self.threshold = settings["hessian"], modes, options.min_eigenvalue
+        self._stored, self.has_enough, self.is_done = None, False, False
         if not (options.resume and model.result_to_resume(path, "spectrum", settings)):
             return
-        self.stored = stored = read_spectrum(path)
+        self._stored = stored = read_spectrum(path)
         require_resumable(stored, PETSc.Options().getReal("eps_tol", DEFAULT_TOLERANCE))
         count, least, before = len(stored.eigenvalues), self.threshold or 0.0, stored.attributes
         goes_below = bool((np.abs(stored.eigenvalues) < least).any())
@@ -77,86 +78,74 @@ class Plan:
         overridden = set(solver_options("")) - {"eps_tol", "eps_nev", "eps_ncv", "eps_monitor"}
         self.is_done = self.has_enough and not (stored.may_not_lead or overridden)
 
+    def compute(self, run: Run, options: PairOptions, model: Model) -> None:
+        """Find and save the eigenpairs. Collective on the solved model's ranks."""
+        started, solver = time.perf_counter(), options.solver
+        least = BLOCK_SAVE_EVERY if solver == "block" else SAVE_EVERY
+        about = {"ranks": run.comm.size, "case": model.name, "solver": solver}
+        file = Checkpoint(
+            path=self.path,
+            kind="spectrum",
+            stored=self._stored,
+            layout=model.layout(),
+            clock=SaveClock(options.save_every, least),
+            attributes=about | self._settings,
+            variables=model.variables(),
+            units=model.units,
+        )
+        watcher = run.watcher(self.kind, self.modes, file.layout.comm)
+        with (
+            model.hessian(self.kind) as mat,
+            open_search(mat, self.modes, model.mass, None, self.threshold, watcher) as search,
+        ):
+            try:
+                complete(search, solver, file, any_pairs=True, certify=options.certify)
+            except NotConverged as error:
+                self.failure = str(error)
+            if self.has_enough:
+                return
+            # Only a run that has ended by itself may replace a result by one with no more pairs.
+            replaces = self._stored is None and not (search.stop_requested and self._existed)
+            if self.failure is None or file.has_more(search) or replaces:
+                file.save(search, converged=self.failure is None)
+            if self.failure is not None:
+                kept = f"{self.path} {'holds' if file.saved else 'has none of'} them"
+                self.failure = f"{self.kind.upper()}: {self.failure} {kept}; --resume continues."
+            elif self.threshold and len(search.leading()) == self.modes:
+                warn("All the pairs lie above --min-eigenvalue. Raise --modes to reach it.")
+            self.seconds, self.products = time.perf_counter() - started, search.products
 
-def make_plans(
+    def report(self, run: Run) -> StoredSpectrum:
+        """Report the spectrum that the file now holds, and return it. Collective."""
+        stored = on_root(run.comm, lambda: read_spectrum(self.path))
+        values, line = stored.eigenvalues, "no eigenpairs"
+        if len(values):
+            work = f"{counted(self.products, 'product')} in {self.seconds:.1f} s"
+            negative = int((values < -ROUNDING * abs(values[0])).sum())
+            line = (
+                f"{counted(len(values), 'eigenvalue')} by size, first {values[0]:.6g}, "
+                f"last {values[-1]:.6g} ({work if self.seconds else 'stored'}); residuals up to "
+                f"{stored.eigen_residual.max():.1e}{'; certified' * stored.is_certified}"
+            ) + f"; {negative} negative" * (negative > 0)
+        run.say(f"{self.kind.upper()}: {line}")
+        return stored
+
+
+def planned(
     run: Run, options: PairOptions, model: Model, modes: int, paths: Mapping[str, Path]
-) -> list[Plan]:
-    """Plan each kind of Hessian's spectrum, and check what can be before the work. Collective.
+) -> list[Eigensolve]:
+    """Prepare each kind of Hessian's spectrum, and check what can be before the work. Collective.
 
     The `paths` share a folder, whose disk must hold them all.
     """
     # The first is last, in case the model keeps the Hessian that it made for its settings.
     settings = {kind: {"hessian": kind, **model.settings(kind)} for kind in reversed(list(paths))}
 
-    def check() -> list[Plan]:
-        plans = [Plan(options, model, modes, path, settings[kind]) for kind, path in paths.items()]
-        sized = [each for each in plans if not each.has_enough and each.threshold is None]
+    def check() -> list[Eigensolve]:
+        found = [Eigensolve(options, model, modes, paths[kind], settings[kind]) for kind in paths]
+        sized = [each for each in found if not each.has_enough and each.threshold is None]
         if vectors := sum(each.modes for each in sized):
             require_disk_space([each.path for each in sized], 8 * vectors * model.size)
-        return plans
+        return found
 
     return on_root(run.comm, check)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """An eigensolve's time and Hessian-vector products, and its `failure` message, if any."""
-
-    failure: str | None = None
-    seconds: float = 0.0
-    products: int = 0
-
-
-def compute(run: Run, options: PairOptions, model: Model, plan: Plan) -> Outcome:
-    """Find and save the planned eigenpairs. Collective on the solved model's ranks."""
-    started, kind, solver = time.perf_counter(), plan.settings["hessian"], options.solver
-    file = Checkpoint(
-        path=plan.path,
-        kind="spectrum",
-        stored=plan.stored,
-        layout=model.layout(),
-        clock=SaveClock(options.save_every, BLOCK_SAVE_EVERY if solver == "block" else SAVE_EVERY),
-        attributes={"ranks": run.comm.size, "case": model.name, "solver": solver, **plan.settings},
-        variables=model.variables(),
-        units=model.units,
-    )
-    watcher, failure = run.watcher(kind, plan.modes, file.layout.comm), None
-    with (
-        model.hessian(kind) as mat,
-        open_search(mat, plan.modes, model.mass, None, plan.threshold, watcher) as search,
-    ):
-        try:
-            complete(search, solver, file, any_pairs=True, certify=options.certify)
-        except NotConverged as error:
-            failure = str(error)
-        # Only a run that has ended by itself may replace a result with one that has no more pairs.
-        replaces = plan.stored is None and not (search.stop_requested and plan.replaces_a_file)
-        if plan.has_enough:
-            return Outcome(failure)
-        if failure is None or file.has_more(search) or replaces:
-            file.save(search, converged=failure is None)
-        if failure is not None:
-            kept = f"{plan.path} holds them" if file.saved else f"{plan.path} has none of them"
-            failure = f"{kind.upper()}: {failure} {kept}; --resume continues."
-        elif plan.threshold and len(search.leading()) == plan.modes:
-            warn("All the pairs lie above --min-eigenvalue. Raise --modes to reach it.")
-        return Outcome(failure, time.perf_counter() - started, search.products)
-
-
-def describe(stored: StoredSpectrum, outcome: Outcome) -> str:
-    """A spectrum's summary for the console."""
-    values, kind = stored.eigenvalues, stored.attributes["hessian"].upper()
-    if not len(values):
-        return f"{kind}: no eigenpairs"
-    work = (
-        f"{counted(outcome.products, 'product')} in {outcome.seconds:.1f} s"
-        if outcome.seconds
-        else "stored"
-    )
-    negative = int((values < -ROUNDING * abs(values[0])).sum())
-    note = f"; {negative} negative" * (negative > 0)
-    return (
-        f"{kind}: {counted(len(values), 'eigenvalue')} by size, first {values[0]:.6g}, "
-        f"last {values[-1]:.6g} ({work}); residuals up to "
-        f"{stored.eigen_residual.max():.1e}{'; certified' * stored.is_certified}{note}"
-    )
