@@ -74,22 +74,18 @@ def prior_settings(
     return {name: np.resize(1.0 * values, len(controls)) for name, values in given.items()}
 
 
-def _deviation_factors(problem: IceProblem) -> np.ndarray:
-    """Each control's prior deviation in this rank's cells (y, x, control), over `prior_std`."""
-    factors = np.ones((*problem.patch.shape, len(problem.controls)))
+def _deviations(problem: IceProblem, settings: Mapping[str, Any]) -> list[Any]:
+    """Each control's prior deviation: a number, or a map of this rank's cells. Collective."""
+    stds = list(settings["prior_std"] * np.ones(len(problem.controls)))
     if errors := _relative_thickness_error(problem):
-        relative = errors[0][problem.subdomain.inner] / errors[1]
-        factors[..., problem.control_names.index("thickness")] = relative
-    return factors
+        index = problem.control_names.index("thickness")
+        stds[index] = stds[index] * (errors[0][problem.subdomain.inner] / errors[1])
+    return stds
 
 
 def ice_prior(problem: IceProblem, settings: Mapping[str, Any]) -> Prior:
     """The Matern prior of an inversion, with the thickness's scaled by its error. Collective."""
-    stds = list(settings["prior_std"] * np.ones(len(problem.controls)))
-    if _relative_thickness_error(problem) is not None:
-        index = problem.control_names.index("thickness")
-        stds[index] = stds[index] * _deviation_factors(problem)[..., index]
-    return matern_prior(problem, stds, settings["prior_length"])
+    return matern_prior(problem, _deviations(problem, settings), settings["prior_length"])
 
 
 def uniform_error(case: Case, settings: Mapping[str, Any], kind: Observation) -> float | None:
@@ -139,15 +135,14 @@ def announce_assumptions(caller: Caller, problem: IceProblem, settings: Mapping[
 
 def report_controls(caller: Caller, problem: IceProblem, settings: Mapping[str, Any]) -> None:
     """Report how far each control has moved, in prior deviations. Collective."""
-    patch, changes = problem.patch, abs(problem.patch.owned(problem.control))
-    in_deviations = changes / (np.array(settings["prior_std"]) * _deviation_factors(problem))
-    largest = np.max(patch.comm.allgather(np.max([changes, in_deviations], axis=(1, 2))), axis=0)
+    patch, stds = problem.patch, _deviations(problem, settings)
     for index, name in enumerate(problem.control_names):
-        size, far = largest[:, index]
+        change = abs(patch.owned(problem.control)[..., index])
+        size, far = np.max(patch.comm.allgather([change.max(), (change / stds[index]).max()]), 0)
         caller.say(f"Largest change of log {name}: {size:.2f}, or {far:.1f} prior deviations")
         if name == "thickness":
             moved = np.zeros(problem.part.shape, bool)
-            moved[problem.subdomain.inner] = in_deviations[..., index] > _FAR
+            moved[problem.subdomain.inner] = change > _FAR * stds[index]
             warn_of_cells(
                 problem.part,
                 moved & problem.controls[index].acts_on(problem.geometry),

@@ -12,7 +12,6 @@ from hesspetsc._engine.options import flag
 from hesspetsc._glacier.caller import Caller
 from hesspetsc._glacier.observations import (
     DHDT,
-    Observation,
     Velocity,
     flow_observation,
     observed_thinning,
@@ -30,14 +29,17 @@ _POOR = 1.5
 class Fit:
     """How near a problem is to one kind of observation, which has so many `values` in `cells`."""
 
-    def __init__(
-        self,
-        problem: IceProblem,
-        observation: Observation,
-        observed: np.ndarray,
-        weight: np.ndarray,
-    ) -> None:
-        subdomain, self._problem, self.observation = problem.subdomain, problem, observation
+    def __init__(self, problem: IceProblem, dhdt: str | None = None) -> None:
+        """It is the fit of the flow or, given the source of that, of `dhdt`. Collective."""
+        case, geometry, subdomain = problem.part, problem.geometry, problem.subdomain
+        observation = flow_observation(case) if dhdt is None else DHDT
+        if dhdt is None:
+            observed = observation.observed(case)
+            weight = root_weights(case, geometry.ice, observed)[..., 0] ** 2
+        else:
+            observed = observed_thinning(case, geometry.ice & ~geometry.floating, dhdt)
+            weight = 1.0 * np.isfinite(observed[..., 0])
+        self._problem, self.observation = problem, observation
         self._total_weight = subdomain.total(weight)
         self.cells, self.values = weight > 0, subdomain.count(weight) * observation.count
         self._roots = np.sqrt(weight[subdomain.inner])[..., np.newaxis]
@@ -69,14 +71,7 @@ class Fit:
 
 def fits_of(problem: IceProblem, dhdt: str | None) -> list[Fit]:
     """The fit of the flow, and then that of dh/dt if the likelihood has it. Collective."""
-    case, geometry = problem.part, problem.geometry
-    flow = flow_observation(case)
-    observed = flow.observed(case)
-    fits = [Fit(problem, flow, observed, root_weights(case, geometry.ice, observed)[..., 0] ** 2)]
-    if dhdt is not None:
-        observed = observed_thinning(case, geometry.ice & ~geometry.floating, dhdt)
-        fits.append(Fit(problem, DHDT, observed, 1.0 * np.isfinite(observed[..., 0])))
-    return fits
+    return [Fit(problem)] if dhdt is None else [Fit(problem), Fit(problem, dhdt)]
 
 
 def mean_thickening(problem: IceProblem) -> np.ndarray:
@@ -89,7 +84,7 @@ def mean_thickening(problem: IceProblem) -> np.ndarray:
 
 def report_thinning(caller: Caller, problem: IceProblem, dhdt: str) -> None:
     """Report the modelled and observed rates of change of the grounded ice's mass. Collective."""
-    fit, geometry = fits_of(problem, dhdt)[-1], problem.geometry
+    fit, geometry = Fit(problem, dhdt), problem.geometry
     area = problem.cell_area * problem.subdomain.count(geometry.ice & ~geometry.floating)
     modelled, observed = mean_thickening(problem) * area * problem.case.physics.ice_density / 1e12
     caller.say(

@@ -20,7 +20,7 @@ from hesspetsc._glacier.case import Case, cut_for, subdomain_of
 from hesspetsc._glacier.geometry import find_geometry
 from hesspetsc._glacier.inference import assumptions
 from hesspetsc._glacier.inference.calibration import Calibration, History, calibration_settings
-from hesspetsc._glacier.inference.fit import fits_of, report_thinning, warn_if_poor
+from hesspetsc._glacier.inference.fit import Fit, report_thinning, warn_if_poor
 from hesspetsc._glacier.model import Glacier
 from hesspetsc._glacier.observations import (
     DHDT,
@@ -114,7 +114,7 @@ class GlacierToFit(Glacier):
         settings |= self.solver_options | {"hessian": options.hessian or Default.INVERSION_HESSIAN}
         if self._resumed:
             restore_point(problem, self._resumed)
-        self._flow = fits_of(problem, None)[0]
+        self._flow = Fit(problem)
         if options.calibrate:
             is_default = "calibrate" in self._chosen
             calibration = Calibration(caller, problem, settings, monitor, how, is_default)
