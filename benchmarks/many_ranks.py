@@ -54,7 +54,7 @@ def _header() -> None:
 def answers(data: Path) -> None:
     """Compare the answers of 16 ranks, two of whose subdomains hold no ice, with one rank's."""
     case = [data / "amundsen_4km.nc", "--spacing", 16000, "--bounds", 0, 480e3, 0, 600e3]
-    case += ["--control", "both"]
+    case += ["--edge", "wall", "--control", "both"]
     _header()
     pairs = ["--modes", 8, "--solver", "block"]
     compare_with_one_rank(RANKS, "compare", ["compare", *case, *pairs], "eigenvalues eigenvectors")

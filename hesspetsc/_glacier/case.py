@@ -7,7 +7,7 @@ import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from hesspetsc._glacier.controls import CONTROLS
 from hesspetsc._glacier.physics.constants import Physics
 from hesspetsc._glacier.reading.series import Series
 from hesspetsc._glacier.subdomain import Subdomain, subdomain_for
+
+if TYPE_CHECKING:
+    from hesspetsc._glacier.reading.cover import SourceCover
 
 FIELD_UNITS = {
     **dict.fromkeys(("thickness", "bed", "surface"), "m"),
@@ -29,8 +32,7 @@ FIELD_UNITS = {
     **dict.fromkeys(("vx_fixed", "vy_fixed"), "m yr-1"),
     **{control.field: "1" for control in CONTROLS.values()},
     "grounded_fraction": "1",
-    "smb": "m yr-1",
-    "melt": "m yr-1",
+    **dict.fromkeys(("smb", "melt"), "m yr-1"),
     "thermal_forcing": "K",
 }
 # The fields that only a projection uses.
@@ -92,6 +94,7 @@ class Case:
         dhdt_area: That of one independent dhdt, if it is larger.
         projection: The attributes of a CF grid mapping.
         sources: The files that the case was read from, which no job overwrites.
+        source_cover: Where they had ice, if the case was resampled. Forcing is averaged over it.
 
     Raises:
         InputError: An axis is uneven, a field has another shape, or only one of vx and vy is given.
@@ -135,6 +138,7 @@ class Case:
     dhdt_area: float | None = None
     projection: Mapping[str, Any] = field(default_factory=dict)
     sources: tuple[Path, ...] = ()
+    source_cover: SourceCover | None = None
 
     def __post_init__(self) -> None:
         for name in ("x", "y"):
@@ -197,6 +201,11 @@ class CaseSubdomain(Case):
 def subdomain_of(case: Case) -> Subdomain:
     """The part of the grid that this rank holds of a case: all of it, for a plain Case."""
     return case.subdomain if isinstance(case, CaseSubdomain) else subdomain_for(case.x, case.y)
+
+
+def stacked(case: Case, *names: str) -> np.ndarray:
+    """Some fields as one array (y, x, name), with NaN for those that the case lacks."""
+    return np.dstack([case.fields().get(name, np.full(case.shape, np.nan)) for name in names])
 
 
 def series_of(case: Case) -> dict[str, Series]:

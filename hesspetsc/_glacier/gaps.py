@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from hesspetsc._glacier.case import Case, subdomain_of
+from hesspetsc._glacier.case import Case, stacked, subdomain_of
 
 # An observed velocity stands for the edge up to this far away in m, or so many cells if more.
 _REACH, _REACH_IN_CELLS = 10e3, 3
@@ -44,7 +44,7 @@ def nearest(
 
 def edge_velocity(case: Case) -> tuple[np.ndarray, np.ndarray]:
     """The observed velocity (y, x, 2) with its gaps on the grid's edge filled, and those cells."""
-    velocity = np.dstack([case.fields().get(k, np.full(case.shape, np.nan)) for k in ("vx", "vy")])
+    velocity = stacked(case, "vx", "vy")
     trusted = np.isfinite(velocity).all(axis=-1) & (case.weight is None or case.weight > 0)
     velocity[~trusted] = np.nan
     ice = case.thickness > 0
@@ -56,10 +56,9 @@ def edge_velocity(case: Case) -> tuple[np.ndarray, np.ndarray]:
 def not_completed(case: Case) -> Case:
     """The case with no wall at rock and no gap filled, as in results of version 1.0. Collective."""
     velocity, gaps = edge_velocity(case)
+    filled = gaps & (stacked(case, "vx_fixed", "vy_fixed") == velocity).all(axis=-1)
     changes: dict = {"completed": False}
-    if case.vx_fixed is not None and case.vy_fixed is not None:
-        filled = gaps & (np.dstack([case.vx_fixed, case.vy_fixed]) == velocity).all(axis=-1)
-        for name in ("vx_fixed", "vy_fixed") if subdomain_of(case).count(filled) else ():
-            left = np.where(filled, np.nan, getattr(case, name))
-            changes[name] = left if subdomain_of(case).count(np.isfinite(left)) else None
+    for name in ("vx_fixed", "vy_fixed") if subdomain_of(case).count(filled) else ():
+        left = np.where(filled, np.nan, getattr(case, name))
+        changes[name] = left if subdomain_of(case).count(np.isfinite(left)) else None
     return dataclasses.replace(case, **changes)

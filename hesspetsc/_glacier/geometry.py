@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, counted, warn
-from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of, warn_of_cells
+from hesspetsc._glacier.case import Case, Cover, refuse_cells, stacked, subdomain_of, warn_of_cells
 from hesspetsc._glacier.controls import CONTROLS
+from hesspetsc._glacier.physics.constants import Physics
 
 _FILL = "Fill them, or crop them out with --bounds."
 
@@ -50,23 +52,31 @@ def neighbours(values: np.ndarray, axis: int, periodic: bool) -> tuple[np.ndarra
     return ahead, behind
 
 
+def has_ice(case: Case) -> np.ndarray:
+    """Return the cells with ice of at least the minimum thickness, which the mask allows."""
+    return (case.thickness >= case.physics.min_thickness) & (case.mask is None or case.mask > 0)
+
+
+def floats(physics: Physics, thickness: np.ndarray, bed: np.ndarray, mask: Any) -> np.ndarray:
+    """Return where ice would float: as the mask says, if it does, and else by flotation."""
+    is_light = thickness * physics.ice_density / physics.water_density < -bed
+    return (mask != Cover.GROUNDED) & (is_light | (mask == Cover.FLOATING))
+
+
 def find_geometry(case: Case) -> Geometry:
     """Check a case, and drop the ice that would make the SSA singular. Collective."""
     physics = case.physics
     ice = _find_ice(case)
     thickness, bed = np.where(ice, case.thickness, 0.0), np.where(ice, case.bed, 0.0)
     floating_draft = thickness * physics.ice_density / physics.water_density
-    floating = floating_draft < -bed
-    if case.mask is not None:
-        floating = ice & (case.mask != Cover.GROUNDED) & (floating | (case.mask == Cover.FLOATING))
+    floating = ice & floats(physics, thickness, bed, case.mask)
     base = np.where(floating, -floating_draft, bed)
     surface = base + thickness
     _warn_of_contradictions(case, ice, surface)
     if case.surface is not None:
         surface = np.where(ice & np.isfinite(case.surface), case.surface, surface)
 
-    gaps = np.full(case.shape, np.nan)
-    given = np.stack([gaps if v is None else v for v in (case.vx_fixed, case.vy_fixed)], axis=-1)
+    given = stacked(case, "vx_fixed", "vy_fixed")
     fixed = np.isfinite(given) & ice[..., np.newaxis]
     grounded = _find_grounded(case, ice, floating)
     basal_contact = 1.0 * ice if case.friction_when_afloat else grounded
@@ -147,8 +157,7 @@ def _find_ice(case: Case) -> np.ndarray:
             f"thickness is missing in {counted(missing, 'cell')} outside the ice: taken as "
             "ice-free."
         )
-    ice = present & (case.thickness >= case.physics.min_thickness)
-    if not subdomain.count(ice):
+    if not subdomain.count(ice := has_ice(case)):
         raise InputError(
             f"There is no ice of {case.physics.min_thickness:g} m or more. Check thickness and "
             "its units, mask, and --bounds."

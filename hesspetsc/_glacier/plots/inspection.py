@@ -11,8 +11,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from hesspetsc._engine.storage.plots import new_figure
-from hesspetsc._glacier.case import Case, Cover, field_units
-from hesspetsc._glacier.geometry import Geometry
+from hesspetsc._glacier.case import Case, field_units, stacked
+from hesspetsc._glacier.geometry import Geometry, floats, has_ice
 from hesspetsc._glacier.observations import OBSERVATIONS
 from hesspetsc._glacier.plots.maps import show_cells
 
@@ -26,10 +26,7 @@ def case_figure(
     case: Case, geometry: Geometry | None, title: str, forcing: Mapping[str, Map]
 ) -> Figure:
     """Draw a case's fields, forcing and edges. `geometry` is None if it cannot be solved."""
-    icy = case.thickness >= case.physics.min_thickness
-    if case.mask is not None:
-        icy &= case.mask > Cover.ICE_FREE
-    fields = case.fields()
+    icy, fields = has_ice(case), case.fields()
     observed = [role for each in OBSERVATIONS.values() for role in each.roles]
     if case.vx is not None and case.vy is not None and case.speed is None:
         fields = {**fields, "speed": np.hypot(case.vx, case.vy)}
@@ -61,18 +58,13 @@ def fields_figure(maps: Mapping[str, Map], title: str, extra_panels: int = 0) ->
 def _draw_edges(axes: Axes, case: Case, geometry: Geometry | None, icy: np.ndarray) -> None:
     """Draw grounded, floating and dropped ice, with the prescribed cells and the walls."""
     if geometry is None:
-        afloat = case.thickness * case.physics.ice_density < -case.bed * case.physics.water_density
-        if case.mask is not None:
-            afloat = np.where(case.mask == Cover.ICE, afloat, case.mask == Cover.FLOATING)
-        cover = icy * (1 + afloat)
+        cover = icy * (1 + floats(case.physics, case.thickness, case.bed, case.mask))
     else:
         cover, icy = np.where(icy & ~geometry.ice, 3, geometry.cover), geometry.ice
     colours = ListedColormap(list(_COVERS.values()))
     show_cells(axes, case.x, case.y, cover, cmap=colours, vmin=-0.5, vmax=3.5)
     axes.set_title("ice and edges")
-    prescribed = np.zeros(case.shape, bool)
-    for values in (case.vx_fixed, case.vy_fixed):
-        prescribed |= values is not None and np.isfinite(values)
+    prescribed = np.isfinite(stacked(case, "vx_fixed", "vy_fixed")).any(axis=-1)
     rim = np.ones(case.shape, bool)
     rim[1:-1, slice(None) if case.periodic_x else slice(1, -1)] = False
     for index, (name, colour) in enumerate(_COVERS.items()):

@@ -10,8 +10,9 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._glacier.reading.decoding import UNNAMED
+from hesspetsc._glacier.reading.resampling import Axis
 from hesspetsc._glacier.reading.units import parse_units
-from hesspetsc._glacier.reading.variables import FileVariable
+from hesspetsc._glacier.reading.variables import File, FileVariable
 
 _NAMES = {
     "x": r"x[c01x]?|x_?(2d|grid|axis)|grid_x|x_?coord\w*|eastings?|lon|long|longitude|rlon",
@@ -24,24 +25,6 @@ _STANDARD_NAMES = {
 # A step of at least this size is in metres: no ice model has cells of so many kilometres.
 _SURELY_METRES = 100.0
 _REGRID = "Interpolate the file onto an even grid first."
-
-
-@dataclass(frozen=True)
-class Axis:
-    """Evenly spaced, ascending cell centres, in m."""
-
-    first: float
-    step: float
-    count: int
-
-    @property
-    def values(self) -> np.ndarray:
-        return self.first + self.step * np.arange(self.count)
-
-    @property
-    def edges(self) -> tuple[float, float]:
-        """The outer faces of the first and the last cell."""
-        return self.first - self.step / 2, self.first + self.step * (self.count - 0.5)
 
 
 @dataclass(frozen=True)
@@ -69,6 +52,36 @@ def is_axis(variable: FileVariable, letter: str) -> bool:
 
 def _is_angle(axis: FileVariable) -> bool:
     return bool(re.search(r"\br?(lon|lat)", f"{axis.name} {axis.text('standard_name')}".lower()))
+
+
+def _metres(units: str) -> float | None:
+    """Return the length of a unit, or None if it is no length."""
+    return parsed.factor if (parsed := parse_units(units)) and parsed.has_powers(0, 1, 0) else None
+
+
+def stated_units(files: list[File], letter: str) -> set[float | None]:
+    """Return the units in m that the files' x or y axes state, with None if one states none."""
+    axes = (each for file in files for each in file.variables() if is_axis(each, letter))
+    return {_metres(each.text("units") or "1") for each in axes if not _is_angle(each)}
+
+
+def units_for(file: File, files: list[File], given: Mapping[str, str]) -> dict[str, str]:
+    """Return the --units that hold for a file. Among several, an axis keeps units that it states.
+
+    Otherwise the units that one file lacks would stretch the others.
+    """
+    units = dict(given)
+    for letter in sorted({"x", "y"} & set(given)) if len(files) > 1 else ():
+        stated = stated_units(files, letter)
+        if None not in stated and stated != {_metres(given[letter])}:
+            raise InputError(
+                f"--units {letter}={given[letter]} contradicts the axes of the files, and does not "
+                f"say which of {', '.join(each.path.name for each in files)} is wrong. Correct "
+                "the units in that file, or remove them from it."
+            )
+        if None not in stated_units([file], letter):
+            del units[letter]
+    return units
 
 
 def find_axes(field: FileVariable, units: Mapping[str, str]) -> tuple[StoredAxis, StoredAxis]:
@@ -169,17 +182,11 @@ def _even_axis(
 
 
 def _metres_per_unit(axis: FileVariable, given: str | None, step: float) -> float:
-    own, remedy = axis.text("units"), "Give --units x=km --units y=km (or m)."
-    if not (text := given or own):
+    remedy = "Give --units x=km --units y=km (or m)."
+    if not (text := given or axis.text("units")):
         if step < _SURELY_METRES:
             raise InputError(f"The axis {axis} has no units, and steps of {step:g}. {remedy}")
         warn(f"The axis {axis} has no units, and steps of {step:g}: taken as m (--units).")
-        return 1.0
-    if (units := parse_units(text)) is None or not units.has_powers(0, 1, 0):
+    if (metres := _metres(text or "m")) is None:
         raise InputError(f"The axis {axis} has units {text!r}, which is no length. {remedy}")
-    if own and parse_units(own) not in (None, units):
-        warn(
-            f"The axis {axis} has units {own!r}, and is taken as in {given!r}, since --units "
-            "holds for every file."
-        )
-    return units.factor
+    return metres

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,21 +12,21 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, counted, warn
 from hesspetsc._glacier import case as cases
 from hesspetsc._glacier.capacity import require_memory_for_case
-from hesspetsc._glacier.case import FORCING, THINNING, Case, Cover, subdomain_of, warn_of_cells
-from hesspetsc._glacier.gaps import edge_velocity
+from hesspetsc._glacier.case import FORCING, THINNING, Case, Cover, stacked, subdomain_of
+from hesspetsc._glacier.gaps import edge_velocity, nearest
+from hesspetsc._glacier.geometry import floats, has_ice
 from hesspetsc._glacier.physics.constants import IMPLAUSIBLE_SPEED
 from hesspetsc._glacier.reading import crs, resampling
 from hesspetsc._glacier.reading.fields import Field
-from hesspetsc._glacier.reading.forcing import window_grid
+from hesspetsc._glacier.reading.forcing import fields_for
 from hesspetsc._glacier.reading.geometry_fields import GeometryFields, source_grid
 from hesspetsc._glacier.reading.names import GEOMETRY, ROLES
 from hesspetsc._glacier.reading.options import EDGE
 from hesspetsc._glacier.reading.parallel import NeedsSerialRead, Report
-from hesspetsc._glacier.reading.resampling import Grid, Reader, part_of, resample
+from hesspetsc._glacier.reading.resampling import Grid, cell_area, resample, same_cells, window_grid
 from hesspetsc._glacier.reading.roles import PARTNERS, FileSet
 from hesspetsc._glacier.reading.series import Series
 from hesspetsc._glacier.reading.unused import warn_of_unused
-from hesspetsc._glacier.reading.variables import File
 from hesspetsc._glacier.subdomain import subdomain_for
 
 # Only some commands use these roles, so one that cannot be read must not stop the others.
@@ -35,6 +36,8 @@ _OBSERVED = ("vx", "vy", "speed")
 _LOWEST_BED, _HIGHEST_BED = -6000.0, 8900.0
 # A wall does no harm to ice whose observed speed is below this, in m/yr.
 _STILL = 1.0
+# It dams a stream if the ice has over this share of the greatest speed, and of the glacier's flux.
+_STREAMING = 0.05
 
 
 def read_case(files: FileSet, report: Report, comm: Any = None) -> Case:
@@ -54,15 +57,16 @@ def read_case(files: FileSet, report: Report, comm: Any = None) -> Case:
         physics=files.physics,
         projection=crs.first_projection(fields.values(), grid, options.ignore_projection),
         sources=tuple(each.path.resolve() for each in files.files),
-        observation_area=observed and observed[0].step * observed[1].step,
+        observation_area=observed and cell_area(observed),
     )
     if not options.ignore_projection:
         crs.require_projection(case, fields.values())
         crs.require_true_scale(case)
-    local_grid = part_of(grid, *subdomain_of(case).window)
-    geometry = GeometryFields(fields, local_grid, files.physics)
-    case = geometry.read(case, edge)
-    case = _with_flow_fields(case, fields, geometry, local_grid, options.keep_zeros)
+    geometry = GeometryFields(fields, case)
+    case = geometry.read(edge)
+    if options.spacing:
+        case = dataclasses.replace(case, source_cover=geometry.source_cover())
+    case = _with_flow_fields(case, fields, options.keep_zeros)
     for role, field in fields.items():  # A case keeps no base, but any height is evidently in m.
         field.require_evident_units(case, case.fields().get(role, case.thickness))
     _check_values(case)
@@ -74,56 +78,58 @@ def read_case(files: FileSet, report: Report, comm: Any = None) -> Case:
     lines = {k: describe(case, k, origin, case.fields().get(k)) for k, origin in origins.items()}
     has_times = {each.variable.file for each in fields.values() if each.count > 1}
     for role in (each for each in _OPTIONAL if each in files.found):
-        case, lines[role] = _with_optional_field(case, files, role, has_times, geometry)
+        # --time is meant for the files that have other fields with times, or else for all.
+        is_timed = not has_times or has_times & {each.file for each in files.found[role][:1]}
+        time = options.time if is_timed or role not in FORCING else None
+        case, lines[role] = _with_optional_field(case, files, role, time)
     for role in (each for each in ROLES if each in lines):
         report(lines[role])
-    case = _prescribe_edge_velocity(case, source_grid(fields), grid, edge, report)
+    case = _prescribe_edge_velocity(case, source_grid(fields), edge, report)
     if (friction := options.friction) is None:
         return case
     report(f"  {'friction':<11} {friction:g} under all grounded ice (--friction), not from a file")
     return dataclasses.replace(case, friction=friction)  # type: ignore[arg-type]
 
 
-def _with_flow_fields(
-    case: Case, fields: Mapping[str, Field], geometry: GeometryFields, grid: Grid, keep_zeros: bool
-) -> Case:
+def _with_flow_fields(case: Case, fields: Mapping[str, Field], keep_zeros: bool) -> Case:
     """Return the case with its friction, rate factor, and observed and prescribed velocities."""
-    # A weight already says which observations are gaps.
-    drop_zeros = not keep_zeros and "weight" not in fields
-    subdomain, roles_with_zeros = subdomain_of(case), set()
+    subdomain, grid, roles_with_zeros = subdomain_of(case), window_grid(case), set()
 
-    def reader(field: Field) -> Reader:
-        """Return a reader of the field that gives NaN wherever its values do not apply."""
-        partner = fields.get(PARTNERS.get(field.role, ""))
-        read_all = geometry.on_ice_only(field) if field.role == "rate_factor" else field.read
-
-        def read(rows: slice, columns: slice) -> np.ndarray:
-            values = read_all(rows, columns)
-            if field.role.endswith("_fixed") and (mask := fields.get("fixed_mask")):
-                prescribed = resample(mask.read, mask.grid, part_of(field.grid, rows, columns))
-                values[~(prescribed > 0.5)] = np.nan
-            if field.role in _OBSERVED and drop_zeros and (zero := values == 0).any():
-                if partner is not None and resampling.same_cells(partner.grid, field.grid):
-                    zero &= partner.read(rows, columns) == 0
-                values[zero] = np.nan
-                roles_with_zeros.update([field.role] if zero.any() else [])
-            return values
-
-        return read
+    def read(field: Field, power: int, rows: slice, columns: slice) -> np.ndarray:
+        """Read a power of a field, with NaN wherever another field says that it has no value."""
+        values, cells = field.read(rows, columns), resampling.part_of(field.grid, rows, columns)
+        if field.role.endswith("_fixed"):
+            if mask := fields.get("fixed_mask"):
+                values[~(resample(mask.read, mask.grid, cells) > 0.5)] = np.nan
+        elif weight := fields.get("weight"):  # It says which observations are gaps.
+            if field.role.startswith(_OBSERVED) and field.cover:
+                values[~(resample(weight.read, weight.grid, cells) > 0)] = np.nan
+        elif field.role in _OBSERVED and not keep_zeros and (zero := values == 0).any():
+            partner = fields.get(PARTNERS.get(field.role, ""))
+            if partner is not None and same_cells(partner.grid, field.grid):
+                zero &= partner.read(rows, columns) == 0
+            values[zero] = np.nan
+            roles_with_zeros.update([field.role] if zero.any() else [])
+        return values**power
 
     ice, values = case.thickness > 0, {}
+    # A new cell with few values is no gap where the model needs one, or a weight counts them.
+    kept: dict = {"friction": ice & ~floats(case.physics, case.thickness, case.bed, case.mask)}
+    if case.source_cover:
+        kept |= {role: "weight" in fields for role in fields if role.startswith(_OBSERVED)}
+        kept |= dict.fromkeys(("vx_fixed", "vy_fixed"), subdomain.rim().any(axis=0))
     weighed = next((role for role in _OBSERVED if role in fields and "weight" not in fields), None)
     for role in (each for each in fields if each not in (*GEOMETRY, "mask", "fixed_mask")):
-        read, own = reader(fields[role]), fields[role].grid
-        is_averaged = 1.01 * own[0].step * own[1].step < grid[0].step * grid[1].step
-        if is_averaged and role.endswith("_error"):  # Average the variances.
-            values[role] = np.sqrt(resample(lambda *at, read=read: read(*at) ** 2, own, grid))
-        elif is_averaged and role == weighed:  # A mean of fewer observations weighs less.
-            (values[role],), (share,) = resampling.resample_with_coverage(read, own, grid)
-            if subdomain.count(ice & (known := np.isfinite(values[role])) & (share < 1 - 1e-9)):
-                values["weight"] = np.where(known, share, 1.0)
-        else:
-            values[role] = resample(read, own, grid)
+        field = fields[role]
+        field.cover, is_averaged = case.source_cover, 1.01 * cell_area(field.grid) < cell_area(grid)
+        power = 2 if is_averaged and role.endswith("_error") else 1  # Average the variances.
+        least = np.where(kept.get(role, False), resampling.ANY, 0.5)
+        (mean,), (share,) = field.mean_onto(grid, partial(read, field, power), least)
+        values[role], known = mean ** (1 / power), np.isfinite(mean)
+        if is_averaged and role == weighed and subdomain.count(ice & known & (share < 1 - 1e-9)):
+            values["weight"] = np.where(known, share, 1.0)  # A mean of fewer values weighs less.
+        if role == "rate_factor" and same_cells(field.grid, source_grid(fields)):
+            values[role][~ice] = np.nan  # Stored results have it so, and must resume.
     gaps = {k: subdomain.count(ice & np.isnan(values[k])) for k in _OBSERVED if k in values}
     with_zeros = [role for role in gaps if any(subdomain.gather(role in roles_with_zeros))]
     if most := max((gaps[role] for role in with_zeros), default=0):
@@ -136,21 +142,16 @@ def _with_flow_fields(
 
 
 def _with_optional_field(
-    case: Case, files: FileSet, role: str, has_times: set[File], geometry: GeometryFields
+    case: Case, files: FileSet, role: str, time: int | None
 ) -> tuple[Case, str]:
     """Return the case with one of the _OPTIONAL fields, and the line that reports it. Collective.
 
-    One that cannot be read is NaN, unless --var names it. --time is meant for the files that have
-    other fields with times, or else for all.
+    One that cannot be read is NaN, unless --var names it.
     """
-    options, reason = files.options, ""
+    reason = ""
     try:
-        fields = files.fields(role)
-        crs.require_projection(case, [] if options.ignore_projection else fields)
-        for each in fields if options.spacing and role != "thermal_forcing" else ():
-            each.geometry = geometry
-        is_for_others = role in FORCING and has_times and fields[0].variable.file not in has_times
-        values = _map_or_series(fields, None if is_for_others else options.time, window_grid(case))
+        fields = fields_for(case, files, role)
+        values = _map_or_series(fields, time, window_grid(case))
     except NeedsSerialRead:
         raise
     except InputError as error:
@@ -166,7 +167,7 @@ def _with_optional_field(
         line = describe(case, role, f"cannot be used: {error}", None)
         return dataclasses.replace(case, **{role: np.nan}), line  # type: ignore[arg-type]
     members: dict[str, Any] = {role: values}
-    area = fields[0].grid[0].step * fields[0].grid[1].step
+    area = cell_area(fields[0].grid)
     if role == "dhdt" and area > 1.01 * max(np.prod(case.spacing), case.observation_area or 0):
         members["dhdt_area"] = area  # Interpolation adds no observations.
     case = dataclasses.replace(case, **members)
@@ -188,63 +189,67 @@ def _map_or_series(fields: list[Field], time: int | None, grid: Grid) -> np.ndar
     return field.read_onto(grid)[0]
 
 
-def _prescribe_edge_velocity(
-    case: Case, file_grid: Grid, grid: Grid, edge: str, report: Report
-) -> Case:
+def _prescribe_edge_velocity(case: Case, file_grid: Grid, edge: str, report: Report) -> Case:
     """Return the case with the observed velocity as a Dirichlet condition on its edges.
 
     That holds where --bounds cuts ice, and at the file's own edge if `edge` is "observed". The rest
     is a free-slip wall. Collective.
     """
     subdomain, is_cut = subdomain_of(case), []
-    for old, new in zip(file_grid, grid, strict=True):
+    for old, new in zip(file_grid, resampling.whole_grid(case), strict=True):
         margin = max(new.step, old.step) * 0.999
         is_cut += [new.edges[0] - old.edges[0] > margin, old.edges[1] - new.edges[1] > margin]
-    sides = subdomain.rim()
-    cut, rim = sides[np.array(is_cut)].any(axis=0), sides.any(axis=0)
-    vx, vy = np.moveaxis(edge_velocity(case)[0], -1, 0)
-    speed, vx_fixed, vy_fixed = (
-        case.fields().get(name, np.full(case.shape, np.nan))
-        for name in ("speed", "vx_fixed", "vy_fixed")
-    )
-    free = rim & (case.thickness >= case.physics.min_thickness)
-    free &= np.isnan(vx_fixed) & np.isnan(vy_fixed)
-    if case.mask is not None:
-        free &= case.mask > Cover.ICE_FREE
-    trusted = np.ones(case.shape, bool) if case.weight is None else case.weight > 0
-    observed = np.isfinite(vx)
-    speed = np.where(observed, np.hypot(vx, vy), np.where(trusted, speed, np.nan))
-    is_open = cut | (edge == "observed")
-    prescribed = free & observed & is_open
-    walled = free & ~prescribed & ~(speed < _STILL)
-    if count := subdomain.count(walled & is_open):
-        warn(
-            f"Ice reaches the grid's edge in {counted(count, 'cell')} with no observed vx and vy "
-            "nearby: the edge is a free-slip wall there, which stops any flow across it. Add a "
-            "velocity file, move any --bounds that cut the ice, or give --edge wall if so meant."
-        )
-    if count := subdomain.count(walled & ~is_open & np.isfinite(speed)):
-        warn(
-            f"With --edge wall, {counted(count, 'cell')} of ice at the file's edge, observed to "
-            "move, cannot flow across it."
-        )
+    sides, fixed = subdomain.rim(), stacked(case, "vx_fixed", "vy_fixed")
+    cut = sides[np.array(is_cut)].any(axis=0)
+    free = sides.any(axis=0) & has_ice(case) & np.isnan(fixed).all(axis=-1)
+    velocity, is_open = edge_velocity(case)[0], cut | (edge == "observed")
+    prescribed = free & is_open & np.isfinite(velocity[..., 0])
+    speed = np.linalg.norm(np.where(np.isnan(velocity), fixed, velocity), axis=-1)
+    _check_walls(case, free & ~prescribed, speed, edge == "wall")
     for cells, where in ((cut, "--bounds cuts through ice"), (~cut, "Ice reaches the file's edge")):
         if count := subdomain.count(prescribed & cells):
             report(f"{where}: prescribed the observed velocity in {counted(count, 'cell')}.")
     if not subdomain.count(prescribed):
         return case
-    return dataclasses.replace(
-        case,
-        vx_fixed=np.where(prescribed, vx, vx_fixed),
-        vy_fixed=np.where(prescribed, vy, vy_fixed),
-    )
+    fixed[prescribed] = velocity[prescribed]
+    return dataclasses.replace(case, vx_fixed=fixed[..., 0], vy_fixed=fixed[..., 1])
+
+
+def _check_walls(case: Case, walled: np.ndarray, speed: np.ndarray, is_meant: bool) -> None:
+    """Refuse a wall across a stream unless it is meant, and warn of others in moving ice.
+
+    `speed` is that of the observed or prescribed velocity. The nearest stands for a gap in it.
+    """
+    subdomain, trusted = subdomain_of(case), case.weight is None or case.weight > 0
+    speed = np.where(np.isnan(speed) & trusted, stacked(case, "speed")[..., 0], speed)
+    known = has_ice(case) & np.isfinite(speed)
+    if not is_meant and subdomain.count(known):
+        near = nearest(case, speed, known, walled & ~known)
+        fast = max(_STREAMING * subdomain.span(np.where(known, speed, np.nan))[1], _STILL)
+        dammed, flux = walled & (near > fast), case.thickness * near
+        # The glacier's flux is taken as that through one row of a square with its observed cells.
+        whole = subdomain.total(np.where(known, flux, 0.0)) / np.sqrt(subdomain.count(known))
+        cases.refuse_cells(
+            case,
+            dammed & (subdomain.total(np.where(dammed, flux, 0.0)) > _STREAMING * whole),
+            f"The nearest observed speed is over {fast:,.0f} m/yr, and there is no vx and vy close "
+            "enough to prescribe, in {cell} of ice at the grid's edge",
+            "A wall there would dam the flow. Add a velocity file, move --bounds to where the ice "
+            "is slow or observed, or give --edge wall if a wall is meant.",
+        )
+    if count := subdomain.count(walled & ((speed >= _STILL) if is_meant else ~(speed < _STILL))):
+        remedy = "" if is_meant else " Add a velocity file, or give --edge wall if that is meant."
+        warn(
+            f"Ice reaches the grid's edge in {counted(count, 'cell')} with no velocity prescribed: "
+            f"the edge is a free-slip wall there, which stops any flow across it.{remedy}"
+        )
 
 
 def _check_values(case: Case) -> None:
     """Refuse a flow that no glacier has. Only warn of such a bed, which may be an idealised one."""
     ice, remedy = case.thickness > 0, "If that marks a gap, declare it as the _FillValue."
     beyond = ice & ((case.bed < _LOWEST_BED) | (case.bed > _HIGHEST_BED))
-    warn_of_cells(case, beyond, "bed is beyond any under Earth's ice in {cell}", remedy)
+    cases.warn_of_cells(case, beyond, "bed is beyond any under Earth's ice in {cell}", remedy)
     flow = {role: case.fields().get(role, np.nan) for role in _OBSERVED}
     for role, values in flow.items():
         what = f"{role} is over {IMPLAUSIBLE_SPEED / 1e3:g} km/yr in {{cell}} of ice"

@@ -113,7 +113,7 @@ def undeclared_fills(window: Variable, values: np.ndarray, role: str) -> np.ndar
             stored = _as_stored(window, window.values)
             found |= _isolated(stored, _COMMON_FILLS + _LARGE_FILLS, found | np.isnan(values))
     flags = stored_numbers(window, "flag_values", "flag_masks")
-    return found & np.isfinite(values) & ~np.isin(values, flags)
+    return found & ~np.isnan(values) & ~np.isin(values, flags)
 
 
 def _is_among(values: np.ndarray, fills: tuple[float, ...]) -> np.ndarray:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -13,15 +14,12 @@ from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.physics.constants import Physics
 from hesspetsc._glacier.reading import conventions
 from hesspetsc._glacier.reading.axes import find_axes
+from hesspetsc._glacier.reading.cover import SourceCover
 from hesspetsc._glacier.reading.decoding import decoded, undeclared_fills
 from hesspetsc._glacier.reading.names import FORCING_ROLES
-from hesspetsc._glacier.reading.options import ReadingOptions
-from hesspetsc._glacier.reading.resampling import Grid, resample_with_coverage
+from hesspetsc._glacier.reading.resampling import ANY, Grid, Reader, cell_area, mean_onto
 from hesspetsc._glacier.reading.units import parse_units
 from hesspetsc._glacier.reading.variables import FileVariable
-
-if TYPE_CHECKING:
-    from hesspetsc._glacier.reading.geometry_fields import GeometryFields
 
 # A field without units is in m, yr and Pa if most of its values lie in these ranges. With seconds
 # for years, a friction or a rate factor is off by a factor of 3e7.
@@ -41,24 +39,20 @@ class Field:
     """A variable in a role. Its axes and units are checked at once, and its values read on demand.
 
     It has its own `grid`, `count` records along `time_dimension`, and levels at ascending `depths`,
-    in m. Only a thermal forcing has more than one level. With a `geometry`, resampling leaves
-    its ice-free cells out of the new cells of ice.
+    in m. Only a thermal forcing has more than one level. `units` are those of --units.
     """
 
     def __init__(
-        self, role: str, variable: FileVariable, options: ReadingOptions, physics: Physics
+        self, role: str, variable: FileVariable, units: Mapping[str, str], physics: Physics
     ) -> None:
-        self.role, self.variable = role, variable
-        self.grid = find_axes(variable, options.units or {})
-        self.units = (options.units or {}).get(role) or variable.text("units")
+        self.role, self.variable, self.grid = role, variable, find_axes(variable, units)
+        self.units = units.get(role) or variable.text("units")
         self.time_dimension: str | None = None
         self.count, self.depths, self._order = 1, np.zeros(1), np.zeros(1, int)
         self._index = self._other_dimensions()
-        if role in FORCING_ROLES:
-            conventions.require_right_forcing(variable, role, role in (options.variables or {}))
         self.conversion = conventions.conversion(variable, role, self.units, physics)
-        self.geometry: GeometryFields | None = None
-        self._has_warned_of_fill, self._has_given_units = False, role in (options.units or {})
+        self.cover: SourceCover | None = None
+        self._has_warned_of_fill, self._has_given_units = False, role in units
 
     def __str__(self) -> str:
         return f"{self.variable} [{self.units or 'no units'}]"
@@ -125,17 +119,23 @@ class Field:
         values = np.where(fills, np.nan, values) * self.conversion.factor
         return np.flip(values, tuple(index for index in (-2, -1) if self.grid[index].descending))
 
+    def mean_onto(self, grid: Grid, read: Reader, least: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Resample what `read` makes of the field. With a `cover`, only where it has meaning.
+
+        A thermal forcing is the sea's. A coarser field's cells each span both ice and no ice.
+        """
+        cover = None if self.role == "thermal_forcing" else self.cover
+        if cover and cell_area(self.grid) < 1.01 * max(cell_area(grid), cell_area(cover.grid)):
+            return cover.mean_onto(self.role, read, self.grid, grid, least)
+        return mean_onto(read, self.grid, grid, least, len(self.depths))
+
     def read_onto(self, grid: Grid) -> np.ndarray:
         """Read a record onto a grid, as (level, y, x).
 
         A new cell of forcing is a gap only if all that it is made from is: it ends at a mask.
         """
-        how = self.grid, grid, 0, 1e-6 if self.role in FORCING_ROLES else 0.5, len(self.depths)
-        values, _ = resample_with_coverage(self.read, *how)
-        if self.geometry is not None:
-            of_ice, _ = resample_with_coverage(self.geometry.on_ice_only(self), *how)
-            values = np.where(self.geometry.ice_free_share(grid) > 0.5 + 1e-9, values, of_ice)
-        values = values[self._order]
+        least = ANY if self.role in FORCING_ROLES else 0.5
+        values = self.mean_onto(grid, self.read, least)[0][self._order]
         if self.role == "thermal_forcing" and (np.abs(values) > _MOST_THERMAL_FORCING).any():
             raise InputError(
                 f"{self.variable} is beyond {_MOST_THERMAL_FORCING:g} K. Thermal forcing is the "

@@ -15,25 +15,22 @@ from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._engine.storage.files import kind_of_result
 from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.domains import EXTENTS
+from hesspetsc._glacier.reading.axes import stated_units
 from hesspetsc._glacier.reading.crs import require_projection
+from hesspetsc._glacier.reading.fields import Field
 from hesspetsc._glacier.reading.names import FORCING_ROLES
 from hesspetsc._glacier.reading.options import ReadingOptions
-from hesspetsc._glacier.reading.resampling import Grid, part_of, whole_grid
+from hesspetsc._glacier.reading.resampling import window_grid
 from hesspetsc._glacier.reading.roles import IGNORED, FileSet
 from hesspetsc._glacier.reading.series import Series
 from hesspetsc._glacier.reading.unused import warn_of_unused
-from hesspetsc._glacier.reading.variables import PathName, listing, local_paths
+from hesspetsc._glacier.reading.variables import File, PathName, listing, local_paths
 
 _WHY_UNUSED = {
     "smb": "--smb takes its place",
     "melt": "--melt takes its place",
     "thermal_forcing": "it needs --melt thermal",
 }
-
-
-def window_grid(case: Case) -> Grid:
-    """Return the grid of the case's arrays on this rank."""
-    return part_of(whole_grid(case), *subdomain_of(case).window)
 
 
 def forcing_paths(forcing: PathName | Sequence[PathName] | None) -> list[Path]:
@@ -49,27 +46,38 @@ def split_reading(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Share the keywords of `load_case` out between a case and the files of --forcing.
 
-    A role's --var and --units go to the files that have that role, and the axes' units to both.
+    A role's --var and --units go to the files that have that role. The units of x and y go to
+    whichever files lack them, and otherwise to the case's.
     """
     variables, units = (dict(reading.get(name) or {}) for name in ("variables", "units"))
     named = {role: name for role, name in variables.items() if role in FORCING_ROLES}
-    theirs = set(FORCING_ROLES)
-    is_gridded = sources[0] not in EXTENTS and kind_of_result(local_paths(sources)[0]) is None
-    if is_gridded:
+    roles, axes, shared = set(FORCING_ROLES), {"x", "y"} & set(units), set()
+    variables = {k: v for k, v in variables.items() if k not in roles}
+    if sources[0] not in EXTENTS and kind_of_result(local_paths(sources)[0]) is None:
         with ExitStack() as held:
             files = FileSet(paths, ReadingOptions(variables=named), held, only_forcing=True)
-            theirs = {*filter(files.first, files.found), "smb_anomaly"}
-    for_forcing: dict[str, Any] = {
-        "variables": {k: v for k, v in named.items() if k in theirs or v == IGNORED},
-        "units": {k: v for k, v in units.items() if k in (*theirs, "x", "y")},
+            roles = {*filter(files.first, files.found), "smb_anomaly"}
+            axes = {k for k in axes if None in stated_units(files.files, k)}
+            own = [File(each, held) for each in local_paths(sources) if axes]
+            shared = {k for k in axes if None in stated_units(own, k)}
+        variables |= named | dict.fromkeys(roles, IGNORED)
+    for_forcing = {
+        # If --var names a variable of the case's files, none of --forcing may take its place.
+        "variables": {role: name if role in roles else IGNORED for role, name in named.items()},
+        "units": {k: v for k, v in units.items() if k in roles | axes},
         "ignore_projection": bool(reading.get("ignore_projection")),
     }
-    # If --var names a variable of the case's files, none of --forcing may take its place.
-    for_forcing["variables"] |= {role: IGNORED for role in named if role not in theirs}
-    variables = {k: v for k, v in variables.items() if k not in theirs}
-    units = {k: v for k, v in units.items() if k not in theirs and (is_gridded or k not in "xy")}
-    variables |= dict.fromkeys(theirs if is_gridded else (), IGNORED)
+    units = {k: v for k, v in units.items() if k not in roles | axes - shared}
     return {**reading, "variables": variables, "units": units}, for_forcing
+
+
+def fields_for(case: Case, files: FileSet, role: str) -> list[Field]:
+    """Return a role's fields, to be read onto a case's cells. They must be in its projection."""
+    fields = files.fields(role)
+    require_projection(case, [] if files.options.ignore_projection else fields)
+    for each in fields:
+        each.cover = case.source_cover
+    return fields
 
 
 def given_series(
@@ -87,10 +95,8 @@ def given_series(
     for role in files.found:
         if role not in wanted and files.first(role):
             warn(f"{files.first(role)} is not used as {role}: {_WHY_UNUSED[role]}.")
-            continue
-        fields = files.fields(role)
-        require_projection(case, [] if options.ignore_projection else fields)
-        series[role] = Series(fields)
+        else:
+            series[role] = Series(fields_for(case, files, role))
     warn_of_unused(files)
     return series
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from hesspetsc._engine.errors import counted, warn
 from hesspetsc._glacier.case import Case, Cover, refuse_cells, subdomain_of, warn_of_cells
-from hesspetsc._glacier.geometry import height_tolerance
-from hesspetsc._glacier.physics.constants import Physics
-from hesspetsc._glacier.reading import masks
+from hesspetsc._glacier.geometry import floats, has_ice, height_tolerance
+from hesspetsc._glacier.reading import masks, resampling
+from hesspetsc._glacier.reading.cover import SourceCover, run_lengths
 from hesspetsc._glacier.reading.fields import Field
-from hesspetsc._glacier.reading.resampling import Grid, Reader, part_of, resample, same_cells
+from hesspetsc._glacier.reading.resampling import Grid, part_of, resample, same_cells
 
 # The rounding error of a height in single precision, in m.
 _ROUNDING = 1e-2
@@ -27,12 +27,12 @@ def source_grid(fields: Mapping[str, Field]) -> Grid:
 
 
 class GeometryFields:
-    """Reads the geometry onto a `grid`, by way of the cells of the `source_grid`."""
+    """Reads the geometry of an `empty` case, by way of the cells of the `source_grid`."""
 
-    def __init__(self, fields: Mapping[str, Field], grid: Grid, physics: Physics) -> None:
-        self.fields, self._grid, self._source = fields, grid, source_grid(fields)
+    def __init__(self, fields: Mapping[str, Field], empty: Case) -> None:
+        self.fields, self._empty, self._physics = fields, empty, empty.physics
+        self._source, self._grid = source_grid(fields), resampling.window_grid(empty)
         self._mask = masks.Mask(fields["mask"]) if "mask" in fields else None
-        self._density_ratio = physics.density_ratio
 
     def _on(self, role: str, grid: Grid) -> np.ndarray:
         """Read a height, or the mask's categories, onto a grid."""
@@ -48,7 +48,7 @@ class GeometryFields:
         surface = self._on("surface", cells)
         if "base" in self.fields:
             return np.maximum(surface - self._on("base", cells), 0.0)
-        afloat = surface / (1 - self._density_ratio)
+        afloat = surface / (1 - self._physics.density_ratio)
         grounded = surface - self._on("bed", cells) if "bed" in self.fields else afloat
         thickness = np.minimum(grounded, afloat)
         if self._mask is not None and self._mask.labelled:
@@ -57,23 +57,29 @@ class GeometryFields:
             thickness = np.select(states, [0.0, grounded, afloat], thickness)
         return np.where(thickness < _ROUNDING, 0.0, thickness)
 
-    def ice_free_share(self, grid: Grid) -> np.ndarray:
+    def _ice_free_share(self, grid: Grid) -> np.ndarray:
         """Return the share of each cell of a grid that the ice-free source cells make up."""
         return resample(lambda *at: 1.0 * ~(self._thickness(*at) > 0), self._source, grid)
 
-    def on_ice_only(self, field: Field) -> Reader:
-        """Return a reader of the field with NaN off the ice, to keep sea and rock out of means."""
-        is_finer = all(
-            a.step < 0.75 * b.step for a, b in zip(field.grid, self._source, strict=True)
-        )
-
-        def read(rows: slice, columns: slice) -> np.ndarray:
-            bare = self.ice_free_share(part_of(field.grid, rows, columns))
-            return np.where(bare > (0.5 if is_finer else 1e-9), np.nan, field.read(rows, columns))
-
-        # On other cells this leaves gaps, where a height can be derived and nothing else can.
-        is_height = field.role in ("surface", "base")
-        return read if is_height or same_cells(field.grid, self._source) else field.read
+    def source_cover(self) -> SourceCover:
+        """Read the cover of the source cells in and around the case. Ranks share out its rows."""
+        y, x = resampling.whole_grid(self._empty)
+        reach = 2 * max(each.step for each in self._source) * np.array([-1, 1, -1, 1])
+        y, x = grid = resampling.target_grid(self._source, [*(reach + (x.edges + y.edges))], None)
+        subdomain, height = subdomain_of(self._empty), max(resampling.STRIP_CELLS // x.count, 1)
+        rank, ranks = (subdomain.comm.rank, subdomain.comm.size) if subdomain.comm else (0, 1)
+        runs = []
+        for row in range(0, y.count, height)[rank::ranks]:
+            cells = part_of(grid, slice(row, min(row + height, y.count)), slice(0, x.count))
+            thickness = resample(self._thickness, self._source, cells)
+            state = np.array(Cover.ICE)
+            if self._mask is not None and self._mask.labelled:
+                state = self._on("mask", cells)
+            if "bed" in self.fields:
+                state = 1 + floats(self._physics, thickness, self._on("bed", cells), state)
+            runs.append(run_lengths(np.where(thickness > 0, np.fmin(state, Cover.ICE), 0), row))
+        found = np.concatenate([each for part in subdomain.gather(runs) for each in part])
+        return SourceCover(grid, found[np.argsort(found[:, 0])].astype(int))
 
     def _mean_over_ice(self, role: str) -> np.ndarray:
         """Return the mean, or the commonest category, over the ice within each new cell."""
@@ -101,13 +107,13 @@ class GeometryFields:
             return np.where(np.isfinite(values), np.minimum(values, 0.0), np.nan)
 
         rest = resample(without_ice, self._source, self._grid)
-        ice, bare = self._mean_over_ice("thickness"), self.ice_free_share(self._grid)
+        ice, bare = self._mean_over_ice("thickness"), self._ice_free_share(self._grid)
         return np.where(np.isnan(ice), rest, ice), np.where((ice > 0) & (bare > 1e-9), bare, 0.0)
 
-    def read(self, empty: Case, edge: str) -> Case:
-        """Return the `empty` case with its thickness, bed, surface and mask. Collective."""
+    def read(self, edge: str) -> Case:
+        """Return the case with its thickness, bed, surface and mask. Collective."""
         thickness, ice_free_share = self._thickness_on_grid()
-        case, partial = dataclasses.replace(empty, thickness=thickness), ice_free_share > 0
+        case, partial = dataclasses.replace(self._empty, thickness=thickness), ice_free_share > 0
         surface, base = (self._height_of_ice(role, partial) for role in ("surface", "base"))
         case = dataclasses.replace(case, mask=self._cover(case, partial), surface=surface)
         if "thickness" not in self.fields:
@@ -133,7 +139,15 @@ class GeometryFields:
         """Read the surface or the base from ice-covered cells only, or None if it is absent."""
         if (field := self.fields.get(role)) is None:
             return None
-        values = resample(self.on_ice_only(field), field.grid, self._grid)
+        is_finer = all(
+            a.step < 0.75 * b.step for a, b in zip(field.grid, self._source, strict=True)
+        )
+
+        def read(rows: slice, columns: slice) -> np.ndarray:
+            bare = self._ice_free_share(part_of(field.grid, rows, columns))
+            return np.where(bare > (0.5 if is_finer else 1e-9), np.nan, field.read(rows, columns))
+
+        values = resample(read, field.grid, self._grid)
         if partial.any() and not same_cells(field.grid, self._source):
             return np.where(partial & np.isnan(values), self._mean_over_ice(role), values)
         return values
@@ -151,7 +165,7 @@ class GeometryFields:
         The ground beside the ice is left out of a cell's mean where it would put the ice's base
         under the bed, far above it, or afloat.
         """
-        under, afloat = self._mean_over_ice("bed"), -self._density_ratio * case.thickness
+        under, afloat = self._mean_over_ice("bed"), -self._physics.density_ratio * case.thickness
         lowest = np.maximum(under, afloat) if base is None else base
         too_high = (bed > lowest + _ROUNDING) & (under < bed)
         too_low = bed < np.maximum(under - height_tolerance(case.thickness), afloat)
@@ -195,10 +209,8 @@ class GeometryFields:
 
     def _derived_bed(self, case: Case, base: np.ndarray | None) -> np.ndarray:
         """Derive a bed: the base of grounded ice, the surface of rock, or a nominal sea floor."""
-        icy = case.thickness >= case.physics.min_thickness
-        state = np.full(case.shape, Cover.ICE) if case.mask is None else case.mask
-        icy &= state != Cover.ICE_FREE
-        draft = self._density_ratio * case.thickness
+        icy, state = has_ice(case), Cover.ICE if case.mask is None else case.mask
+        draft = self._physics.density_ratio * case.thickness
         if base is None or len({"thickness", "surface", "base"} & set(self.fields)) < 2:
             refuse_cells(
                 case,

@@ -5,19 +5,40 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hesspetsc._engine.errors import InputError
 from hesspetsc._glacier.case import Case, subdomain_of
-from hesspetsc._glacier.reading.axes import Axis
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Evenly spaced, ascending cell centres, in m."""
+
+    first: float
+    step: float
+    count: int
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.first + self.step * np.arange(self.count)
+
+    @property
+    def edges(self) -> tuple[float, float]:
+        """The outer faces of the first and the last cell."""
+        return self.first - self.step / 2, self.first + self.step * (self.count - 0.5)
+
 
 Grid = tuple[Axis, Axis]  # (y, x)
 # Reads the given rows and columns of a field's own grid, with NaN for gaps.
 Reader = Callable[[slice, slice], np.ndarray]
 
-_STRIP_CELLS = 2**22
+STRIP_CELLS = 2**22
+# The least share of a new cell that counts as any of it.
+ANY = 1e-6
 # Centres closer than this fraction of a cell are the same: single-precision axes are rounded.
 _SAME_PLACE = 2e-3
 
@@ -26,6 +47,15 @@ def whole_grid(case: Case) -> Grid:
     """Return the grid of the whole case, of which this rank may hold a window."""
     subdomain, (dx, dy) = subdomain_of(case), case.spacing
     return Axis(subdomain.y[0], dy, len(subdomain.y)), Axis(subdomain.x[0], dx, len(subdomain.x))
+
+
+def window_grid(case: Case) -> Grid:
+    """Return the grid of the case's arrays on this rank."""
+    return part_of(whole_grid(case), *subdomain_of(case).window)
+
+
+def cell_area(grid: Grid) -> float:
+    return grid[0].step * grid[1].step
 
 
 def target_grid(source: Grid, bounds: Sequence[float] | None, spacing: float | None) -> Grid:
@@ -103,32 +133,29 @@ def resample(read: Reader, source: Grid, target: Grid, categories: int = 0) -> n
 
     A field of `categories` integers from 0 takes the commonest value, and any other the mean.
     """
-    rows, columns = map(_matching_cells, source, target)
-    if rows is not None and columns is not None:
-        return read(rows, columns)
-    return resample_with_coverage(read, source, target, categories)[0][0]
+    return mean_onto(read, source, target, categories=categories)[0][0]
 
 
-def resample_with_coverage(
-    read: Reader,
-    source: Grid,
-    target: Grid,
-    categories: int = 0,
-    least: float = 0.5,
-    levels: int = 1,
+def mean_onto(
+    read: Reader, source: Grid, target: Grid, least: Any = 0.5, levels: int = 1, categories: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Resample a field, and find the share of each new cell's source cells that have a value.
 
     Both are (level, y, x). A new cell is NaN where the values cover under `least` of it.
     """
+    shape = levels, target[0].count, target[1].count
+    same_rows, same_columns = map(_matching_cells, source, target)
+    if same_rows and same_columns:
+        values = read(same_rows, same_columns).reshape(shape)
+        return values, np.isfinite(values)
     down, across = map(_weights, source, target)
     # The share of each new cell that lies within the source grid.
     inside = np.outer(down @ np.ones(source[0].count), across @ np.ones(source[1].count))
     rows, columns = (np.flatnonzero(np.diff(each.indptr)) for each in (down, across))
     span = slice(columns[0], columns[-1] + 1) if len(columns) else slice(0, 0)
     across = across[:, span].tocsr()
-    sums = np.zeros((1 + (categories or 1), levels, target[0].count, target[1].count))
-    height = max(_STRIP_CELLS // max(across.shape[1], 1), 1)
+    sums = np.zeros((1 + (categories or 1), *shape))
+    height = max(STRIP_CELLS // max(across.shape[1], 1), 1)
     for start in range(rows[0], rows[-1] + 1, height) if len(rows) and len(columns) else ():
         strip = slice(start, min(start + height, rows[-1] + 1))
         for level, values in enumerate(read(strip, span).reshape(levels, -1, across.shape[1])):

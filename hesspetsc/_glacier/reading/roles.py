@@ -9,8 +9,8 @@ from pathlib import Path
 from hesspetsc._engine.errors import InputError
 from hesspetsc._glacier.physics.constants import Physics
 from hesspetsc._glacier.reading import names
-from hesspetsc._glacier.reading.axes import is_axis
-from hesspetsc._glacier.reading.conventions import denial, sliding_law
+from hesspetsc._glacier.reading.axes import is_axis, units_for
+from hesspetsc._glacier.reading.conventions import denial, require_right_forcing, sliding_law
 from hesspetsc._glacier.reading.fields import Field
 from hesspetsc._glacier.reading.names import FORCING_ROLES, GEOMETRY, ROLES
 from hesspetsc._glacier.reading.options import ReadingOptions
@@ -57,6 +57,7 @@ class FileSet:
                 "--var smb_anomaly is for the files of --forcing. Give its file there."
             )
         self.files = [File(path, held) for path in paths]
+        self._units = {k: units_for(k, self.files, options.units or {}) for k in self.files}
         self.maps = [
             each
             for file in self.files
@@ -102,7 +103,9 @@ class FileSet:
                 f"{len(found)} fields could be {role}: {' and '.join(map(str, found))}. Choose "
                 f"one, as in --var {role}={file}{name}."
             )
-        return [Field(role, each, self.options, self.physics) for each in found]
+        for each in found if role in FORCING_ROLES else ():
+            require_right_forcing(each, role, role in self.chosen)
+        return [Field(role, each, self._units[each.file], self.physics) for each in found]
 
     def field(self, role: str) -> Field:
         """Return the field of a role that is one map, at the --time if it has several."""

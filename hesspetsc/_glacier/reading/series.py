@@ -71,8 +71,7 @@ class Series:
     def reopened(self, held: ExitStack) -> Series:
         """Open the files of a case's series again, so that it can be read until `held` closes."""
         for each in self.fields:
-            for field in (each, *(each.geometry.fields.values() if each.geometry else ())):
-                field.variable.file.reopen(held)
+            each.variable.file.reopen(held)
         return self
 
     def _put_in_order(self, times: list[Times]) -> np.ndarray:

@@ -11,7 +11,14 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._engine.runtime.collective import on_root
-from hesspetsc._engine.storage.files import Group, Variable, open_result, own_map, read_attributes
+from hesspetsc._engine.storage.files import (
+    Group,
+    Variable,
+    counting_axis,
+    open_result,
+    own_map,
+    read_attributes,
+)
 from hesspetsc._glacier.case import (
     FIELD_UNITS,
     Case,
@@ -23,7 +30,9 @@ from hesspetsc._glacier.case import (
 from hesspetsc._glacier.controls import CONTROLS
 from hesspetsc._glacier.inference.sliding_conversion import SlidingConversion
 from hesspetsc._glacier.physics.constants import Physics
+from hesspetsc._glacier.reading.cover import SourceCover
 from hesspetsc._glacier.reading.parallel import read_in_subdomains
+from hesspetsc._glacier.reading.resampling import Axis
 from hesspetsc._glacier.results.maps import MAP, axis_variables
 from hesspetsc._glacier.results.settings import CALIBRATED, case_settings
 from hesspetsc._glacier.subdomain import subdomain_for
@@ -45,6 +54,10 @@ def case_group(case: Case) -> Group:
         for name, values in maps.items()
     }
     attributes = {"name": case.name, **case_settings(case), "dhdt_area": case.dhdt_area}
+    if (cover := case.source_cover) is not None:
+        grid = {"grid": np.ravel([(each.first, each.step, each.count) for each in cover.grid])}
+        fields["source_cover"] = Variable(("run", "start_and_code"), cover.runs, "1", grid)
+        fields |= counting_axis("run", len(cover.runs)) | counting_axis("start_and_code", 2)
     return Group(attributes, {**axis_variables(case), **fields})
 
 
@@ -56,6 +69,9 @@ def stored_case(path: Path, comm: Any = None) -> Case:
         attributes = read_attributes(group)
         subdomain = subdomain_for(group["x"][()], group["y"][()], comm, attributes["periodic_x"])
         arrays = {name: group[name][subdomain.window] for name in FIELD_UNITS if name in group}
+        if (runs := group.get("source_cover")) is not None:
+            y, x = (Axis(at, step, int(n)) for at, step, n in runs.attrs["grid"].reshape(2, 3))
+            arrays["source_cover"] = SourceCover((y, x), runs[()])
         projection = read_attributes(group["crs"]) if "crs" in group else {}
 
     def known_to(owner: Any) -> dict[str, Any]:

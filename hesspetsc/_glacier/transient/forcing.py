@@ -18,7 +18,7 @@ from hesspetsc._glacier.gaps import nearest
 from hesspetsc._glacier.geometry import Geometry
 from hesspetsc._glacier.physics.constants import FRESH_WATER_DENSITY
 from hesspetsc._glacier.physics.melt import Ocean, StepForcing, melt_at_one_kelvin
-from hesspetsc._glacier.reading.forcing import window_grid
+from hesspetsc._glacier.reading.resampling import window_grid
 from hesspetsc._glacier.reading.series import Series
 
 # In m. Drafts that spread less than this say little of the melt's slope, which is then damped.

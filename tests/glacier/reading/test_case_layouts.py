@@ -7,30 +7,30 @@ import xarray
 from hesspetsc import InputError, InputWarning, load_case
 from hesspetsc._glacier.reading.names import name_within
 from tests.glacier.reading import case_formats as formats
+from tests.glacier.reading.made_up import (
+    AFLOAT,
+    BASE,
+    BED,
+    ERROR,
+    GEOMETRY,
+    GLACIER,
+    ICE,
+    SPEED,
+    STATE,
+    SURFACE,
+    VX,
+    VY,
+    H,
+    dataset,
+)
 from tests.support import lopsided, written
 
 pytestmark = [
     pytest.mark.usefixtures("folder"),
     pytest.mark.filterwarnings("ignore::hesspetsc.InputWarning"),
 ]
-YEAR = 31_557_600
-GLACIER = lopsided()
-H, BED, VX, VY = (GLACIER[name].values for name in ("thickness", "bed", "vx", "vy"))
-ICE, AFLOAT = H > 0, H * 917 / 1028 < -BED
-BASE = np.where(AFLOAT, -H * 917 / 1028, BED)
-SURFACE, SPEED, ERROR = BASE + H, np.hypot(VX, VY), 3 + VX / 50
-STATE = ICE * (1 + AFLOAT)
-GEOMETRY = {"thickness": H, "bed": BED}
 FLOW = {**GEOMETRY, "vx": VX, "vy": VY}
 ERRORS = {**FLOW, "vx_error": ERROR, "vy_error": 2 * ERROR}
-
-
-def dataset(lengths=None, speeds=None, per="m/yr", **plain):
-    factor = {"m/yr": 1, "m s-1": 1 / YEAR, "m/d": 1 / 365.25}[per]
-    fields = {name: (values, {"units": "m"}) for name, values in (lengths or {}).items()}
-    fields |= {name: (values * factor, {"units": per}) for name, values in (speeds or {}).items()}
-    fields |= {name: v if isinstance(v, tuple) else (v, {}) for name, v in plain.items()}
-    return xarray.Dataset({k: (("y", "x"), *v) for k, v in fields.items()}, GLACIER.coords)
 
 
 def one_file(*parts, **how):

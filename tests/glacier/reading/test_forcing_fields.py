@@ -10,8 +10,8 @@ import pytest
 import xarray
 
 from hesspetsc import InputError, InputWarning, load_case
-from hesspetsc._glacier.reading.forcing import window_grid
 from hesspetsc._glacier.reading.options import ReadingOptions
+from hesspetsc._glacier.reading.resampling import window_grid
 from hesspetsc._glacier.reading.roles import FileSet
 from hesspetsc._glacier.reading.series import Series
 from tests.support import lopsided, written
