@@ -95,6 +95,7 @@ class Case:
         projection: The attributes of a CF grid mapping.
         sources: The files that the case was read from, which no job overwrites.
         source_cover: Where they had ice, if the case was resampled. Forcing is averaged over it.
+        subdomain: Set by a job, whose ranks each hold a window of the axes and the fields.
 
     Raises:
         InputError: An axis is uneven, a field has another shape, or only one of vx and vy is given.
@@ -139,6 +140,7 @@ class Case:
     projection: Mapping[str, Any] = field(default_factory=dict)
     sources: tuple[Path, ...] = ()
     source_cover: SourceCover | None = None
+    subdomain: Subdomain | None = None
 
     def __post_init__(self) -> None:
         for name in ("x", "y"):
@@ -163,7 +165,7 @@ class Case:
     @property
     def spacing(self) -> tuple[float, float]:
         """The size of a cell, (dx, dy), in m."""
-        whole = self.subdomain if isinstance(self, CaseSubdomain) else self
+        whole = self.subdomain or self
         dx, dy = (float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in (whole.x, whole.y))
         return dx, dy
 
@@ -191,16 +193,9 @@ class Case:
         return dataclasses.replace(self, physics=dataclasses.replace(self.physics, **changes))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class CaseSubdomain(Case):
-    """The window of a case that one rank holds. Its axes and its shape are the window's."""
-
-    subdomain: Subdomain
-
-
 def subdomain_of(case: Case) -> Subdomain:
-    """The part of the grid that this rank holds of a case: all of it, for a plain Case."""
-    return case.subdomain if isinstance(case, CaseSubdomain) else subdomain_for(case.x, case.y)
+    """The part of the grid that this rank holds of a case: all of it, unless it is cut."""
+    return case.subdomain or subdomain_for(case.x, case.y)
 
 
 def stacked(case: Case, *names: str) -> np.ndarray:
@@ -216,9 +211,7 @@ def series_of(case: Case) -> dict[str, Series]:
 def new_case(subdomain: Subdomain, **members: Any) -> Case:
     """A case from fields that cover a subdomain's window."""
     members |= {"x": subdomain.x[subdomain.window[1]], "y": subdomain.y[subdomain.window[0]]}
-    return (
-        Case(**members) if subdomain.comm is None else CaseSubdomain(subdomain=subdomain, **members)
-    )
+    return Case(**members | {"subdomain": None if subdomain.comm is None else subdomain})
 
 
 def cut_for(case: Case, comm: Any, copy: bool = False) -> Case:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hesspetsc._engine.errors import InputError
-from hesspetsc._engine.options import declared
+from hesspetsc._engine.options import PathName, declared
 from hesspetsc._engine.storage.files import kind_of_result
 from hesspetsc._glacier import mismip_plus
 from hesspetsc._glacier.capacity import require_memory_for_case
@@ -73,62 +73,52 @@ def load_case(
     """
     given = locals()
     options = ReadingOptions(**{name: given[name] for name in declared(ReadingOptions)})
-    return CaseRequest(sources, options).load(None, report or (lambda _: None))
+    return _load(sources, options, None, report or (lambda _: None))
 
 
 def load_subdomain(comm: Any, sources: Sequence[str], report: Report, **options: Any) -> Case:
     """Load this rank's subdomain of a case, with the options of `load_case`. Collective."""
-    request = CaseRequest(sources, ReadingOptions(**options))
-    return read_in_subdomains(comm, sources, request.load, report)
+    read = partial(_load, sources, ReadingOptions(**options))
+    return read_in_subdomains(comm, sources, read, report)
 
 
-@dataclasses.dataclass(frozen=True)
-class CaseRequest:
-    """Where a case comes from and how to read it. `inspect` takes the steps of `load` singly."""
+def _load(sources: Sequence[PathName], options: ReadingOptions, comm: Any, report: Report) -> Case:
+    """Return the case. With a `comm`, collective: it returns this rank's subdomain."""
+    if (case := built_in_or_inverted(sources, options, comm, report)) is not None:
+        return case
+    with ExitStack() as held:
+        return read_case(FileSet(local_paths(sources), options, held), report, comm)
 
-    sources: Sequence[str | os.PathLike[str]]
-    options: ReadingOptions
 
-    def __post_init__(self) -> None:
-        if not self.sources:
-            raise InputError(f"A case is {', '.join(EXTENTS)}, or one or more files.")
+def built_in_or_inverted(
+    sources: Sequence[PathName], options: ReadingOptions, comm: Any = None, report: Report = str
+) -> Case | None:
+    """Return a built-in domain or an inversion's case, or None for gridded files."""
+    if not sources:
+        raise InputError(f"A case is {', '.join(EXTENTS)}, or one or more files.")
+    first, cells, changes = sources[0], options.cells, options.physics or {}
+    if names := [source for source in sources if source in EXTENTS]:
+        _refuse_file_options(options, f"the built-in {names[0]}", len(sources))
+        require_memory_for_case(domain_shape(str(first), cells), comm)
+        if first == mismip_plus.NAME:
+            return mismip_plus.mismip_plus(cells, changes, report)
+        return built_in_case(str(first), cells, comm).with_physics(**changes)
+    paths = local_paths(sources)
+    if len(sources) == 1 and not Path(first).suffix and not os.path.lexists(first):
+        raise InputError(f"{first} is no file, and the built-in cases are {', '.join(EXTENTS)}.")
+    if cells is not None:
+        raise InputError("--cells is for the built-in domains. Resample a file with --spacing.")
+    kinds = [kind_of_result(path) for path in paths]
+    if "invert" in kinds:
+        _refuse_file_options(options, f"the inversion {paths[kinds.index('invert')]}", len(paths))
+        return inverted_case(paths[0], comm, changes)
+    if len(paths) == 1 and (kind := kinds[0]):
+        raise InputError(f"{first} is a result of `{kind}`, and only that of `invert` is a case.")
+    return None
 
-    def load(self, comm: Any, report: Report) -> Case:
-        """Return the case. With a `comm`, collective: it returns this rank's subdomain."""
-        if (case := self.built_in_or_inverted(comm, report)) is not None:
-            return case
-        with ExitStack() as held:
-            return read_case(FileSet(local_paths(self.sources), self.options, held), report, comm)
 
-    def built_in_or_inverted(self, comm: Any = None, report: Report = str) -> Case | None:
-        """Return a built-in domain or an inversion's case, or None for gridded files."""
-        sources, first = self.sources, self.sources[0]
-        cells, changes = self.options.cells, self.options.physics or {}
-        if names := [source for source in sources if source in EXTENTS]:
-            self._refuse_file_options(f"the built-in {names[0]}", len(sources))
-            require_memory_for_case(domain_shape(str(first), cells), comm)
-            if first == mismip_plus.NAME:
-                return mismip_plus.mismip_plus(cells, changes, report)
-            return built_in_case(str(first), cells, comm).with_physics(**changes)
-        paths = local_paths(sources)
-        if len(sources) == 1 and not Path(first).suffix and not os.path.lexists(first):
-            raise InputError(
-                f"{first} is no file, and the built-in cases are {', '.join(EXTENTS)}."
-            )
-        if cells is not None:
-            raise InputError("--cells is for the built-in domains. Resample a file with --spacing.")
-        kinds = {path: kind_of_result(path) for path in paths}
-        if len(paths) == 1 and kinds[paths[0]] not in (None, "invert"):
-            raise InputError(
-                f"{first} is a result of `{kinds[paths[0]]}`, and only that of `invert` is a case."
-            )
-        if inversions := [path for path in paths if kinds[path] == "invert"]:
-            self._refuse_file_options(f"the inversion {inversions[0]}", len(paths))
-            return inverted_case(paths[0], comm, changes)
-        return None
-
-    def _refuse_file_options(self, what: str, source_count: int) -> None:
-        if source_count > 1:
-            raise InputError(f"A case is either {what} or a set of files. Give it alone.")
-        if flags := self.options.file_flags():
-            raise InputError(f"{flags[0]} is for case files, and does not apply to {what}.")
+def _refuse_file_options(options: ReadingOptions, what: str, source_count: int) -> None:
+    if source_count > 1:
+        raise InputError(f"A case is either {what} or a set of files. Give it alone.")
+    if flags := options.file_flags():
+        raise InputError(f"{flags[0]} is for case files, and does not apply to {what}.")

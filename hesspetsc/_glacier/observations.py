@@ -1,7 +1,4 @@
-"""The kinds of observation: their roles in a case, their errors, and their terms in a misfit.
-
-The parser, the likelihood, the results and the plots all read the table `OBSERVATIONS`.
-"""
+"""The kinds of observation: their roles in a case, their errors, and their terms in a misfit."""
 
 from __future__ import annotations
 
@@ -11,7 +8,7 @@ import numpy as np
 
 from hesspetsc._engine.errors import InputError, counted, warn
 from hesspetsc._engine.options import flag
-from hesspetsc._glacier.case import Case, refuse_cells, subdomain_of
+from hesspetsc._glacier.case import Case, refuse_cells, stacked, subdomain_of
 from hesspetsc._glacier.domains import EXTENTS
 
 # The largest error that a product in whole m/yr stores as 0.
@@ -31,20 +28,22 @@ class Observation:
     """A kind of observation. Its arrays are (y, x, component), with NaN in gaps."""
 
     name: str
-    units = "m yr-1"
     count: int  # Of independent values in a cell.
     roles: tuple[str, ...]
     error_roles: tuple[str, ...]
     error_option: str  # Gives a uniform error in the place of the case's.
     default_error: float
+    if_absent: str  # The refusal of a case that lacks it.
 
     def observed(self, case: Case) -> np.ndarray:
         """The case's observed values."""
-        raise NotImplementedError
+        if self.roles[0] not in case.fields():
+            raise InputError(self.if_absent)
+        return stacked(case, *self.roles)
 
     def errors_of(self, case: Case) -> np.ndarray:
         """The standard deviations in a case that has some."""
-        raise NotImplementedError
+        return stacked(case, *self.error_roles)
 
     def area(self, case: Case) -> float:
         """The area that one independent observation stands for, in m2."""
@@ -66,17 +65,13 @@ class Velocity(Observation):
     """Both components of the surface velocity."""
 
     name, count = "velocity", 2
-    roles: tuple[str, ...] = ("vx", "vy")
+    roles = ("vx", "vy")
     error_roles = ("vx_error", "vy_error", "speed_error")
     error_option, default_error = "observation_error", 20.0
-
-    def observed(self, case: Case) -> np.ndarray:
-        if case.vx is None or case.vy is None:
-            raise InputError(
-                "This misfit needs observed vx and vy, and the case has only a speed. Use "
-                "--functional speed-misfit, or --observations model."
-            )
-        return np.stack([case.vx, case.vy], axis=-1)
+    if_absent = (
+        "This misfit needs observed vx and vy, and the case has only a speed. Use "
+        "--functional speed-misfit, or --observations model."
+    )
 
     def modelled(self, velocity: np.ndarray) -> np.ndarray:
         """What would be observed of a modelled velocity."""
@@ -97,10 +92,9 @@ class Speed(Velocity):
     """The surface speed. It is held as a vector of that length, (s, 0) where only s is known."""
 
     name, count = "speed", 1
-    roles = ("speed",)
 
     def observed(self, case: Case) -> np.ndarray:
-        vector = np.full((*case.shape, 2), np.nan) if case.vx is None else super().observed(case)
+        vector = stacked(case, "vx", "vy")
         if case.speed is not None:
             refuse_cells(case, case.speed < 0, "speed is negative in {cell}", "Mark them as gaps.")
             known = np.isfinite(case.speed)
@@ -130,17 +124,10 @@ class Thinning(Observation):
     error_option, default_error = "dhdt_error", 0.5
     # The model's own error in the flux divergence, as a share of the speed. No error is smaller.
     error_per_speed = 1e-3
-
-    def observed(self, case: Case) -> np.ndarray:
-        if case.dhdt is None:
-            raise InputError(
-                "--dhdt file needs an observed dhdt, and the case has none. Add a file that has "
-                "it, name it with --var dhdt=NAME, or assume a steady state with --dhdt zero."
-            )
-        return case.dhdt[..., np.newaxis]
-
-    def errors_of(self, case: Case) -> np.ndarray:
-        return case.fields()["dhdt_error"][..., np.newaxis]
+    if_absent = (
+        "--dhdt file needs an observed dhdt, and the case has none. Add a file that has "
+        "it, name it with --var dhdt=NAME, or assume a steady state with --dhdt zero."
+    )
 
     def errors(self, case: Case, uniform: float | None) -> np.ndarray:
         """Standard deviations as for any observation, but with no gaps and none too small."""
@@ -158,7 +145,6 @@ class Thinning(Observation):
 
 
 VELOCITY, SPEED, DHDT = Velocity(), Speed(), Thinning()
-OBSERVATIONS: dict[str, Observation] = {each.name: each for each in (VELOCITY, SPEED, DHDT)}
 
 
 def flow_observation(case: Case) -> Velocity:

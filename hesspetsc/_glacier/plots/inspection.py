@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 from hesspetsc._engine.storage.plots import new_figure
 from hesspetsc._glacier.case import Case, field_units, stacked
 from hesspetsc._glacier.geometry import Geometry, floats, has_ice
-from hesspetsc._glacier.observations import OBSERVATIONS
 from hesspetsc._glacier.plots.maps import show_cells
 
 # A map to draw: its x, its y, its values and their units.
@@ -27,7 +26,7 @@ def case_figure(
 ) -> Figure:
     """Draw a case's fields, forcing and edges. `geometry` is None if it cannot be solved."""
     icy, fields = has_ice(case), case.fields()
-    observed = [role for each in OBSERVATIONS.values() for role in each.roles]
+    observed = "vx", "vy", "speed", "dhdt"
     if case.vx is not None and case.vy is not None and case.speed is None:
         fields = {**fields, "speed": np.hypot(case.vx, case.vy)}
     maps = {}

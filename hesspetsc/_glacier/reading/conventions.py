@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from hesspetsc._engine.errors import InputError, warn
 from hesspetsc._glacier.case import THINNING, field_units
-from hesspetsc._glacier.physics.constants import YEAR, Physics
+from hesspetsc._glacier.physics.constants import FRESH_WATER_DENSITY, YEAR, Physics
 from hesspetsc._glacier.reading.names import FORCING_ROLES, GEOMETRY
 from hesspetsc._glacier.reading.units import Units, parse_units
 from hesspetsc._glacier.reading.variables import FileVariable
@@ -47,7 +47,6 @@ _SIGN_STATEMENTS = (
     rf"(?:{{what}})\w*{_LINKS}{{sign}}\b",
 )
 
-_FRESH_WATER_DENSITY = 1000.0
 _EQUIVALENT = r"[ ._-]*eq(?:uiv(?:alent)?|\b)\.?"
 # An abbreviation may be joined to its length, as in mmWE.
 _START, _END = r"(?:(?<![a-z])|(?<=\bm)|(?<=\b[mc]m))", r"(?![a-z])"
@@ -185,7 +184,7 @@ def _to_ice(variable: FileVariable, role: str, units: str, physics: Physics) -> 
     elif parsed.has_powers(0, 1, -1) or parsed.has_powers(0, 1, 0):
         factor, is_total = parsed.factor, parsed.time > -0.5
         if _is_water(variable, role, text, substances):
-            factor *= _FRESH_WATER_DENSITY / physics.ice_density
+            factor *= FRESH_WATER_DENSITY / physics.ice_density
     else:
         return None
     if is_total and re.search("cumulative|running (sum|total)", description(variable)):

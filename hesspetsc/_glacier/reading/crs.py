@@ -52,10 +52,8 @@ def require_projection(case: Case, fields: Iterable[Field]) -> None:
 
 def _factors(mapping: Attributes, x: np.ndarray, y: np.ndarray) -> Any:
     """Return PROJ's scales and angles at some points, or None without a whole projection."""
-    if not (stated := _stated(mapping)):
-        return None
-    proj = _proj(stated[0])
-    return proj.get_factors(*proj(x, y, inverse=True))
+    proj = next(iter(_stated(mapping)), None)
+    return proj and proj.get_factors(*proj(x, y, inverse=True))
 
 
 def true_area_ratio(mapping: Attributes, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
@@ -113,7 +111,7 @@ def _mapping_of(field: Field, grid: Grid) -> dict[str, Any]:
     places = marked * (len(marked) == 1) if named is None else [named.attrs]
     places += [variable.stored.attrs, *(group.attrs for group in groups)]
     mapping = _cf_parameters(next(filter(_has_crs, places), {}), metres)
-    if not (stated := [crs for attributes in places for crs in _stated(attributes, metres)]):
+    if not (stated := [proj for attributes in places for proj in _stated(attributes, metres)]):
         return mapping
     if any(_shift(stated[0], each, grid) for each in stated[1:]):
         warn(
@@ -123,7 +121,7 @@ def _mapping_of(field: Field, grid: Grid) -> dict[str, Any]:
         mapping, stated = {}, stated[:1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # CF lacks some parameters, and the WKT has them.
-        mapping |= min(stated, key=lambda each: "id" not in each.to_json_dict()).to_cf()
+        mapping |= min(stated, key=lambda each: "id" not in each.crs.to_json_dict()).crs.to_cf()
     if mapping.get("grid_mapping_name") == "polar_stereographic":  # CF wants it; pyproj omits it.
         pole = math.copysign(90.0, mapping.get("standard_parallel", 0))
         mapping.setdefault("latitude_of_projection_origin", pole)
@@ -169,7 +167,7 @@ def _cf_parameters(attributes: Attributes, metres: float) -> dict[str, Any]:
 
 
 def _stated(attributes: Attributes, metres: float = 1.0) -> list[Any]:
-    """Return each whole, projected CRS that some attributes state, the surest first."""
+    """Return a `Proj` for each whole projection that some attributes state, the surest first."""
     texts, mapping = _crs_strings(attributes), _cf_parameters(attributes, metres)
     is_scaled = {"standard_parallel", "scale_factor_at_projection_origin"} & set(mapping)
     # pyproj would assume a scale that a stereographic mapping lacks.
@@ -178,17 +176,17 @@ def _stated(attributes: Attributes, metres: float = 1.0) -> list[Any]:
     found = []
     for text in texts:
         try:
-            found.append(_crs(text))
+            found.append(_proj(text))
         except (RuntimeError, KeyError, TypeError, ValueError) as error:
             if not text.startswith("{"):  # A partial grid mapping is no fault.
                 warn(f"The projection {text[:60]!r} is ignored: {str(error)[-120:]}")
-    return [crs for crs in found if crs.is_projected]
+    return [each for each in found if each is not None]
 
 
 @functools.cache
-def _crs(text: str) -> Any:
-    """Build a two-dimensional CRS in m, from a CRS string or a CF grid mapping in JSON."""
-    from pyproj import CRS
+def _proj(text: str) -> Any:
+    """Build a `Proj` in m from a CRS string or a CF grid mapping in JSON, if it is projected."""
+    from pyproj import CRS, Proj
 
     if re.search(_EXTERNAL, text):
         raise ValueError("it names another file.")
@@ -203,16 +201,7 @@ def _crs(text: str) -> Any:
         for axis in description["coordinate_system"]["axis"]:
             axis["unit"] = "metre"
         crs = CRS.from_json_dict(description)
-    if crs.is_projected:
-        _proj(crs)  # It raises if PROJ cannot compute with this one.
-    return crs
-
-
-@functools.cache
-def _proj(crs: Any) -> Any:
-    from pyproj import Proj
-
-    return Proj(crs)
+    return Proj(crs) if crs.is_projected else None
 
 
 def _corners(grid: Grid) -> list[np.ndarray]:
@@ -221,10 +210,10 @@ def _corners(grid: Grid) -> list[np.ndarray]:
 
 def _shift(one: Any, other: Any, grid: Grid) -> float:
     """Return how far apart two CRSs put the grid's corners, in m, or 0 if they are as one."""
-    if one == other:
+    if one.crs == other.crs:
         return 0.0
     x, y = _corners(grid)
-    moved_x, moved_y = _proj(other)(*_proj(one)(x, y, inverse=True))
+    moved_x, moved_y = other(*one(x, y, inverse=True))
     shift = np.hypot(moved_x - x, moved_y - y).max()
     return 0.0 if shift <= min(_SAME_PLACE, grid[0].step / 2, grid[1].step / 2) else shift
 
@@ -233,7 +222,7 @@ def _difference(mapping: Attributes, field: Field, grid: Grid) -> str | None:
     """Describe how a field's projection differs from a grid mapping, if it does."""
     own, stated = _mapping_of(field, grid), _stated(mapping)
     if stated and "crs_wkt" in own:
-        shift = _shift(stated[0], _crs(own["crs_wkt"]), grid)
+        shift = _shift(stated[0], _proj(own["crs_wkt"]), grid)
         apart = f"{shift / 1e3:,.1f} km apart" if shift < 1e7 else "far apart"
         return f"put the same x and y {apart}" if shift else None
     for key in sorted(set(mapping) & set(own)):  # One is partial, so only its parts can tell.
@@ -249,7 +238,7 @@ def _difference(mapping: Attributes, field: Field, grid: Grid) -> str | None:
     return None
 
 
-def _shift_from_longitudes(field: Field, crs: Any) -> float:
+def _shift_from_longitudes(field: Field, proj: Any) -> float:
     """Return how far a CRS puts a file's longitudes and latitudes from its x and y, in m."""
     y, x = field.grid
     angles = {
@@ -264,5 +253,5 @@ def _shift_from_longitudes(field: Field, crs: Any) -> float:
         at = {a.dimension: a.stored_cells(slice(k, k + 1)) for a, k in ((y, row), (x, column))}
         lon, lat = (angles[k].values(at).item() if k in angles else np.nan for k in ("lon", "lat"))
         if abs(lat) <= 90 and abs(lon) <= 360:
-            shifts.append(math.dist(_proj(crs)(lon, lat), (x.values[column], y.values[row])))
+            shifts.append(math.dist(proj(lon, lat), (x.values[column], y.values[row])))
     return max(shifts)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, warn
+from hesspetsc._engine.options import PathName
 from hesspetsc._engine.storage.files import kind_of_result
 from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.domains import EXTENTS
@@ -24,7 +24,7 @@ from hesspetsc._glacier.reading.resampling import window_grid
 from hesspetsc._glacier.reading.roles import IGNORED, FileSet
 from hesspetsc._glacier.reading.series import Series
 from hesspetsc._glacier.reading.unused import warn_of_unused
-from hesspetsc._glacier.reading.variables import File, PathName, listing, local_paths
+from hesspetsc._glacier.reading.variables import File, listed, listing, local_paths
 
 _WHY_UNUSED = {
     "smb": "--smb takes its place",
@@ -35,10 +35,8 @@ _WHY_UNUSED = {
 
 def forcing_paths(forcing: PathName | Sequence[PathName] | None) -> list[Path]:
     """Return the value of --forcing as local paths, each file once."""
-    given = [forcing] if isinstance(forcing, str | os.PathLike) else forcing or []
-    if not isinstance(given, Sequence) or not all(isinstance(p, str | os.PathLike) for p in given):
-        raise InputError("forcing must be a path, or a list of paths.")
-    return local_paths(given)
+    refusal = "forcing must be a path, or a list of paths."
+    return local_paths(listed(forcing, refusal)) if forcing else []
 
 
 def split_reading(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,13 +14,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hesspetsc._engine.errors import InputError, reading
+from hesspetsc._engine.options import PathName
 from hesspetsc._glacier.reading.decoding import UNNAMED, decoded, text_attribute
 from hesspetsc._glacier.reading.names import name_within
 
 if TYPE_CHECKING:
     import xarray as xr
 
-PathName = str | os.PathLike[str]
+
+def listed(given: object, refusal: str) -> Sequence[PathName]:
+    """Return an argument that must be one or more paths as a list."""
+    paths = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    if not paths or not all(isinstance(each, str | os.PathLike) for each in paths):
+        raise InputError(refusal)
+    return paths
 
 
 def local_paths(sources: Iterable[PathName]) -> list[Path]:
@@ -75,6 +82,12 @@ class FileVariable:
 
     def __str__(self) -> str:
         return f"{self.path_in_file} in {self.file.path.name}"
+
+    def summary(self) -> str:
+        """Describe its units, its shape and its title."""
+        units, title = self.text("units") or "no units", self.text("long_name")
+        shape = " x ".join(map(str, self.stored.shape))
+        return f"{self} [{units}], {shape}" + f": {title[:80]}" * bool(title)
 
     @property
     def path_in_file(self) -> str:
