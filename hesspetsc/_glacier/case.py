@@ -211,7 +211,8 @@ def series_of(case: Case) -> dict[str, Series]:
 def new_case(subdomain: Subdomain, **members: Any) -> Case:
     """A case from fields that cover a subdomain's window."""
     members |= {"x": subdomain.x[subdomain.window[1]], "y": subdomain.y[subdomain.window[0]]}
-    return Case(**members | {"subdomain": None if subdomain.comm is None else subdomain})
+    members["subdomain"] = None if subdomain.comm is None else subdomain
+    return Case(**members)
 
 
 def cut_for(case: Case, comm: Any, copy: bool = False) -> Case:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def listed(given: object, refusal: str) -> Sequence[PathName]:
+def listed(given: Any, refusal: str) -> Sequence[PathName]:
     """Return an argument that must be one or more paths as a list."""
-    paths = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    paths: Any = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     if not paths or not all(isinstance(each, str | os.PathLike) for each in paths):
         raise InputError(refusal)
     return paths
