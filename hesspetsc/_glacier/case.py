@@ -208,7 +208,7 @@ def series_of(case: Case) -> dict[str, Series]:
     return {role: each for role in FORCING if isinstance(each := getattr(case, role), Series)}
 
 
-def new_case(subdomain: Subdomain, **members: Any) -> Case:
+def new_case(subdomain: Subdomain, /, **members: Any) -> Case:
     """A case from fields that cover a subdomain's window."""
     members |= {"x": subdomain.x[subdomain.window[1]], "y": subdomain.y[subdomain.window[0]]}
     members["subdomain"] = None if subdomain.comm is None else subdomain

@@ -9,6 +9,7 @@ import xarray
 from hesspetsc import jobs, load_case
 from hesspetsc._glacier.geometry import find_geometry
 from hesspetsc._glacier.observations import DHDT
+from hesspetsc._glacier.reading import resampling
 from tests.glacier.reading.made_up import (
     COVERS,
     H,
@@ -94,7 +95,8 @@ COAST = {"thickness": (500, 500, 0), "bed": (-400, -600, -600), "friction": (300
 
 @pytest.mark.parametrize("spacing", [3000, 2500, 700])
 @pytest.mark.parametrize("step", [1000.0, 500.0])
-def test_a_field_is_averaged_only_where_it_has_meaning(spacing, step):
+def test_a_field_is_averaged_only_where_it_has_meaning(spacing, step, monkeypatch):
+    monkeypatch.setattr(resampling, "STRIP_CELLS", 100)
     on_ice = {"vx": 200, "vy": -30, "vx_error": 5, "smb": 0.5, "thickness_error": 40}
     fields = {name: (value, value, 9 * value) for name, value in on_ice.items()}
     others = coast(step, **fields, dhdt=(-2, 0, 7), melt=(0, 20, 90))
