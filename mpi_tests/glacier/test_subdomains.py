@@ -77,7 +77,8 @@ def check_files(comm):
         ("case.nc", {}),
         ("case.nc", {"spacing": 1700.0, "bounds": (104e3, 130e3, -1498e3, -1e6)}),
         ("case.nc", {"spacing": 3000.0, "edge": "wall"}),
-        *((name, {}) for name in ("gaps.nc", "marks.nc", "case.nc.gz", "absent.nc")),
+        ("marks.nc", {"edge": "wall"}),
+        *((name, {}) for name in ("gaps.nc", "case.nc.gz", "absent.nc")),
         *((name, {"cells": 13}) for name in ("twisty-stream", "ice-shelf")),
     ):
         compare(
