@@ -17,6 +17,7 @@ from scipy.optimize import brentq
 import hesspetsc
 from hesspetsc._glacier.physics.constants import YEAR, Physics
 from hesspetsc._glacier.transient.problem import TransientProblem
+from hesspetsc._glacier.transient.scenario import Scenario
 from hesspetsc._glacier.transient.spin_up import (
     both_halves,
     can_be_halved,
@@ -96,7 +97,7 @@ def century(ice: TransientProblem, start: np.ndarray, melts: bool) -> np.ndarray
 def measures(ice: TransientProblem, thickness: np.ndarray) -> np.ndarray:
     """The whole channel's grounding line (km), grounded area (km2) and VAF (km3)."""
     fractions = ice.grounded(thickness)
-    line = grounding_line_km(ice.case.x, both_halves(fractions))
+    line = grounding_line_km(ice.part.x, both_halves(fractions))
     above = ice.volume(ice.above_flotation(thickness))
     return np.array([line, 2 * ice.volume(fractions) / 1e6, 2 * above / 1e9])
 
@@ -109,7 +110,7 @@ def plus() -> None:
         started = time.process_time()
         case = hesspetsc.load_case("mismip-plus", cells=cells, physics={"rate_factor": 2e-17})
         assert can_be_halved(case), "CELLS must give an even number of rows."
-        with TransientProblem(half_channel(case), "mismip-plus") as ice:
+        with TransientProblem(half_channel(case), Scenario("mismip-plus")) as ice:
             ice.flow.solve()
             thickness = ice.initial_thickness
             first = measures(ice, thickness)

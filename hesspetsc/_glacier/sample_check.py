@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -125,7 +126,7 @@ def sea_level_of_samples(
     Each rank runs its own samples, if it has the memory for the whole grid.
     """
     problem, central = bar.problem, projection.sea_levels()
-    ranks, subdomain = caller.comm.size, problem.subdomain
+    ranks, subdomain, fits_thinning = caller.comm.size, problem.subdomain, "dhdt" in problem.fields
     ice_cells = subdomain.count(problem.geometry.ice)
     needed = capacity.bytes_per_rank(subdomain.cells, ice_cells, 1, 1, 0, 0)
     alone = count > 1 and 2 * needed < memory_per_rank(caller.comm)
@@ -133,24 +134,21 @@ def sea_level_of_samples(
     case = cut_for(projection.ice.part, comm)
     caller.say(f"Running the model on {counted(count, 'sample')}.")
     nonlinear, linear = np.zeros((2, count, len(central)))
-    waiting, fits_thinning = {}, "dhdt" in problem.fields
+    own: dict[int, dict[str, np.ndarray]] = defaultdict(dict)
     for index, change in enumerate(bar.samples(count, seed)):
         linear[index] = np.tensordot(slopes[..., bar.places], change, 3)
-        logarithms: dict[str, Any] = {}
         for name, values in bar.changed_fields(change).items():
-            haloed = np.zeros(problem.part.shape)
-            haloed[subdomain.inner] = values
-            received = subdomain_of(case).received(subdomain, haloed)
-            logarithms[name] = received
-        if not alone or index % ranks == caller.comm.rank:
-            waiting[index] = logarithms
-        if not alone or index % ranks == ranks - 1 or index == count - 1:
-            for own, sampled in waiting.items():
-                nonlinear[own] = _sea_levels(caller, projection, case, sampled, comm, fits_thinning)
-            waiting.clear()
-            rest_until_all_arrive(caller.comm)
-            if caller.was_stopped():
-                raise NotConverged("the check of the samples was told to stop")
+            on_window = np.zeros(problem.part.shape)
+            on_window[subdomain.inner] = values
+            received = subdomain_of(case).received(subdomain, on_window)
+            if not alone or index % ranks == caller.comm.rank:
+                own[index][name] = received
+    for index, changes in own.items():
+        if not comm.allreduce(int(caller.wants_stop())):
+            nonlinear[index] = _sea_levels(caller, projection, case, changes, comm, fits_thinning)
+    rest_until_all_arrive(caller.comm)
+    if caller.was_stopped():
+        raise NotConverged("the check of the samples was told to stop")
     nonlinear = caller.comm.allreduce(nonlinear) if alone else nonlinear
     linear = central + caller.comm.allreduce(linear)
     departures = nonlinear[:, -1] - central[-1], linear[:, -1] - central[-1]
@@ -174,17 +172,18 @@ def _sea_levels(
 
     def changed(share: float) -> Projection:
         totals = {k: case.fields().get(k, 0.0) + share * each for k, each in changes.items()}
-        return Projection(dataclasses.replace(case, **totals), projection.scenario, comm)
+        sample = dataclasses.replace(case, **totals)
+        return Projection(sample, projection.scenario, projection.times, comm)
 
     def thickening(share: float) -> np.ndarray:
         with changed(share) as start:
-            return start.ice.initial_thickening(np.zeros(2))
+            return start.ice.initial_thickening(smb=0, melt=0)
 
     try:
         with changed(1.0) as other:
             if fits_thinning:
                 linear = (fitted := thickening(0.0)) + (thickening(_SMALL) - fitted) / _SMALL
-                other.ice.forcing.correct_smb(linear - other.ice.initial_thickening(np.zeros(2)))
+                other.ice.forcing.correct_smb(linear - other.ice.initial_thickening(smb=0, melt=0))
             while not other.is_finished:
                 if comm.allreduce(int(caller.wants_stop())):
                     return np.nan

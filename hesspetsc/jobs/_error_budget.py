@@ -32,13 +32,13 @@ def add_error_budget(
 
     def watch(year: float) -> None:
         pacer.say_if_due(f"The adjoint is back at year {year:.4g}")
-        if run.comm.allreduce(int(file.clock.is_due())):
-            file.save(converged=False)
+        file.save_if_due()
         run.require_no_stop()
 
     slopes = projection.sensitivities(has_budget, watch)
     slopes = slopes if bar is None else bar.through_conversion(slopes)
-    file.keep_sensitivities(slopes[-1])
+    for index, name in enumerate(PARAMETERS):
+        file.keep_map(f"sensitivity_log_{name}", slopes[-1, ..., index], "mm")
     line = f"Sea level after {projection.time:g} years: {projection.sea_levels()[-1]:+.5g} mm"
     if not has_budget:
         run.say(f"{line}. An error bar needs an inversion as the case, --smb-std or --melt-std.")

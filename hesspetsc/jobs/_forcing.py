@@ -15,51 +15,64 @@ import numpy as np
 from hesspetsc._engine.errors import InputError, InputWarning, warn
 from hesspetsc._engine.runtime.collective import on_every_rank
 from hesspetsc._glacier.case import FORCING, Case, cut_for, series_of, subdomain_of
-from hesspetsc._glacier.reading.forcing import given_series, mean_map
+from hesspetsc._glacier.options import MELT_GAMMA, ProjectOptions
+from hesspetsc._glacier.reading.forcing import forcing_paths, given_series, mean_map
 from hesspetsc._glacier.reading.options import ReadingOptions
 from hesspetsc._glacier.reading.series import SLACK, Series
 from hesspetsc._glacier.results.settings import case_settings
+from hesspetsc._glacier.transient.scenario import Scenario
 from hesspetsc.jobs._run import Run
 
 Value = TypeVar("Value")
 FINGERPRINT = "forcing_fingerprint"
 
 
+def _require_melt(options: ProjectOptions, law: str, present: set[str]) -> None:
+    """Refuse a melt law with no ocean, and options for a melt that the run does not have."""
+    if law == "thermal" and "thermal_forcing" not in present:
+        raise InputError(
+            "--melt thermal needs a thermal_forcing. Give its file to --forcing, and name it "
+            "with --var thermal_forcing=NAME if it is not found."
+        )
+    if options.melt_gamma is not None and law != "thermal":
+        raise InputError("--melt-gamma is the coefficient of --melt thermal. Give that too.")
+    if options.subtract_drift and law == "field" and "melt" not in present:
+        raise InputError("--subtract-drift takes away a run without melt, and needs a --melt.")
+    if options.melt_std and law == "field" and "melt" not in present:
+        warn("--melt-std is relative to the melt, and this run has none. Give a --melt.")
+
+
 class ChosenForcing:
     """A run's forcing, opened and checked. All is collective, and files stay open with `held`.
 
-    `series` has what is read as the run goes. `case` has the rest, and each series' mean over the
-    run, so that what checks or reports a case's forcing covers every record. `melt` is the
-    key of `MELT_LAWS`. If none is given, the forcing chooses it, or else it is `usual_melt`. The
-    key "field" also stands for no melt, where there is no map.
+    The `scenario` has what is read as the run goes. `case` has the rest, and each series' mean over
+    the run, so that what checks or reports a case's forcing covers every record. The settings of a
+    `stored` run that is resumed take the place of the defaults.
     """
 
     def __init__(
         self,
         run: Run,
         case: Case,
+        options: ProjectOptions,
+        stored: Mapping[str, Any],
+        is_real: bool,
         held: ExitStack,
-        *,
-        paths: list[Path],
-        reading: ReadingOptions,
-        smb: float | None,
-        melt: str | None,
-        usual_melt: str,
-        start_year: float | None,
-        years: float,
     ) -> None:
-        self._run, self.case = run, cut_for(case, run.comm)
+        self._run, self.case, self._years = run, cut_for(case, run.comm), options.years or 0.0
+        paths, melt = forcing_paths(options.forcing), options.melt or stored.get("melt")
+        names = "variables", "units", "ignore_projection"
+        reading = ReadingOptions(**{name: getattr(options, name) for name in names})
         uses = {
-            "smb": smb is None,
+            "smb": options.smb is None,
             "melt": melt in (None, "field"),
             "thermal_forcing": melt == "thermal" or (melt is None and case.melt is None),
         }
-        wanted = [role for role in FORCING if uses[role]]
         if not paths and (flags := reading.file_flags()):
             raise InputError(f"{flags[0]} is for the files of --forcing here, and none is given.")
 
         def opened() -> dict[str, Series]:
-            roles = [*wanted, "smb_anomaly"]
+            roles = [*filter(uses.get, FORCING), "smb_anomaly"]
             given = given_series(self.case, paths, reading, roles, held) if paths else {}
             own = {k: each for k, each in series_of(case).items() if uses[k] and k not in given}
             return given | {role: each.reopened(held) for role, each in own.items()}
@@ -70,21 +83,39 @@ class ChosenForcing:
             if unused := self.series.pop("thermal_forcing", None):
                 warn(f"{unused} is not used as thermal_forcing: it needs --melt thermal.")
         replaced = [role for role in FORCING if not uses[role] or role in self.series]
-        self._replace(**dict.fromkeys(replaced) | ({} if smb is None else {"smb": smb}))
+        self._replace(**dict.fromkeys(replaced) | ({} if uses["smb"] else {"smb": options.smb}))
         present = {*self.series, *self.case.fields()}
         if melt is None and "melt" not in present:
-            melt = "thermal" if "thermal_forcing" in present else usual_melt
-        self.melt = "field" if melt in (None, "none") else str(melt)
-        self._require_complete(present)
-        self.start_year = self._start_year(start_year, years)
+            melt = "thermal" if "thermal_forcing" in present else "balance" if is_real else "none"
+        melt = "field" if melt in (None, "none") else str(melt)  # With no map, nothing melts.
+        _require_melt(options, melt, present)
+        self._require_reference(present)
+        self.start_year = self._start_year(options.start_year)
+        gamma = options.melt_gamma or stored.get("melt_gamma", MELT_GAMMA)
+        self.scenario = Scenario(
+            melt,
+            bool(options.partial_melt),
+            bool(options.subtract_drift),
+            options.time_step,
+            self.series,
+            self.start_year,
+            gamma if melt == "thermal" else None,
+            stored.get("physics_version", 1 if stored else Scenario.physics_version),
+        )
         # Taken before the series' means join the case, since those change with the run's length.
         self.settings = case_settings(self.case, also=FORCING + ("dhdt",) * (melt == "balance"))
+        self.settings |= {k: each for k, each in vars(self.scenario).items() if k != "series"}
         self._checksums: dict[str, dict[int, np.ndarray]] = {}
         for role in sorted(self.series):
             run.say(f"  {role:<11} {self.series[role].summary()}")
-            self._read_through(self.series[role], years)
+            self._read_through(self.series[role])
         if self.start_year is not None:
             run.say(f"Year 0 is calendar year {self.start_year:.7g} (--start-year).")
+        if is_real and not stored and "smb" not in present:
+            raise InputError(
+                "The case has no surface mass balance, so all its discharge would count as sea "
+                "level. Give a file with smb to --forcing, or a uniform --smb, which may be 0."
+            )
 
     def _replace(self, **fields: Any) -> None:
         self.case = dataclasses.replace(self.case, **fields)
@@ -104,27 +135,21 @@ class ChosenForcing:
             raise failure
         return value
 
-    def _require_complete(self, present: set[str]) -> None:
-        """Refuse a melt law with no ocean, and an anomaly with nothing to add it to."""
-        if self.melt == "thermal" and "thermal_forcing" not in present:
-            raise InputError(
-                "--melt thermal needs a thermal_forcing. Give its file to --forcing, and name it "
-                "with --var thermal_forcing=NAME if it is not found."
-            )
-        if (anomaly := self.series.get("smb_anomaly")) is None:
-            return
-        if "smb" not in present:
+    def _require_reference(self, present: set[str]) -> None:
+        """Refuse an anomaly that has no steady surface mass balance to be added to."""
+        anomaly, total = self.series.get("smb_anomaly"), self.series.get("smb")
+        if anomaly and "smb" not in present:
             raise InputError(
                 f"{anomaly} is an anomaly, and there is no surface mass balance to add it to. Give "
                 "the reference to --forcing too, or a uniform --smb, which may be 0."
             )
-        if (total := self.series.get("smb")) is not None and total.span is not None:
+        if anomaly and total and total.span is not None:
             raise InputError(
                 f"{total} varies in time, so it may already hold the anomaly {anomaly}. Give "
                 "--var smb_anomaly=none, or a steady reference in its place."
             )
 
-    def _start_year(self, given: float | None, years: float) -> float | None:
+    def _start_year(self, given: float | None) -> float | None:
         """The calendar year of year 0, from which every series must cover the run."""
         if all(each.edges is None for each in self.series.values()):
             if given is not None:
@@ -133,12 +158,12 @@ class ChosenForcing:
         firsts = [each.span[0] for each in self.series.values() if each.span is not None] or [0.0]
         start = max(firsts) if given is None else float(given)
         for each in self.series.values():
-            each.require_years(start, start + years)
+            each.require_years(start, start + self._years)
         return start
 
-    def _read_through(self, series: Series, years: float) -> None:
+    def _read_through(self, series: Series) -> None:
         """Read each record of the run once, so that a fault in the last shows before any step."""
-        role, shares = series.role, series.shares(self.start_year or 0.0, years)
+        role, shares = series.role, series.shares(self.start_year or 0.0, self._years)
         mean, sums = self._read_collectively(lambda: mean_map(self.case, series, shares))
         series.fields[0].require_plausible(self.case, mean)
         totals = np.sum(subdomain_of(self.case).gather(sums), axis=0)

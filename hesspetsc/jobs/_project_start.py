@@ -23,14 +23,14 @@ def has_draft_law(projection: Projection) -> bool:
     """Whether any ice would melt by the law in the draft, once afloat. Collective."""
     ice = projection.ice
     has_map = projection.scenario.melt == "balance" or ice.part.melt is not None
-    gaps = np.asarray(ice.forcing.over(0.0, 1.0).gaps) * ice.owned_ice
+    gaps = np.asarray(ice.forcing.over().gaps) * ice.owned_ice
     return bool(has_map and ice.volume(gaps) and ice.subdomain.count(ice.geometry.floating))
 
 
 def describe_start(run: Run, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
     """Report the forcing and year 0. Return its rate of thickening with no melt, and its melt."""
     ice, case, law = projection.ice, projection.ice.part, projection.scenario.melt
-    thickening, with_melt = (ice.initial_thickening(np.array([1.0, each])) for each in (0, 1))
+    thickening, with_melt = ice.initial_thickening(melt=0), ice.initial_thickening()
     smb = "none"
     if case.smb is not None:
         least, most = ice.subdomain.span(np.where(ice.geometry.ice, case.fields()["smb"], np.nan))
@@ -42,7 +42,7 @@ def describe_start(run: Run, projection: Projection) -> tuple[np.ndarray, np.nda
     melt = "none" if law == "field" and case.melt is None else melt
     run.say(f"Surface mass balance: {smb} (--smb). Melt: {melt} (--melt).")
     if has_draft_law(projection):
-        rate, slope, draft = np.asarray(ice.forcing.over(0.0, 1.0).draft_law)
+        rate, slope, draft = np.asarray(ice.forcing.over().draft_law)
         run.say(
             f"Ice that newly floats melts by {rate:.3g} + {max(slope, 0):.3g} (d - {draft:.0f} m) "
             "m/yr at a draft d, where that is positive. That law is fitted to the deep shelf."
@@ -83,7 +83,7 @@ def require_observed_loss(
         return
     observed = np.where(grounded, nearest(case, dhdt, known, grounded & ~known), 0.0)[inner]
     own_smb = cut_for(given, run.comm).fields().get("smb", np.full(case.shape, np.nan))[inner]
-    thickening = thickening + np.nan_to_num(own_smb - np.asarray(ice.forcing.over(0.0, 1.0).smb))
+    thickening = thickening + np.nan_to_num(own_smb - np.asarray(ice.forcing.over().smb))
     excess = thickening * grounded[inner] - observed
     wanted, off = ice.mass(observed), ice.mass(excess)
     line = f"The grounded ice gains {wanted + off:+.3g} Gt/yr in year 0, and {wanted:+.3g} by dhdt"

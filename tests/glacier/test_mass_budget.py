@@ -4,14 +4,14 @@ import dataclasses
 import re
 import warnings
 
-import h5py
 import numpy as np
 import pyproj
 import pytest
 
 import hesspetsc
-from hesspetsc._glacier.physics.mass_budget import GAINS, MASS_TERMS, VOLUME_GAINS
+from hesspetsc._glacier.physics.mass_budget import GAINS, MASS_TERMS
 from hesspetsc._glacier.transient.problem import TransientProblem
+from hesspetsc._glacier.transient.scenario import Scenario
 from tests.glacier.test_projection import CELL, assert_conserves_mass, glacier, project, slab
 from tests.support import cli, lopsided, stored, succeeded, written
 
@@ -100,7 +100,7 @@ def test_a_region_is_held_across_a_periodic_boundary():
     case = coast_case(vx_fixed=None, vy_fixed=None, periodic_x=True, bed=-200.0)
     thickness = np.tile(np.where(abs(np.arange(14) - 7) > 1, 300.0, 0.0), (11, 1))
     flow = hesspetsc.IceProblem(dataclasses.replace(case, thickness=thickness), "speed")
-    with TransientProblem(flow, "depth") as ice:
+    with TransientProblem(flow, Scenario("depth")) as ice:
         assert not ice.loose(thickness * np.where(np.arange(14) < 7, 0.5, 1.0)).any()
         np.testing.assert_array_equal(ice.loose(thickness / 2), thickness > 0)
 
@@ -198,18 +198,12 @@ def test_the_budget_is_printed_and_a_missing_surface_mass_balance_is_named():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("has_budget", [True, False], ids=["this version", "an earlier one"])
-def test_a_run_resumes_after_calving(has_budget):
+def test_a_run_resumes_after_calving():
     how = {"years": 6, "melt": "depth", "smb": -2, "time_step": 0.5, "output_every": 2}
     whole, calls = project(coast_case(), output="whole.h5", **how), iter(range(999))
     with pytest.raises(hesspetsc.NotConverged, match="told to stop"):
         project(coast_case(), resume=True, stop=lambda: next(calls) >= 9, **how)
-    with h5py.File("p.h5", "r+") as file:
-        assert file["iceberg_mass_gain"][-1] < 0
-        if not has_budget:
-            del file.attrs["latest_mass_gains"], file.attrs["latest_discharge"]
-            for name in {*GAINS, "discharge", "mass"} - set(VOLUME_GAINS):
-                del file[name]
+    assert stored("p.h5").iceberg_mass_gain[-1] < 0
     resumed = project(coast_case(), resume=True, **how)
     for name in (*GAINS, "sea_level", "discharge", "step_end", "sensitivity_log_friction"):
         wanted = getattr(whole, name)

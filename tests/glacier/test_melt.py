@@ -10,7 +10,7 @@ import pytest
 import hesspetsc
 from hesspetsc._glacier.geometry import find_geometry
 from hesspetsc._glacier.transient.fields import friction_everywhere
-from hesspetsc._glacier.transient.projection import Scenario
+from hesspetsc._glacier.transient.scenario import Scenario
 from tests.glacier.test_forcing import MELT_AT_ONE_KELVIN, still_shelf
 from tests.glacier.test_projection import glacier, project
 from tests.support import lopsided, stored, written

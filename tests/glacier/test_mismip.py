@@ -12,6 +12,7 @@ from hesspetsc._engine.storage.files import Group, write_result
 from hesspetsc._glacier.results import settings
 from hesspetsc._glacier.transient import spin_up
 from hesspetsc._glacier.transient.problem import TransientProblem
+from hesspetsc._glacier.transient.scenario import Scenario
 from tests.support import cli, stored, succeeded
 
 pytestmark = [
@@ -40,7 +41,7 @@ def flowline():
 
 def thickening(case):
     """dh/dt on the whole grid, with no melt."""
-    with TransientProblem(hesspetsc.IceProblem(case, "speed")) as ice:
+    with TransientProblem(hesspetsc.IceProblem(case, "speed"), Scenario()) as ice:
         return spin_up._velocity_and_rate(ice, case.thickness, np.zeros((*case.shape, 2)))[1]
 
 

@@ -10,6 +10,7 @@ import hesspetsc
 from hesspetsc._engine.linalg import lagged
 from hesspetsc._glacier.transient import problem as transient
 from hesspetsc._glacier.transient import time_stepping
+from hesspetsc._glacier.transient.scenario import Scenario
 from tests.support import cli, dense_matrix, lopsided, refused, stored, succeeded, written
 
 pytestmark = [
@@ -120,7 +121,7 @@ def test_year_zero_has_the_steady_velocity_whatever_the_file_says():
         hesspetsc.load_case("ice-shelf", cells=12),
     ]
     for case in cases:
-        with transient.TransientProblem(hesspetsc.IceProblem(case, "speed")) as ice:
+        with transient.TransientProblem(hesspetsc.IceProblem(case, "speed"), Scenario()) as ice:
             steady = ice.flow.to_array(ice.flow.solve())
             np.testing.assert_allclose(
                 ice.velocity(ice.initial_thickness, 0 * steady), steady, atol=1e-8 * steady.max()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,14 +34,16 @@ class StepForcing(NamedTuple):
     """The forcing of the owned cells, as its mean over one time step. Rates are in m/yr of ice.
 
     Where `melt` has no value it is 0, and `gaps` is 1. Those cells melt by the `draft_law`, a line
-    that is given as its rate at some draft, its slope, and that draft.
+    that is given as its rate at some draft, its slope, and that draft. The two `scales` multiply
+    the surface mass balance and the melt.
     """
 
     smb: Array
     melt: Array
     gaps: Array
     draft_law: Array
-    thermal_forcing: Ocean | None = None
+    thermal_forcing: Ocean | None
+    scales: Any = (1.0, 1.0)
 
 
 def melt_at_one_kelvin(gamma: float, physics: Physics) -> float:
@@ -101,9 +103,7 @@ MELT_LAWS: dict[str, Callable[[Array, Array, StepForcing], Array]] = {
 }
 
 
-def melting_fraction(grounded: Array, partial_melt: bool) -> Array:
-    """The share of a cell that melts: all that floats, or only cells that are nearly all afloat."""
-    if partial_melt:
-        return 1 - grounded
+def melting_fraction(grounded: Array) -> Array:
+    """The share of a cell that melts, if only cells that are nearly all afloat do."""
     share = jnp.minimum(grounded / _MELT_FADES, 1.0)
     return 1 - share**2 * (3 - 2 * share)

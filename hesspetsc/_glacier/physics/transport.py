@@ -1,8 +1,4 @@
-"""Mass transport on one patch: dh/dt = smb - melt - div(h u), by upwind fluxes.
-
-Thickness has a halo of two cells and velocity of one. `transient.fields` says which halo each of
-the other fields has.
-"""
+"""Mass transport on one patch: dh/dt = smb - melt - div(h u), by upwind fluxes."""
 
 from __future__ import annotations
 
@@ -68,18 +64,12 @@ def flux_convergence(thickness: Array, velocity: Array, fields: Fields) -> Array
     return stored(sum(face.gain for face in _faces(thickness, velocity, fields)))
 
 
-class EulerStep(NamedTuple):
-    """The thickness after a step, and the patch's `GAINS`."""
-
-    thickness: Array
-    gains: Array
-
-
 @dataclass(frozen=True)
 class TransientModel:
-    """The SSA coupled to mass transport. `melt` is a key of `MELT_LAWS`.
+    """The SSA coupled to mass transport, with the settings of a `Scenario`.
 
-    The field "grounded" must be what the method `grounded` gives for the same thickness.
+    The state is among the fields: the "velocity", the "wide_thickness", and what `thickness_fields`
+    gives for that. A field has one halo, or two if it is "wide", or none if it is of the faces.
     """
 
     ssa: SSA
@@ -92,98 +82,76 @@ class TransientModel:
         """That of `grounded_bed`, in m."""
         return _WIDEST_MARGIN if self.physics_version > 1 else FLOTATION_MARGIN
 
-    def grounded(self, thickness: Array, fields: Fields) -> Array:
-        """Each cell's grounded fraction, rescaled to match the mask at year 0. It has one halo."""
-        above = self.ssa.physics.above_flotation(thickness, fields["wide_bed"])
+    def thickness_fields(self, fields: Fields) -> dict[str, Array]:
+        """The SSA's thickness, with its floor, and a grounded fraction that matches year 0's."""
+        physics, ice, wide = self.ssa.physics, fields["ice"], fields["wide_thickness"]
+        above = physics.above_flotation(wide, fields["wide_bed"])
         fraction = grounded_fraction(above, fields["wide_ice"])
         initial, given = fields["initial_fraction"], fields["initial_grounded"]
-        return fields["ice"] * rescaled_fraction(fraction, initial, given)
+        return {
+            "thickness": ice * jnp.maximum(wide[OWNED], physics.min_thickness),
+            "grounded": ice * rescaled_fraction(fraction, initial, given),
+        }
 
-    def floored(self, thickness: Array, fields: Fields) -> Array:
-        """The thickness that the SSA sees, which is at least the least one. It has one halo."""
-        return fields["ice"] * jnp.maximum(thickness[OWNED], self.ssa.physics.min_thickness)
+    def momentum_residual(self, fields: Fields) -> Array:
+        """The residual of the SSA."""
+        return self.ssa(fields["velocity"], jnp.zeros_like(fields["control_exponents"]), fields)
 
-    def momentum_residual(self, thickness: Array, velocity: Array, fields: Fields) -> Array:
-        """The residual of the SSA at a given thickness."""
-        no_control = jnp.zeros_like(fields["control_exponents"])
-        return self.ssa(
-            velocity, no_control, {**fields, "thickness": self.floored(thickness, fields)}
-        )
-
-    def melt_rate(self, thickness: Array, fields: Fields, forcing: StepForcing) -> Array:
+    def melt_rate(self, fields: Fields, forcing: StepForcing) -> Array:
         """Each owned cell's mean basal melt, in m/yr."""
-        draft = self.ssa.physics.density_ratio * thickness[2:-2, 2:-2]
+        draft = self.ssa.physics.density_ratio * fields["wide_thickness"][2:-2, 2:-2]
         rate = MELT_LAWS[self.melt](draft, fields["bed"][OWNED], forcing)
         grounded = fields["grounded"][OWNED]
-        share = melting_fraction(grounded, self.partial_melt)
-        if self.melt == "balance" and not self.partial_melt:
+        share = melting_fraction(grounded)
+        if self.melt == "balance":
             # Beside the grounding line this melt offsets hundreds of metres of inflow a year. If it
             # faded as fast as a law's, a metre of thickening would run the shelf aground.
             share = jnp.where(forcing.gaps > 0, share, 1 - grounded**2)
-        if self.physics_version > 1:  # Freezing that faded as fast would need very short steps.
-            share = jnp.where(rate < 0, 1 - grounded, share)
-        return stored(fields["ice"][OWNED] * rate * share)
+        # Freezing that faded as fast as melt would need very short steps.
+        is_partial = self.partial_melt | (rate < 0) & (self.physics_version > 1)
+        share = jnp.where(is_partial, 1 - grounded, share)
+        return forcing.scales[1] * stored(fields["ice"][OWNED] * rate * share)
 
-    def discharge(self, thickness: Array, velocity: Array, fields: Fields) -> Array:
+    def discharge(self, fields: Fields) -> Array:
         """The patch's flux across the grounding line and grounded fronts, in Gt/yr.
 
         A face's flux counts by the fall of the grounded fraction across it.
         """
-        grounded = fields["grounded"]
-        sides = zip(_faces(thickness[OWNED], velocity, fields), beside(grounded), strict=True)
-        losses = sum(face.loss * (grounded[OWNED] - other) for face, other in sides)
+        faces = _faces(fields["wide_thickness"][OWNED], fields["velocity"], fields)
+        sides = zip(faces, beside(fields["grounded"]), strict=True)
+        losses = sum(face.loss * (fields["grounded"][OWNED] - other) for face, other in sides)
         return (fields["gigatonnes_per_m"][OWNED] * losses).sum()
 
-    def euler_step(
-        self,
-        thickness: Array,
-        velocity: Array,
-        fields: Fields,
-        years: Array,
-        scales: Array,
-        forcing: StepForcing,
-    ) -> EulerStep:
-        """One forward Euler step. `scales` multiply the surface mass balance and the melt.
+    def euler_step(self, fields: Fields, years: Array, forcing: StepForcing) -> tuple[Array, Array]:
+        """The thickness after one forward Euler step, and the patch's `GAINS`.
 
-        Neither takes the ice below the least thickness, so the calving front stays in place. Ice
-        that has calved gains nothing.
+        The forcing never takes the ice below the least thickness, so the calving front stays in
+        place. Ice that has calved gains nothing.
         """
-        years = years * fields["remaining"]
-        convergence = flux_convergence(thickness[OWNED], velocity, fields)
-        following, sources = thickness[2:-2, 2:-2] + years * convergence, []
-        melt = self.melt_rate(thickness, fields, forcing)
-        for rate in (scales[0] * forcing.smb, -scales[1] * melt):
+        thickness, years = fields["wide_thickness"][OWNED], years * fields["remaining"]
+        faces = _faces(thickness, fields["velocity"], fields)
+        following, sources = thickness[OWNED] + years * stored(sum(f.gain for f in faces)), []
+        for rate in (forcing.scales[0] * forcing.smb, -self.melt_rate(fields, forcing)):
             available = jnp.maximum(following - self.ssa.physics.min_thickness, 0.0)
             sources.append(jnp.where(years * rate < -available, -available, years * rate))
             following = following + sources[-1]
-        gains = self._flux_gains(thickness[OWNED], velocity, fields, years)
         surface, base = sources
+        gained = years * sum((1 - face.icy) * face.gain for face in faces)
+        lost = years * sum((1 - face.icy) * face.loss for face in faces)
         area, mass = math.prod(self.ssa.spacing), fields["gigatonnes_per_m"][OWNED]
-        gains |= {
+        # Fluxes conserve volume on the map, so ice gains mass by moving to cells with more ground.
+        sides = zip(faces, beside(fields["gigatonnes_per_m"]), strict=True)
+        distortion = sum((other - mass) * face.icy * face.loss for face, other in sides)
+        gains = {
+            "edge_gain": area * gained,
             "surface_gain": area * surface,
             "basal_gain": area * base,
             "surface_mass_gain": mass * surface,
             "basal_mass_gain": mass * base,
-            "iceberg_mass_gain": jnp.zeros(()),  # Loose ice calves between Euler steps.
-            GROUNDED_SURFACE: mass * surface * fields["grounded"][OWNED],
-        }
-        return EulerStep(following, jnp.stack([gains[name].sum() for name in GAINS]))
-
-    def _flux_gains(
-        self, thickness: Array, velocity: Array, fields: Fields, years: Array
-    ) -> dict[str, Array]:
-        """Each cell's share of the terms of the mass budget that fluxes make.
-
-        Fluxes conserve volume on the map, so ice gains mass as it moves to cells with more ground.
-        """
-        faces, masses = _faces(thickness, velocity, fields), fields["gigatonnes_per_m"]
-        mass, sides = masses[OWNED], zip(faces, beside(masses), strict=True)
-        gained = years * sum((1 - face.icy) * face.gain for face in faces)
-        lost = years * sum((1 - face.icy) * face.loss for face in faces)
-        distortion = sum((other - mass) * face.icy * face.loss for face, other in sides)
-        return {
-            "edge_gain": math.prod(self.ssa.spacing) * gained,
             "front_mass_gain": -mass * lost,
+            "iceberg_mass_gain": jnp.zeros(()),  # Loose ice calves between Euler steps.
             "boundary_mass_gain": mass * (gained + lost),
             "distortion_mass_gain": years * distortion,
+            GROUNDED_SURFACE: mass * surface * fields["grounded"][OWNED],
         }
+        return following, jnp.stack([gains[name].sum() for name in GAINS])

@@ -22,12 +22,14 @@ from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.controls import PARAMETERS
 from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood
 from hesspetsc._glacier.inference.sliding_conversion import SlidingConversion
+from hesspetsc._glacier.options import ProjectOptions
 from hesspetsc._glacier.results.inversion_files import (
     has_converged,
     is_converted,
     restore_point,
     stored_inversion,
 )
+from hesspetsc._glacier.solving import new_problem
 
 # In m: the error of the thickness measurement whose worth `sounding_gain` maps.
 SOUNDING_ERROR = 20.0
@@ -36,46 +38,34 @@ SOUNDING_ERROR = 20.0
 class ErrorBar:
     """The posterior of the inversion behind a projection. All is collective.
 
-    It is held until `held` closes. `modes` eigenpairs serve the low-rank method. `slopes` are sea
-    level's derivatives (time, y, x, parameter), for the `PARAMETERS`.
+    It is held until `held` closes. `slopes` are sea level's derivatives (time, y, x, parameter),
+    for the `PARAMETERS`.
     """
 
     def __init__(
-        self,
-        caller: Caller,
-        inversion: Path,
-        projected: Case,
-        hessian: str | None,
-        method: str | None,
-        modes: int | None,
-        held: ExitStack,
+        self, caller: Caller, inversion: Path, projected: Case, how: ProjectOptions, held: ExitStack
     ) -> None:
-        from hesspetsc._glacier.problem import IceProblem  # JAX loads slowly.
-
         case, settings = stored_inversion(caller.comm, inversion)
         if subdomain_of(case).shape != subdomain_of(projected).shape:
             raise InputError(f"The case is not on the grid of {inversion}, which it names.")
-        self._conversion = SlidingConversion(case.physics, projected.physics)
-        if not is_converted(projected, inversion):
-            self._conversion = SlidingConversion(case.physics, case.physics)
+        new = projected.physics if is_converted(projected, inversion) else case.physics
+        self._conversion = SlidingConversion(case.physics, new)
         if self._conversion:
             caller.say(
                 f"The friction of {inversion} is converted from the {case.physics.sliding} to the "
                 f"{projected.physics.sliding} sliding law, at equal drag in year 0."
             )
-        if self._conversion.new != projected.physics or self._conversion.changes_other_physics:
+        if new != projected.physics or self._conversion.changes_other_physics:
             warn(f"The physics differ from those of {inversion}, so its fit no longer holds.")
-        self.problem = problem = held.enter_context(
-            IceProblem(case, "speed", control=settings["control"], comm=caller.comm)
-        )
-        self.controls = problem.control_names
+        problem = held.enter_context(new_problem(case, settings["control"], caller.comm))
+        self.problem, self.controls = problem, problem.control_names
         self.places = [PARAMETERS.index(name) for name in self.controls]
         restore_point(problem, inversion)
         set_likelihood(problem, settings)
         prior = held.enter_context(ice_prior(problem, settings))
-        method, hessian = method or "exact", hessian or Default.HESSIAN
+        method, hessian = how.method or "exact", how.hessian or Default.HESSIAN
         caller.say(f"Finding the {method} posterior of {inversion}, with the Hessian {hessian}.")
-        pairs = 1 if method == "exact" else wanted_modes(modes, problem.control.getSize())
+        pairs = 1 if method == "exact" else wanted_modes(how.modes, problem.control.getSize())
         self._posterior = find_posterior(
             problem,
             prior,
@@ -112,10 +102,8 @@ class ErrorBar:
     def _variances(self, slopes: np.ndarray, controls: frozenset[int]) -> np.ndarray:
         """The prior and posterior variance, in time, of these controls' part of sea level."""
         kept = [index in controls for index in range(len(self.controls))]
-        problem = self.problem
-        gradients = [
-            problem.patch.vec(s[..., self.places] * kept / problem.cell_area) for s in slopes
-        ]
+        per_area = slopes[..., self.places] * kept / self.problem.cell_area
+        gradients = list(map(self.problem.patch.vec, per_area))
         try:
             return self._posterior.quantity_stds(gradients) ** 2
         finally:

@@ -19,54 +19,45 @@ from hesspetsc._glacier.geometry import Geometry
 from hesspetsc._glacier.physics.constants import FRESH_WATER_DENSITY
 from hesspetsc._glacier.physics.melt import Ocean, StepForcing, melt_at_one_kelvin
 from hesspetsc._glacier.reading.resampling import window_grid
-from hesspetsc._glacier.reading.series import Series
+from hesspetsc._glacier.transient.scenario import Scenario
 
 # In m. Drafts that spread less than this say little of the melt's slope, which is then damped.
 _LEAST_SPREAD = 20.0
 
 
 class Forcing:
-    """A case's forcing, or for some roles a `series` in its place. All is collective.
+    """A case's forcing, or for some roles a scenario's series in its place. All is collective.
 
-    Records are read as steps reach them, and only the latest of each series is kept. Year 0 is the
-    calendar year `start_year`. With a `melt_gamma`, the thermal forcing is read too.
-    `physics_version` is a `Scenario`'s.
+    Records are read as steps reach them, and only the latest of each series is kept.
     """
 
-    def __init__(
-        self,
-        case: Case,
-        geometry: Geometry,
-        series: Mapping[str, Series] | None = None,
-        start_year: float | None = None,
-        melt_gamma: float | None = None,
-        physics_version: int = 2,
-    ) -> None:
+    def __init__(self, case: Case, geometry: Geometry, scenario: Scenario) -> None:
         subdomain = subdomain_of(case)
         self._inner, self._comm = subdomain.inner, subdomain.comm or MPI.COMM_SELF
         self._case, self._grid, self._ice = case, window_grid(case), geometry.ice[self._inner]
         self._floating, self._shelf = geometry.floating, geometry.floating[self._inner]
         self._weights, self._centre = _regression(case, geometry)
-        self._maps, self.fills_gaps = forcing_fields(case, geometry), physics_version > 1
-        self._series, self._start = series or {}, start_year or 0.0
-        self._melt_factor = melt_gamma and melt_at_one_kelvin(melt_gamma, case.physics)
-        if self._melt_factor and physics_version == 1:
+        self._maps, self._fills_gaps = forcing_fields(case, geometry), scenario.physics_version > 1
+        self._series, self._start = scenario.series, scenario.start_year or 0.0
+        self._melt_factor = melt_at_one_kelvin(scenario.melt_gamma or 0.0, case.physics)
+        if scenario.physics_version == 1:
             self._melt_factor *= case.physics.ice_density / FRESH_WATER_DENSITY
         self._correction = np.zeros(self._ice.shape)
         self._latest: dict[str, tuple[int, np.ndarray]] = {}
         # Each step asks for its own mean, and for its output interval's to choose its length.
         self._mean = functools.lru_cache(maxsize=3)(self._read_mean)
 
-    def over(self, start: float, end: float) -> StepForcing:
-        """The mean forcing between two times, in years since the run's start."""
+    def over(
+        self, start: float = 0, end: float = 1, smb: float = 1, melt: float = 1
+    ) -> StepForcing:
+        """The mean forcing between two years of the run, with these factors on smb and melt."""
         varies = any(each.edges is not None for each in self._series.values())
-        return self._mean(*((float(start), float(end)) if varies else (0.0, 1.0)))
+        mean = self._mean(*((float(start), float(end)) if varies else (0.0, 1.0)))
+        return mean._replace(scales=np.array([smb, melt], float))
 
     def set_shelf_melt(self, melt: np.ndarray) -> None:
         """Take this map of the owned cells as the melt of the ice that floats in year 0."""
-        self._maps["melt"] = np.full(self._case.shape, np.nan)
-        self._maps["melt"][self._inner] = np.where(self._shelf, melt, np.nan)
-        self._latest.pop("melt", None)
+        self._latest["melt"] = 0, np.where(self._shelf, melt, np.nan)[np.newaxis]
         self._mean.cache_clear()
 
     def correct_smb(self, correction: np.ndarray) -> None:
@@ -74,10 +65,10 @@ class Forcing:
         self._correction = correction * ~self._shelf
         self._mean.cache_clear()
 
-    def by_shelf_melt(self, by_melt: Any, by_law: Any) -> np.ndarray:
+    def by_shelf_melt(self, by_forcing: Mapping[str, Any]) -> np.ndarray:
         """This rank's derivatives by a step's `melt` and `draft_law`, pulled back to that map."""
-        by_line = summed(self._comm, by_law[:2].copy())
-        return self._shelf * by_melt + np.tensordot(by_line, self._weights, 1)
+        by_line = summed(self._comm, by_forcing["draft_law"][:2].copy())
+        return self._shelf * by_forcing["melt"] + np.tensordot(by_line, self._weights, 1)
 
     def _read_mean(self, start: float, end: float) -> StepForcing:
         def mean(role: str) -> np.ndarray:
@@ -90,7 +81,7 @@ class Forcing:
         gaps = ~np.isfinite(melt) | (~self._shelf & (melt == 0))
         melt[gaps] = 0.0
         law = np.append(summed(self._comm, np.tensordot(self._weights, melt)), self._centre)
-        smb, gaps = np.where(self._ice & np.isfinite(smb), smb, 0.0), 1.0 * gaps * self.fills_gaps
+        smb, gaps = np.where(self._ice & np.isfinite(smb), smb, 0.0), 1.0 * gaps * self._fills_gaps
         ocean = self._ocean(start, end) if self._melt_factor else None
         return StepForcing(constant(smb), constant(melt), constant(gaps), constant(law), ocean)
 
@@ -109,7 +100,7 @@ class Forcing:
             values = self._maps[role][np.newaxis]
         else:
             values = on_every_rank(self._comm, lambda: series.read(record, self._grid))
-        if role in ("melt", "thermal_forcing") and self.fills_gaps:
+        if role in ("melt", "thermal_forcing") and self._fills_gaps:
             cells, known = self._floating | (role != "melt"), np.isfinite(values).all(axis=0)
             filled = nearest(self._case, np.moveaxis(values, 0, -1), cells & known, cells & ~known)
             values = np.moveaxis(filled, -1, 0)

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,37 +11,12 @@ from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.lifetime import Destroyable
 from hesspetsc._glacier.case import Case
 from hesspetsc._glacier.physics.mass_budget import GIGATONNES_A_MILLIMETRE, share_below_flotation
-from hesspetsc._glacier.reading.series import Series
 from hesspetsc._glacier.transient.fields import land_margin
+from hesspetsc._glacier.transient.scenario import Scenario
 
 
 class IceLost(Exception):
     """Nothing is left to project."""
-
-
-@dataclass(frozen=True, eq=False)
-class Scenario:
-    """A projection's output times, melt law, forcing and longest time step.
-
-    Stored runs of `physics_version` 1 go on as they began. Nothing melts in a gap of the forcing,
-    ice that runs aground has the grounding line's mean friction, ice that only the mask keeps
-    aground has 1 m to spare, freezing fades as melt does, and gamma is in metres of ice.
-    """
-
-    times: np.ndarray
-    melt: str
-    partial_melt: bool
-    subtract_drift: bool
-    time_step: float | None
-    # What is read from files as the run goes, and the calendar year of year 0.
-    series: Mapping[str, Series] = field(default_factory=dict)
-    start_year: float | None = None
-    melt_gamma: float | None = None
-    physics_version: int = 2
-
-    def settings(self) -> dict[str, Any]:
-        own = {name: value for name, value in vars(self).items() if name not in ("times", "series")}
-        return {"years": self.times[-1], "output_every": self.times[1], **own}
 
 
 class Projection(Destroyable):
@@ -53,27 +25,16 @@ class Projection(Destroyable):
     Methods are collective on `comm`.
     """
 
-    def __init__(self, case: Case, scenario: Scenario, comm: MPI.Comm) -> None:
-        from hesspetsc._glacier.problem import IceProblem
-        from hesspetsc._glacier.transient.forcing import Forcing  # JAX loads slowly.
+    def __init__(self, case: Case, scenario: Scenario, times: np.ndarray, comm: MPI.Comm) -> None:
+        from hesspetsc._glacier.problem import IceProblem  # JAX loads slowly.
         from hesspetsc._glacier.transient.problem import TransientProblem
         from hesspetsc._glacier.transient.time_stepping import Trajectory
 
-        self.scenario = scenario
-        forcing = partial(
-            Forcing,
-            series=scenario.series,
-            start_year=scenario.start_year,
-            melt_gamma=scenario.melt_gamma,
-            physics_version=scenario.physics_version,
-        )
-        flow = IceProblem(case, "speed", comm=comm)
-        self.ice = ice = TransientProblem(
-            flow, scenario.melt, scenario.partial_melt, forcing, scenario.physics_version
-        )
-        ice.start()
+        self.scenario, self.times = scenario, times
+        self.ice = TransientProblem(IceProblem(case, "speed", comm=comm), scenario)
+        self.ice.start()
         melts = (True, False)[: 1 + scenario.subtract_drift]
-        self.runs = [Trajectory(ice, scenario.times, scenario.time_step, each) for each in melts]
+        self.runs = [Trajectory(self.ice, times, scenario.time_step, each) for each in melts]
         self.main, self.drift = self.runs[0], self.runs[1] if scenario.subtract_drift else None
 
     @property
@@ -94,7 +55,7 @@ class Projection(Destroyable):
         """Take a time step of the run that is behind. Raise IceLost if its ice has thinned away."""
         behind = min(self.runs, key=lambda each: (len(each.records), each is self.drift))
         behind.step()
-        least = self.ice.case.physics.min_thickness
+        least = self.ice.part.physics.min_thickness
         halfway = (least + self.ice.initial_thickness) / 2
         thickness = behind.latest.thickness
         is_thin = not self.ice.volume(thickness > np.minimum(2 * least, halfway))
@@ -120,7 +81,7 @@ class Projection(Destroyable):
         remaining = ice.regions.remaining(self.main.latest.thickness)
         if count := ice.patch.comm.allreduce(int((~remaining & (ice.initial_thickness > 0)).sum())):
             calved = -self.main.gains()["iceberg_mass_gain"]
-            rise = calved[-1] * share_below_flotation(ice.case.physics) / GIGATONNES_A_MILLIMETRE
+            rise = calved[-1] * share_below_flotation(ice.part.physics) / GIGATONNES_A_MILLIMETRE
             found.append(
                 f"Ice came afloat with nothing to hold it in {counted(count, 'cell')}, and calved: "
                 f"{calved[-1]:.4g} Gt, the first by year {self.main.times[(calved > 0).argmax()]:g}"

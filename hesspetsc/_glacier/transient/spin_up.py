@@ -19,8 +19,8 @@ from hesspetsc._glacier.physics.ssa import SSA, Fields
 from hesspetsc._glacier.physics.transport import TransientModel, flux_convergence
 from hesspetsc._glacier.problem import IceProblem
 from hesspetsc._glacier.transient.problem import TransientProblem, grounded_fraction
+from hesspetsc._glacier.transient.scenario import Scenario
 
-_PREFIX = "steady_"
 _SETTLED = 1e-6  # In m/yr.
 _STEPS_A_COLUMN = 3
 _FIRST_YEARS = 10.0
@@ -45,18 +45,20 @@ class _MirroredSSA(SSA):
         return super().__call__(mirrored(velocity, (1, -1)), mirrored(control), fields)
 
 
-def half_channel(case: Case, options_prefix: str | None = None) -> IceProblem:
+def _flow(case: Case) -> IceProblem:
+    return IceProblem(case, "speed", comm=MPI.COMM_SELF, options_prefix="steady_")
+
+
+def half_channel(case: Case) -> IceProblem:
     """The SSA of the half of a symmetric case that has the lower y, on one rank.
 
     Its ice must span the channel, and may have no prescribed flow across it.
     """
     rows = len(case.y) // 2
     fields = {name: values[:rows] for name, values in case.fields().items()}
-    half = dataclasses.replace(case, y=case.y[:rows], **fields)  # type: ignore[arg-type]
-    flow = IceProblem(half, "speed", comm=MPI.COMM_SELF, options_prefix=options_prefix)
-    walled = flow.discretisation
-    mirrored = _MirroredSSA(**vars(walled.ssa))
-    flow.discretisation = SSADiscretisation(flow.patch, mirrored, walled.fixed)
+    flow = _flow(dataclasses.replace(case, y=case.y[:rows], **fields))  # type: ignore[arg-type]
+    mirrored = _MirroredSSA(**vars(flow.discretisation.ssa))
+    flow.discretisation = SSADiscretisation(flow.patch, mirrored, flow.discretisation.fixed)
     return flow
 
 
@@ -72,19 +74,16 @@ def both_halves(values: np.ndarray) -> np.ndarray:
 
 def with_thickness(case: Case, thickness: np.ndarray) -> Case:
     """A copy of a whole case with this thickness, and the grounded fraction that goes with it."""
-    above = case.physics.above_flotation(thickness, case.bed)
-    fraction = grounded_fraction(np.pad(above, 1), np.pad(1.0 * (thickness > 0), 1)) * (
-        thickness > 0
-    )
+    above, ice = case.physics.above_flotation(thickness, case.bed), 1.0 * (thickness > 0)
+    fraction = ice * grounded_fraction(np.pad(above, 1), np.pad(ice, 1))
     return dataclasses.replace(case, thickness=thickness, grounded_fraction=fraction)
 
 
 def _coupled_residual(model: TransientModel, joint: jax.Array, fields: Fields) -> jax.Array:
     """The momentum residual and the flux divergence, as a function of the fields (u, v, h)."""
-    thickness, velocity = joint[..., 2], joint[OWNED][..., :2]
-    thinning = -flux_convergence(thickness[OWNED], velocity, fields)
-    fields = {**fields, "grounded": model.grounded(thickness, fields)}
-    force = model.momentum_residual(thickness, velocity, fields)
+    fields = {**fields, "wide_thickness": joint[..., 2], "velocity": joint[OWNED][..., :2]}
+    thinning = -flux_convergence(joint[OWNED][..., 2], fields["velocity"], fields)
+    force = model.momentum_residual(fields | model.thickness_fields(fields))
     return jnp.concatenate([force, thinning[..., jnp.newaxis]], axis=-1)
 
 
@@ -97,14 +96,11 @@ def steady_state(case: Case) -> tuple[Case, float]:
     that state and 0 or, where there is none, the steadiest of the later states and its rms dh/dt.
     """
     case = with_thickness(case, case.thickness)
-    if can_be_halved(case):
-        with TransientProblem(half_channel(case, _PREFIX)) as ice:
-            thickness, drift = _settle(ice, symmetrise=False)
-        return with_thickness(case, both_halves(thickness)), drift
-    flow = IceProblem(case, "speed", comm=MPI.COMM_SELF, options_prefix=_PREFIX)
-    with TransientProblem(flow) as whole:
-        thickness, drift = _settle(whole, symmetrise=True)
-    return with_thickness(case, thickness), drift
+    is_half = can_be_halved(case)
+    flow = half_channel(case) if is_half else _flow(case)
+    with TransientProblem(flow, Scenario()) as ice:
+        thickness, drift = _settle(ice, symmetrise=not is_half)
+    return with_thickness(case, both_halves(thickness) if is_half else thickness), drift
 
 
 def _settle(ice: TransientProblem, symmetrise: bool) -> tuple[np.ndarray, float]:
@@ -144,15 +140,15 @@ def _velocity_and_rate(
 ) -> tuple[np.ndarray, ...]:
     """The velocity at this thickness, and dh/dt."""
     velocity = ice.velocity(thickness, guess)
-    step = 1.0, np.array([1.0, 0.0]), ice.forcing.over(0.0, 1.0)
-    return velocity, ice.euler_step(thickness, velocity, *step)[0] - thickness
+    following = ice.euler_step(thickness, velocity, 1.0, ice.forcing.over(melt=0))[0]
+    return velocity, following - thickness
 
 
 class _Jacobian:
     """The Jacobian of the coupled residual. On a narrow grid it is a band matrix."""
 
     def __init__(self, ice: TransientProblem, thickness: np.ndarray, velocity: np.ndarray) -> None:
-        joint = ice.with_two_halos(np.dstack([velocity, thickness]))
+        joint = ice.patch.with_halo(np.dstack([velocity, thickness]), 2)
         stencil = jacobian_stencil(
             ice.patch, _coupled_residual, ice.model, 2, joint, ice.fields, what="K"
         )

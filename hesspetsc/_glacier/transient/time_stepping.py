@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from hesspetsc._engine.linalg.lagged import LaggedSolver
 from hesspetsc._engine.linalg.noise import gaussian_noise
 from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._engine.runtime.memory import memory_per_rank
+from hesspetsc._glacier.controls import PARAMETERS
 from hesspetsc._glacier.physics.mass_budget import GAINS
 from hesspetsc._glacier.physics.melt import StepForcing
 from hesspetsc._glacier.physics.ssa import Fields
@@ -52,18 +54,16 @@ class State:
     discharge: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Sweep:
     """An adjoint sweep that has come back to the start of `step`, for the last output times.
 
-    What it has passed adds `slopes` (time, y, x, parameter), and the `totals` of each time's
-    derivatives by the fields. Those have halos, so they cannot be saved for other ranks.
+    For each time, `maps` has the adjoint and then the slope by each parameter. `totals` has the
+    derivatives by the fields that the slopes do not yet hold, for the times that have been reached.
     """
 
-    every_time: bool
     step: int
-    adjoints: np.ndarray
-    slopes: np.ndarray
+    maps: np.ndarray
     totals: list[Fields] = field(default_factory=list)
 
 
@@ -78,7 +78,7 @@ class Trajectory:
         self, ice: TransientProblem, times: np.ndarray, longest: float | None, melts: bool = True
     ) -> None:
         self.ice, self.times, self._longest = ice, times, longest
-        self._comm, self._scales = ice.patch.comm, np.array([1.0, melts])
+        self._comm, self._forcing = ice.patch.comm, partial(ice.forcing.over, melt=melts)
         self._guess = ice.patch.owned(ice.flow.state).copy()
         discharge = ice.discharge(ice.initial_thickness, self._guess)
         self.latest = State(0.0, ice.initial_thickness, np.zeros(len(GAINS)), discharge)
@@ -98,9 +98,7 @@ class Trajectory:
         """Take one time step. It depends only on the state, so a resumed run takes the same."""
         start, goal = self.latest, float(self.times[len(self.records)])
         velocity = self._guess = self.ice.velocity(start.thickness, self._guess)
-        length = self._step_length(
-            start.thickness, velocity, self.ice.forcing.over(self.records[-1].time, goal)
-        )
+        length = self._step_length(velocity, self._forcing(self.records[-1].time, goal))
         if not self.times[-1] < _MOST_STEPS_AHEAD * length:
             raise NotConverged(
                 f"the steps would have to be under {length:.1e} years. Some ice may have next to "
@@ -110,57 +108,41 @@ class Trajectory:
         for halvings in itertools.count():
             end = goal if count == 1 else start.time + (goal - start.time) / count
             try:
-                self.step_to(end, stably=True)
-                return
+                thickness, gains = self._take(len(self.step_ends) - 1, start.thickness, end)
+                self._guess = self.ice.velocity(thickness, self._guess)  # The next step needs it.
+                break
             except NotConverged as error:
                 if halvings == _MOST_HALVINGS:
                     raise NotConverged(
                         f"even a step of {end - start.time:.1e} years failed. {error}"
                     ) from None
                 count, self._guess = 2 * count, velocity
-
-    def step_to(self, end: float, stably: bool = False) -> None:
-        """Take one time step that ends in this year. If it fails, the run stays where it was.
-
-        With `stably`, it also fails if the melt makes one of its stages unstable. The thickness
-        would hardly show that, since the melt is bounded, but the adjoint would grow without bound.
-        """
-        start = self.latest
-        thickness, gains = self._take(len(self.step_ends) - 1, start.thickness, end, stably)
-        self._guess = self.ice.velocity(thickness, self._guess)  # The next step starts with it too.
         discharge = self.ice.discharge(thickness, self._guess)
         self.latest = State(end, thickness, start.gains + summed(self._comm, gains), discharge)
         self.step_ends.append(end)
-        if end == self.times[len(self.records)]:
+        if end == goal:
             self.records.append(self.latest)
 
-    def _step_length(
-        self, thickness: np.ndarray, velocity: np.ndarray, forcing: StepForcing
-    ) -> float:
-        """The longest time step that is stable, meets the CFL limit and is accurate, in years."""
-        decay = self._fastest_decay(thickness, velocity, forcing)
-        decay += self._scales[1] * self.ice.melt_decay(thickness, forcing)
+    def _step_length(self, velocity: np.ndarray, forcing: StepForcing) -> float:
+        """The longest next step that is stable, meets the CFL limit and is accurate, in years."""
+        thickness = self.latest.thickness
+        decay = self._fastest_decay(velocity, forcing) + self.ice.melt_decay(thickness, forcing)
         outflow = self.ice.largest_outflow_rate(velocity)
         rate = max(decay / _STABLE, outflow / _CFL) / (_STAGES - 1)
         interval = float(self.times[1])
         if self._longest is None:
-            step = interval, self._scales, forcing
-            change = self.ice.euler_step(thickness, velocity, *step)[0] - thickness
+            change = self.ice.euler_step(thickness, velocity, interval, forcing)[0] - thickness
             squares = summed(self._comm, np.array([(change**2).sum(), (thickness**2).sum()]))
             relative = np.sqrt(squares[0] / (squares[1] or 1.0))  # All the ice may have calved.
             rate = max(rate, relative / (interval * _LARGEST_CHANGE))
         elif min(self._longest, interval) * rate <= 1:
             return self._longest
-        return interval / 2 ** (
-            math.ceil(_LENGTHS_PER_DOUBLING * math.log2(max(interval * rate, 1.0)))
-            / _LENGTHS_PER_DOUBLING
-        )
+        shortenings = math.ceil(_LENGTHS_PER_DOUBLING * math.log2(max(interval * rate, 1.0)))
+        return interval / 2 ** (shortenings / _LENGTHS_PER_DOUBLING)
 
-    def _fastest_decay(
-        self, thickness: np.ndarray, velocity: np.ndarray, forcing: StepForcing
-    ) -> float:
+    def _fastest_decay(self, velocity: np.ndarray, forcing: StepForcing) -> float:
         """The spectral radius of the linearised flow, by Arnoldi's method. Soft ice sets it."""
-        subdomain, comm = self.ice.subdomain, self._comm
+        thickness, subdomain, comm = self.latest.thickness, self.ice.subdomain, self._comm
         vector = gaussian_noise(subdomain.numbers()[subdomain.inner].ravel(), [0])[0]
         vector *= thickness.ravel() > 0
         basis, projection = np.empty((0, len(vector))), np.zeros((_ARNOLDI_STEPS,) * 2)
@@ -172,34 +154,32 @@ class Trajectory:
                 projection[index, index - 1] = size if index else 0.0
                 basis = np.vstack([basis, vector / size])
                 adjoint = basis[-1].reshape(1, *thickness.shape)
-                image = adjoint_step(adjoint, 1.0, np.zeros(2), forcing)[0]
+                image = adjoint_step(adjoint, 1.0, forcing._replace(scales=np.zeros(2)))[0]
                 vector = image.ravel() - basis[-1]
                 projection[: index + 1, index] = parts = summed(comm, basis @ vector)
                 vector -= parts @ basis
         return comm.bcast(float(np.abs(np.linalg.eigvals(projection)).max()))
 
-    def _take(
-        self, index: int, start: np.ndarray, end: float, stably: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _take(self, index: int, start: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
         """Take step number `index`, put its stages on the tape, and return thickness and gains.
 
-        Ice that is loose at any stage calves, and the step's mean does not bring it back.
+        Ice that is loose at any stage calves, and the step's mean does not bring it back. A new
+        step fails if the melt makes a stage unstable. The thickness would hardly show that, since
+        the melt is bounded, but the adjoint would grow without bound.
         """
         years = (end - self.step_ends[index]) / (_STAGES - 1)
-        forcing = self.ice.forcing.over(self.step_ends[index], end)
+        forcing, is_new = self._forcing(self.step_ends[index], end), end > self.latest.time
         stages: Stages = []
         thickness, gains = start, np.zeros(len(GAINS))
         for _ in range(_STAGES):
             loose = self.ice.loose(thickness)
             thickness, calved = self.ice.calve(thickness, loose)
-            if stably and years * self._scales[1] * self.ice.melt_decay(thickness, forcing) > 2:
+            if is_new and years * self.ice.melt_decay(thickness, forcing) > 2:
                 raise NotConverged("The melt changes too quickly with the thickness")
             guess = 2 * stages[-1][1] - stages[-2][1] if len(stages) > 1 else self._guess
             velocity = self._guess = self.ice.velocity(thickness, guess)
             stages.append((thickness, velocity))
-            thickness, gained = self.ice.euler_step(
-                thickness, velocity, years, self._scales, forcing
-            )
+            thickness, gained = self.ice.euler_step(thickness, velocity, years, forcing)
             gains += calved + gained
             if not self._comm.allreduce(bool((thickness >= 0).all()), op=MPI.LAND):
                 raise NotConverged("The thickness became negative")
@@ -215,10 +195,6 @@ class Trajectory:
         """Each term of the mass budget (`GAINS`), summed from year 0 to each output time."""
         return dict(zip(GAINS, np.transpose([each.gains for each in self.records]), strict=True))
 
-    def volumes_above_flotation(self) -> np.ndarray:
-        ice = self.ice
-        return np.array([ice.volume(ice.above_flotation(each.thickness)) for each in self.records])
-
     def sea_levels(self) -> np.ndarray:
         """Sea level at each output time, in mm."""
         states = zip(self.records, -self.gains()["iceberg_mass_gain"], strict=True)
@@ -229,76 +205,57 @@ class Trajectory:
 
         It continues any `sweep`. `watch` gets the year of each step that the adjoint has passed.
         """
-        begun = self.sweep
-        if begun is None or begun.every_time != every_time:
-            nothing = np.empty((0, *self.ice.patch.shape))
-            begun = Sweep(every_time, len(self.step_ends) - 1, nothing, nothing)
-        adjoints = begun.adjoints.copy()
-        totals: list[Fields] = [{} for _ in adjoints]
-
-        def passed(step: int) -> None:
-            self.sweep = replace(begun, step=step, adjoints=adjoints.copy(), totals=list(totals))
-            watch(self.step_ends[step])
-
+        ends = self.records if every_time else self.records[-1:]
+        if self.sweep is None or len(self.sweep.maps) != len(ends):
+            maps = np.zeros((len(ends), 1 + len(PARAMETERS), *self.ice.patch.shape))
+            maps[:, 0] = [self.ice.sea_level_gradient(each.thickness) for each in ends]
+            self.sweep = Sweep(len(self.step_ends) - 1, maps)
+        sweep = self.sweep
         for count, (later, earlier) in enumerate(itertools.pairwise(reversed(self.records)), 1):
-            if len(adjoints) < (count if every_time else 1):
-                seed = self.ice.sea_level_gradient(later.thickness)
-                adjoints = np.concatenate([seed[np.newaxis], adjoints])
-                totals.insert(0, {})
             first, last = (self.step_ends.index(each.time) for each in (earlier, later))
-            steps = range(first, min(last, begun.step))
+            steps = range(first, min(last, sweep.step))
             with closing(self._adjoint_solver):
-                self._reverse(steps, earlier.thickness, adjoints, totals, passed)
-        self.sweep = self.without_totals(self.sweep or begun)
-        return np.array([np.zeros_like(self.sweep.slopes[0])] * every_time + [*self.sweep.slopes])
+                for stages in self._backwards(steps, earlier.thickness):
+                    self._step_back(sweep, sweep.maps[-count:, 0], stages)
+                    watch(self.step_ends[sweep.step])
+        return np.moveaxis(self.settled(sweep)[:, 1:], 1, -1)
 
-    def without_totals(self, sweep: Sweep) -> Sweep:
-        """The sweep with its totals pulled back to the parameters, and added to its slopes."""
-        ice, adjoints, totals = self.ice, sweep.adjoints, sweep.totals
-        if not totals:
-            return sweep
-        ends = [each.thickness for each in self.records[-len(totals) :]]
-        if sweep.step:  # The terms of its two ends count once, in year 0. Like this they vanish.
-            ends = [ice.initial_thickness] * len(totals)
-            adjoints = np.array(list(map(ice.sea_level_gradient, ends)))
-        if ice.model.melt == "balance":
-            adjoints, totals = ice.through_balance(adjoints, totals)
-        slopes = np.array(list(map(ice.by_parameters, totals, adjoints, ends)))
-        if len(sweep.slopes):
-            slopes[-len(sweep.slopes) :] += sweep.slopes
-        return replace(sweep, slopes=slopes, totals=[])
+    def _step_back(self, sweep: Sweep, adjoints: np.ndarray, stages: Stages) -> None:
+        """Take a sweep through one more step, with these of its adjoints, or leave it as it was."""
+        start, end = self.step_ends[sweep.step - 1 : sweep.step + 1]
+        step = (end - start) / (_STAGES - 1), self._forcing(start, end)
+        totals: list[Fields] = [{} for _ in adjoints[len(sweep.totals) :]]
+        through_stages, totals = _EULER_SHARE * adjoints, totals + sweep.totals
+        for stage in reversed(stages):
+            with self.ice.linearised(*stage, self._adjoint_solver) as adjoint_step:
+                through_stages, by_fields = adjoint_step(through_stages, *step)
+            totals = list(map(added, totals, by_fields))
+        adjoints[...] = through_stages + (1 - _EULER_SHARE) * adjoints
+        sweep.step, sweep.totals = sweep.step - 1, totals
 
-    def _reverse(
-        self,
-        steps: range,
-        start: np.ndarray,
-        adjoints: np.ndarray,
-        totals: list[Fields],
-        watch: Callable[[int], object],
-    ) -> None:
-        """Sweep the adjoints back through some steps, and add to `totals`, both in place.
+    def settled(self, sweep: Sweep) -> np.ndarray:
+        """Move a sweep's totals into its slopes, and return its maps, which suit any ranks."""
+        if count := len(sweep.totals):
+            maps = sweep.maps[-count:]
+            ends = (each.thickness for each in self.records[-count:])
+            by_start = np.array(list(map(self.ice.by_initial_thickness, maps[:, 0], ends)))
+            maps[:, 1:] += self.ice.by_parameters(sweep.totals, by_start * (sweep.step == 0))
+            sweep.totals = []
+        return sweep.maps
+
+    def _backwards(self, steps: range, start: np.ndarray) -> Iterator[Stages]:
+        """Yield the stages of some steps, from the last to the first.
 
         Steps that are no longer on the tape are recomputed from `start`, a half at a time.
         """
         if len(steps) > self._capacity:
             first, second = steps[: len(steps) // 2], steps[len(steps) // 2 :]
-            self._reverse(second, self._repeat(first, start), adjoints, totals, watch)
-            self._reverse(first, start, adjoints, totals, watch)
+            yield from self._backwards(second, self._repeat(first, start))
+            yield from self._backwards(first, start)
             return
         if not all(index in self._tape for index in steps):
             self._repeat(steps, start)
-        for index in reversed(steps):
-            years = (self.step_ends[index + 1] - self.step_ends[index]) / (_STAGES - 1)
-            forcing = self.ice.forcing.over(*self.step_ends[index : index + 2])
-            through_stages = _EULER_SHARE * adjoints
-            for thickness, velocity in reversed(self._tape.pop(index)):
-                with self.ice.linearised(thickness, velocity, self._adjoint_solver) as adjoint_step:
-                    through_stages, by_fields = adjoint_step(
-                        through_stages, years, self._scales, forcing
-                    )
-                totals[:] = map(added, totals, by_fields)
-            adjoints[...] = through_stages + (1 - _EULER_SHARE) * adjoints
-            watch(index)
+        yield from map(self._tape.pop, reversed(steps))
 
     def _repeat(self, steps: range, thickness: np.ndarray) -> np.ndarray:
         """Take some earlier steps again, which puts them back on the tape."""
