@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from hesspetsc._engine.models.jax import model
 from hesspetsc._engine.models.jax.grid_problem import GridProblem
 from hesspetsc._engine.models.jax.patch import Patch
 from hesspetsc._engine.options import check_options
-from hesspetsc._engine.runtime.libraries import MPI, PETSc
+from hesspetsc._engine.runtime.libraries import MPI, PETSc, checked_comm
 from hesspetsc._glacier import functionals, thinning
 from hesspetsc._glacier.case import Case, cut_for, subdomain_of
 from hesspetsc._glacier.controls import controls_named, refuse_sosa_of_thickness
@@ -55,6 +56,7 @@ class IceProblem(GridProblem):
         control: The logarithm of a factor on each varied field. It starts at zero.
         control_names: The names of the control's components.
         case: The case that was given.
+        ice: Whether each cell (y, x) of the whole grid holds ice that the model solves for.
 
     Raises:
         InputError: The case has gaps under its ice, nothing holds the ice, or the control or the
@@ -79,8 +81,7 @@ class IceProblem(GridProblem):
         if not isinstance(case, Case):
             raise InputError("case must be a Case, such as hesspetsc.load_case returns.")
         self.controls = controls_named(control)
-        comm = MPI.COMM_WORLD if comm is None else comm
-        comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+        comm = checked_comm(comm)
         widths = even_widths(subdomain_of(case).shape, comm.size)
         # `part` and `geometry` cover this rank's subdomain of the grid.
         self.case, self.part = case, cut_for(case, comm)
@@ -91,9 +92,8 @@ class IceProblem(GridProblem):
         self.active_cells, self.cell_spacing = self.owned_ice, case.spacing
         # An inversion stores only std and length, so they must always give the same prior.
         self.stores_prior = True
-        self._ice = (
-            None if subdomain_of(case).comm else subdomain.collect(geometry.ice, everywhere=True)
-        )
+        is_divided = subdomain_of(case).comm is not None  # Only a job's case is.
+        self.ice: Any = None if is_divided else subdomain.collect(geometry.ice, everywhere=True)
         for each in self.controls:
             if not subdomain.count(each.acts_on(geometry)):
                 raise InputError(f"The case has no {each.name} to vary. Use --control stiffness.")
@@ -114,11 +114,6 @@ class IceProblem(GridProblem):
         self.set_functional(
             functional, observations=observations, observation_error=observation_error
         )
-
-    @property
-    def ice(self) -> np.ndarray:
-        """Whether each cell (y, x) of the whole grid holds ice that the model solves for."""
-        return self._ice  # type: ignore[return-value]  # None only if the case is a subdomain.
 
     def _unfitted_control(self) -> list[np.ndarray | float] | None:
         """The control that takes an inversion's fit out of its case, or None for another case."""

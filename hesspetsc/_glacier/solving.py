@@ -76,13 +76,8 @@ def solved_problem(caller: Caller, options: FunctionalOptions, comm: MPI.Comm) -
         observations=options.observations,
         observation_error=options.observation_error,
     )
-    is_misfit = FUNCTIONALS[options.functional].is_misfit
-    if (
-        is_misfit
-        and options.observations is None
-        and is_built_in(case)
-        and not has_observations(case)
-    ):
+    wants_data = FUNCTIONALS[options.functional].is_misfit and options.observations is None
+    if wants_data and is_built_in(case) and not has_observations(case):
         caller.say(
             f"{case.name} has no observations: the misfit is against the model's own solution."
         )

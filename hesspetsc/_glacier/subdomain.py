@@ -87,17 +87,9 @@ class Subdomain(Decomposition):
         return ends[:, 0].min(), ends[:, 1].max()
 
     def median(self, values: np.ndarray) -> float:
-        """Return the median of the finite values. There must be some, and none negative."""
-        own = np.sort(values[self.inner][np.isfinite(values[self.inner])].astype(float))
-        if self.comm is None:
-            return float(np.median(own))
-        # Bisect on the bit patterns, which sort as non-negative floats do.
-        count, bits = sum(self.gather(len(own))), own.view(np.int64)
-        wanted, found = np.array([(count - 1) // 2, count // 2]), np.zeros(2, np.int64)
-        for power in reversed(range(63)):
-            below = sum(self.gather(np.searchsorted(bits, found + 2**power)))
-            found += 2**power * (below <= wanted)
-        return float(found.view(float).mean())
+        """Return the median of the finite values, of which there must be some."""
+        whole = self.collect(values)
+        return self.gather(whole is not None and float(np.median(whole[np.isfinite(whole)])))[0]
 
     def first(self, cells: np.ndarray) -> tuple[int, ...]:
         """Return the row and column, in the whole grid, of the first cell that is true."""
@@ -118,22 +110,23 @@ class Subdomain(Decomposition):
             result[within(cells, self.window)] = part
         return result
 
-    def joined_counts(self, cells: np.ndarray, marked: np.ndarray) -> np.ndarray:
-        """Count the `marked` cells in each cell's face-connected region of `cells`.
-
-        Rank 0 labels the regions, from two bytes for each cell of the whole grid.
-        """
+    def regions(self, cells: np.ndarray) -> tuple[np.ndarray, int]:
+        """Number the face-connected regions of `cells` from 1, and count them. Rank 0 does it."""
         if self.count(cells) == self.cells:
-            return np.full(cells.shape, self.count(marked))
+            return cells.astype(int), 1
         from scipy import ndimage  # Slow to import, and the built-in Twisty Stream does without it.
 
-        windows, parts = self.gather(self.window), []
-        cells, marked = self.collect(cells), self.collect(cells & marked)
-        if cells is not None:
-            labels, count = ndimage.label(cells)
-            counts = np.bincount(labels[marked], minlength=count + 1).astype(labels.dtype)
-            parts = [counts[labels[window]] for window in windows]
+        windows, whole, parts = self.gather(self.window), self.collect(cells), []
+        if whole is not None:
+            numbers, count = ndimage.label(whole)
+            parts = [(numbers[window], count) for window in windows]
         return parts[0] if self.comm is None else self.comm.scatter(parts)
+
+    def joined_counts(self, cells: np.ndarray, marked: np.ndarray) -> np.ndarray:
+        """Count the `marked` cells in each cell's face-connected region of `cells`."""
+        numbers, count = self.regions(cells)
+        own = np.bincount(numbers[self.inner][(cells & marked)[self.inner]], minlength=count + 1)
+        return (own if self.comm is None else self.comm.allreduce(own))[numbers]
 
 
 def within(part: Window, whole: Window) -> Window:

@@ -19,9 +19,7 @@ from hesspetsc._glacier.physics.constants import OWNED
 from hesspetsc._glacier.physics.driving_stress import beside
 from hesspetsc._glacier.physics.ssa import SSA, Fields
 from hesspetsc._glacier.physics.transport import flux_convergence, outflow_rates
-from hesspetsc._glacier.transient.fields import face_fields
-
-_ON_FACES = ("own_share", "across_share", "opposite_share", "inflow_thickness")
+from hesspetsc._glacier.transient.fields import ON_FACES, face_fields
 
 
 def _thickening_rate(
@@ -33,7 +31,7 @@ def _thickening_rate(
     minimum that lies on one. So the kink is rounded off within `slowest` m/yr of zero.
     """
     factor = jnp.exp(ssa.log_factor("thickness", control, fields))
-    faces = {name: fields[name][OWNED] for name in _ON_FACES}
+    faces = {name: fields[name][OWNED] for name in ON_FACES}
     faces["inflow_thickness"] *= factor[OWNED][..., jnp.newaxis]
     thickness, fields = factor * fields["thickness"], {**fields, **faces}
     rate = fields["smb"][OWNED] + flux_convergence(thickness, velocity, fields)

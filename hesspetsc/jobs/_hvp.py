@@ -41,14 +41,11 @@ def hvp(run: Run, options: HvpOptions) -> Path:
                         mat.gradient.copy(direction)
                         direction.scale(1 / (direction.norm() or 1.0))
                     vectors |= {f"gradient_{kind}": mat.gradient, f"hvp_{kind}": mat * direction}
-            dimensions, units = (
-                control_dimensions(problem.control_names),
-                FUNCTIONALS[functional].units,
-            )
             value, variables = problem.value(), solution_variables(problem)
+            dimensions = control_dimensions(problem.control_names)
             for name, vec in {**vectors, "direction": direction}.items():
-                whole = on_grid(problem, vec)
-                variables[name] = Variable(dimensions, whole, units if name in vectors else "1")
+                units = FUNCTIONALS[functional].units if name in vectors else "1"
+                variables[name] = Variable(dimensions, on_grid(problem, vec), units)
         attributes = {
             **provenance(run.comm, True),
             "case": case.name,

@@ -27,14 +27,10 @@ _SOURCES: dict[str, tuple[str, dict[str, Any]]] = {
     "std": ("inverted fields together", {"color": "tab:blue"}),
     "prior_std": ("their prior", {"color": "0.6"}),
     "linearisation_std": ("the linearisation", {"color": "tab:olive"}),
+    **{f"{k}_std": (k, {"color": f"C{i}", "linestyle": ":"}) for i, k in enumerate(CONTROLS, 1)},
     **{
-        f"{name}_std": (
-            label,
-            {"color": f"C{index}", "linestyle": ":" if name in CONTROLS else "-"},
-        )
-        for index, (name, label) in enumerate(
-            ({n: n for n in CONTROLS} | FORCING_LABELS).items(), 1
-        )
+        f"{name}_std": (label, {"color": f"C{index}"})
+        for index, (name, label) in enumerate(FORCING_LABELS.items(), 1 + len(CONTROLS))
     },
 }
 
@@ -63,13 +59,8 @@ def sea_level_figure(result: Result) -> Figure:
     label = "effect of melt alone" if subtracted else "projection"
     left.plot(time, level, color="black", linewidth=1, label=label)
     if subtracted:
-        left.plot(
-            time,
-            result["sea_level_drift"],
-            "--",
-            color="tab:red",
-            label="run with no melt, subtracted",
-        )
+        label = "run with no melt, subtracted"
+        left.plot(time, result["sea_level_drift"], "--", color="tab:red", label=label)
     left.set(xlabel="year", ylabel="sea level (mm)")
     for axes in right:
         axes.set(xlabel="year", ylabel="std. deviation (mm)", title="Error budget")

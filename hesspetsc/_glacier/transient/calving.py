@@ -7,10 +7,10 @@ whole. Regions do not act on each other, so the rest of the ice does not notice 
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
+from scipy.sparse import coo_matrix, csgraph
 
 from hesspetsc._engine.linalg.blocks import summed
-from hesspetsc._engine.models.jax.patch import Patch
+from hesspetsc._engine.runtime.libraries import MPI
 from hesspetsc._glacier.case import Case, subdomain_of
 from hesspetsc._glacier.geometry import Geometry
 from hesspetsc._glacier.physics.ssa_fields import fronts_and_walls
@@ -22,34 +22,22 @@ _LEAST_GROUNDED = 0.1
 _NEEDED_ANCHORS = np.array([[2], [1], [1]])
 
 
-def _number_regions(patch: Patch, ice: np.ndarray) -> tuple[np.ndarray, int]:
-    """Number the face-connected regions of ice from 1, alike on all ranks, with 0 for no ice.
-
-    Returns each owned cell's number, and the largest. Each region takes the highest cell number in
-    it, which the halos pass on between subdomains and across a periodic boundary.
-    """
-    labels, count = ndimage.label(ice)
-    numbers, changed = ice * (patch.cell_numbers(0) + 1.0), True
-    cross = ndimage.generate_binary_structure(2, 1)
-    while patch.comm.allreduce(int(changed)):
-        nearby = ndimage.maximum_filter(patch.with_halo(numbers, 1), footprint=cross)[1:-1, 1:-1]
-        highest = np.zeros(count + 1)
-        np.maximum.at(highest, labels[ice], nearby[ice])
-        numbers, changed = highest[labels], (highest[labels] != numbers).any()
-    distinct = np.unique(np.concatenate([[0.0], *patch.comm.allgather(np.unique(numbers))]))
-    return np.searchsorted(distinct, numbers), len(distinct) - 1
-
-
 class Regions:
     """The connected regions of the ice. All is collective, and arrays cover the owned cells.
 
     `friction` is the coefficient that each cell has when it is grounded.
     """
 
-    def __init__(self, patch: Patch, case: Case, geometry: Geometry, friction: np.ndarray) -> None:
-        inner = subdomain_of(case).inner
-        self._comm, self._ice, grounded = patch.comm, geometry.ice[inner], geometry.grounded[inner]
-        self._numbers, self._count = _number_regions(patch, self._ice)
+    def __init__(self, case: Case, geometry: Geometry, friction: np.ndarray) -> None:
+        subdomain = subdomain_of(case)
+        numbers, self._count = subdomain.regions(geometry.ice)
+        if case.periodic_x:  # Regions that meet across the boundary are one.
+            ends = np.concatenate(subdomain.gather(numbers[:, [0, -1]]))
+            meetings = coo_matrix((ends.all(axis=1), ends.T), (self._count + 1,) * 2)
+            meetings.eliminate_zeros()
+            numbers = csgraph.connected_components(meetings)[1][numbers]
+        inner, self._comm = subdomain.inner, subdomain.comm or MPI.COMM_SELF
+        self._numbers, grounded = numbers[inner], geometry.grounded[inner]
         self._has_friction = friction > 0
         self._least_grounded = np.minimum(_LEAST_GROUNDED, np.where(grounded > 0, grounded / 2, 1))
         fixed = np.moveaxis(geometry.fixed[inner], -1, 0)
@@ -61,7 +49,7 @@ class Regions:
 
     def _counts(self, cells: np.ndarray) -> np.ndarray:
         """The number of these cells in each region."""
-        own = np.bincount(self._numbers[cells & self._ice], minlength=self._count + 1)
+        own = np.bincount(self._numbers[cells & (self._numbers > 0)], minlength=self._count + 1)
         return summed(self._comm, own.astype(float))
 
     def _anchors(self, grounded: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ from hesspetsc._glacier.geometry import Geometry, neighbours
 from hesspetsc._glacier.physics.ssa_fields import fronts_and_walls, own_friction
 from hesspetsc._glacier.reading.crs import true_area_ratio
 
+ON_FACES = ("own_share", "across_share", "opposite_share", "inflow_thickness")
+
 
 def friction_everywhere(case: Case, geometry: Geometry, physics_version: int) -> np.ndarray:
     """The friction coefficient of all the ice, for floating ice that runs aground.
@@ -47,33 +49,21 @@ def true_area_ratios(case: Case, geometry: Geometry) -> np.ndarray | None:
     return np.where(geometry.ice, ratios, 1.0)
 
 
-def _fronts_facing_bed_above(
-    case: Case, geometry: Geometry, axis: int, height: np.ndarray | float
-) -> np.ndarray:
-    """The ice-front faces (2, y, x), ahead and behind, beyond which the bed is above `height`."""
-    beds = np.stack(neighbours(case.bed, axis, case.periodic_x))
-    return (fronts_and_walls(case, geometry.ice, axis)[0] > 0) & (beds > height)
-
-
-def _rock_walls(case: Case, geometry: Geometry, axis: int) -> np.ndarray:
-    """The faces (2, y, x) against rock that is higher than the ice's surface in year 0.
+def _open_fronts(case: Case, geometry: Geometry, axis: int) -> np.ndarray:
+    """The fronts (2, y, x), ahead and behind, but those against rock above year 0's surface.
 
     A face through which a prescribed velocity brings ice in is an inlet, and no wall.
     """
-    velocity = geometry.fixed_velocity[..., axis]
-    inlets = np.stack([velocity < 0, velocity > 0])
-    return _fronts_facing_bed_above(case, geometry, axis, geometry.surface) & ~inlets
+    velocity, beds = geometry.fixed_velocity[..., axis], neighbours(case.bed, axis, case.periodic_x)
+    is_open = ~(np.stack(beds) > geometry.surface) | [velocity < 0, velocity > 0]
+    return fronts_and_walls(case, geometry.ice, axis)[0] * is_open
 
 
 def land_margin(case: Case, geometry: Geometry) -> np.ndarray:
     """The cells whose ice is free to flow out onto land that is lower than its surface."""
-    faces = [
-        _fronts_facing_bed_above(case, geometry, axis, 0.0)
-        & ~_rock_walls(case, geometry, axis)
-        & ~geometry.fixed[..., axis]
-        for axis in (0, 1)
-    ]
-    return np.any(faces, axis=(0, 1))
+    land = np.array([neighbours(case.bed > 0, axis, case.periodic_x) for axis in (0, 1)])
+    free = [_open_fronts(case, geometry, axis) * ~geometry.fixed[..., axis] for axis in (0, 1)]
+    return (land * free).any(axis=(0, 1))
 
 
 def face_fields(case: Case, geometry: Geometry) -> dict[str, np.ndarray]:
@@ -84,19 +74,15 @@ def face_fields(case: Case, geometry: Geometry) -> dict[str, np.ndarray]:
     out to the ice's edge, and brings in ice of the initial thickness. No ice crosses a face against
     higher rock.
     """
-    shares: dict[str, list[np.ndarray]] = {"own": [], "across": [], "opposite": [], "inflow": []}
+    parts = []
     for axis, step in enumerate(case.spacing):
         fronts, walls = fronts_and_walls(case, geometry.ice, axis)
         shared = geometry.ice - fronts - walls
-        fronts = fronts * ~_rock_walls(case, geometry, axis)
+        fronts = _open_fronts(case, geometry, axis)
         held = (fronts + walls) * geometry.fixed[..., axis]
         free = fronts * ~geometry.fixed[..., axis]
         outward = np.array([1.0, -1.0])[:, np.newaxis, np.newaxis] / step
         own = shared / 2 + held + free * (1 + shared[::-1] / 2 + walls[::-1])
-        shares["own"].append(outward * own)
-        shares["across"].append(outward * shared / 2)
-        shares["opposite"].append(-outward * free * shared[::-1] / 2)
-        shares["inflow"].append(held * geometry.thickness)
-    stacked = {name: np.moveaxis(np.concatenate(each), 0, -1) for name, each in shares.items()}
-    inflow = stacked.pop("inflow")
-    return {"inflow_thickness": inflow, **{f"{name}_share": each for name, each in stacked.items()}}
+        shares = outward * np.array([own, shared / 2, -free * shared[::-1] / 2])
+        parts.append([*shares, held * geometry.thickness])
+    return dict(zip(ON_FACES, np.moveaxis(np.concatenate(parts, axis=1), 1, -1), strict=True))

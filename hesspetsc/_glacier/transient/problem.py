@@ -85,7 +85,7 @@ class TransientProblem(Destroyable):
         friction = friction_everywhere(part, geometry, scenario.physics_version)
         flow.add_subdomain_fields(**material_fields(part, geometry, friction))
         flow.add_subdomain_fields(**bed_fields(part, geometry, self.model.widest_margin))
-        self.regions = Regions(self.patch, part, geometry, friction[inner])
+        self.regions = Regions(part, geometry, friction[inner])
         self.forcing = Forcing(part, geometry, scenario)
         fields = {k: np.array(v[inner], float) for k, v in face_fields(part, geometry).items()}
         fields |= {f"wide_{k}": self._widened(flow.fields[k]) for k in ("thickness", "bed", "ice")}
