@@ -42,15 +42,7 @@ _CHECKED_SAMPLES = 4
 
 @job(ProjectOptions)
 def project(run: Run, options: ProjectOptions) -> Path:
-    """Evolve the thickness, and give sea level with its error bar. Collective.
-
-    Returns:
-        The result's path.
-
-    Raises:
-        InputError: An input or an option is wrong.
-        NotConverged: What was reached is saved, and `resume` continues it.
-    """
+    """Evolve the thickness, and give sea level with its error bar. Collective."""
     case, years = resumed_case(run.comm, options)[0], options.years
     if years is None:
         raise InputError("project needs its span: give --years, such as --years 50.")

@@ -11,7 +11,6 @@ from hesspetsc._engine.errors import NotConverged, counted, warn
 from hesspetsc._engine.hessian.shell import gradient
 from hesspetsc._engine.linalg.blocks import summed
 from hesspetsc._engine.posterior.posterior import Posterior
-from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.runtime.libraries import PETSc
 from hesspetsc._engine.storage.files import Group, Variable, counting_axis
 from hesspetsc._glacier.case import Case
@@ -19,11 +18,7 @@ from hesspetsc._glacier.functionals import flux_weights
 from hesspetsc._glacier.inference.assumptions import announce_assumptions, ice_prior, set_likelihood
 from hesspetsc._glacier.model import Glacier
 from hesspetsc._glacier.options import UncertaintyOptions
-from hesspetsc._glacier.results.inversion_files import (
-    has_converged,
-    restore_point,
-    stored_inversion,
-)
+from hesspetsc._glacier.results.inversion_files import restore_point, stored_inversion
 from hesspetsc._glacier.results.settings import case_settings
 from hesspetsc._glacier.sample_check import check_by_samples
 
@@ -40,7 +35,7 @@ class FittedGlacier(Glacier):
     def restore(self, inversion: Path) -> bool:
         caller, settings = self._caller, self._settings
         problem = self._new_problem(self._case)
-        restore_point(problem, inversion)
+        is_minimum = restore_point(problem, inversion)
         caller.say(f"The assumptions of {inversion}:")
         announce_assumptions(caller, problem, settings)
         has_line = problem.subdomain.count(flux_weights(problem.part, problem.geometry))
@@ -50,7 +45,7 @@ class FittedGlacier(Glacier):
         self._value, self._slope = problem.value(), gradient(problem)
         set_likelihood(problem, settings)
         self.prior = self._held.enter_context(ice_prior(problem, settings))
-        return on_root(caller.comm, lambda: has_converged(inversion))
+        return is_minimum
 
     def posterior_content(self, posterior: Posterior, deviations: Sequence[PETSc.Vec]) -> Group:
         caller, problem = self._caller, self.problem

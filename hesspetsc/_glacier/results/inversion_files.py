@@ -90,10 +90,6 @@ def _attributes(path: Path) -> dict[str, Any]:
         return read_attributes(file)
 
 
-def has_converged(path: Path) -> bool:
-    return bool(_attributes(path)["converged"])
-
-
 def stored_inversion(comm: Any, path: Path) -> tuple[Case, dict[str, Any]]:
     """This rank's part of the case that an inversion started from, and its settings. Collective."""
     attributes = on_root(comm, lambda: _attributes(path))
@@ -106,14 +102,15 @@ def stored_inversion(comm: Any, path: Path) -> tuple[Case, dict[str, Any]]:
     return case, {name: attributes.get(name) for name in _INHERITED + _GIVEN_ERRORS}
 
 
-def restore_point(problem: IceProblem, path: Path) -> None:
-    """Give a problem a stored inversion's control, and its velocity as a guess. Collective."""
+def restore_point(problem: IceProblem, path: Path) -> bool:
+    """Give a problem a stored control and velocity. Return whether they converged. Collective."""
     for vec, names in (
         (problem.control, [f"log_{name}" for name in problem.control_names]),
         (problem.state, ["vx", "vy"]),
     ):
         maps = [own_map(problem.patch.comm, path, name, problem.subdomain.owned) for name in names]
         vec.array[:] = np.stack(maps, axis=-1).ravel()
+    return bool(on_root(problem.patch.comm, lambda: _attributes(path)["converged"]))
 
 
 def _conversion_applied(case: Case, physics: Physics, path: Path) -> Case:
@@ -147,7 +144,7 @@ def inverted_case(path: Path, comm: Any, changes: Mapping[str, Any]) -> Case:
 
     Where the `changes` of its physics give another sliding law, the friction is converted to it.
     """
-    if not has_converged(path):
+    if not _attributes(path)["converged"]:
         warn(f"{path} has not converged, so it may be no minimum. invert --resume goes on.")
     return _fitted_case(path, comm, changes)
 

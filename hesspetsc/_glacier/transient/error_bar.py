@@ -14,7 +14,6 @@ from hesspetsc._engine.hessian.terms import block_map
 from hesspetsc._engine.linalg.solver import LinearSolver
 from hesspetsc._engine.options import Default
 from hesspetsc._engine.posterior.laplace import find_posterior
-from hesspetsc._engine.runtime.collective import on_root
 from hesspetsc._engine.spectra.leading import wanted_modes
 from hesspetsc._engine.spectra.search import Watcher
 from hesspetsc._glacier.caller import Caller
@@ -23,12 +22,7 @@ from hesspetsc._glacier.controls import PARAMETERS
 from hesspetsc._glacier.inference.assumptions import ice_prior, set_likelihood
 from hesspetsc._glacier.inference.sliding_conversion import SlidingConversion
 from hesspetsc._glacier.options import ProjectOptions
-from hesspetsc._glacier.results.inversion_files import (
-    has_converged,
-    is_converted,
-    restore_point,
-    stored_inversion,
-)
+from hesspetsc._glacier.results.inversion_files import is_converted, restore_point, stored_inversion
 from hesspetsc._glacier.solving import new_problem
 
 # In m: the error of the thickness measurement whose worth `sounding_gain` maps.
@@ -60,7 +54,7 @@ class ErrorBar:
         problem = held.enter_context(new_problem(case, settings["control"], caller.comm))
         self.problem, self.controls = problem, problem.control_names
         self.places = [PARAMETERS.index(name) for name in self.controls]
-        restore_point(problem, inversion)
+        is_minimum = restore_point(problem, inversion)
         set_likelihood(problem, settings)
         prior = held.enter_context(ice_prior(problem, settings))
         method, hessian = how.method or "exact", how.hessian or Default.HESSIAN
@@ -75,7 +69,7 @@ class ErrorBar:
             hessian=hessian,
             solver="block",
             summarised=False,
-            is_minimum=on_root(caller.comm, lambda: has_converged(inversion)),
+            is_minimum=is_minimum,
             pairs_precondition=True,
         )
         held.enter_context(self._posterior)
