@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hesspetsc import __version__
 from hesspetsc._engine.errors import InputError
 from hesspetsc._engine.runtime.libraries import MPI
 
@@ -55,6 +56,11 @@ def require_same_settings(
         elif not _same(old, value):
             label = name.replace("_", "-").replace("cells-", "the number of cells along ")
             differences.append(f"{label} is {_shown(old)} there and {_shown(value)} here")
+    if (version := stored.get("hesspetsc_version", __version__)) != __version__:
+        advice += (
+            f" Version {version} made it. If you have changed nothing, the changelog lists what "
+            "has been corrected since, and the run must start again."
+        )
     if differences:
         raise InputError(
             f"{path} cannot be resumed: {'; '.join(differences)}. Repeat its case and settings, "

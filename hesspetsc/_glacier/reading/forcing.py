@@ -20,7 +20,7 @@ from hesspetsc._glacier.reading.crs import require_projection
 from hesspetsc._glacier.reading.fields import Field
 from hesspetsc._glacier.reading.names import FORCING_ROLES
 from hesspetsc._glacier.reading.options import ReadingOptions
-from hesspetsc._glacier.reading.resampling import window_grid
+from hesspetsc._glacier.reading.resampling import cell_area, window_grid
 from hesspetsc._glacier.reading.roles import IGNORED, FileSet
 from hesspetsc._glacier.reading.series import Series
 from hesspetsc._glacier.reading.unused import warn_of_unused
@@ -69,11 +69,29 @@ def split_reading(
     return {**reading, "variables": variables, "units": units}, for_forcing
 
 
+def _may_lack_cover(case: Case, area: float) -> bool:
+    """Return whether the case is an inversion of version 1.0 that may have been resampled."""
+    if case.completed or case.source_cover or (case.observation_area or 0.0) >= area:
+        return False
+    return any(kind_of_result(each) == "invert" for each in case.sources)
+
+
 def fields_for(case: Case, files: FileSet, role: str) -> list[Field]:
     """Return a role's fields, to be read onto a case's cells. They must be in its projection."""
     fields = files.fields(role)
     require_projection(case, [] if files.options.ignore_projection else fields)
+    area = cell_area(window_grid(case)) / 1.01
     for each in fields:
+        if (
+            role != "thermal_forcing"
+            and cell_area(each.grid) < area
+            and _may_lack_cover(case, area)
+        ):
+            raise InputError(
+                f"{each} has finer cells than the inversion, and an earlier version made that "
+                "without storing where its files had ice. So values off the ice could be averaged "
+                "in. Invert again, or give the forcing on the inversion's cells."
+            )
         each.cover = case.source_cover
     return fields
 

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import xarray
@@ -15,7 +16,7 @@ from tests.glacier.reading.made_up import (
     H,
     dataset,
 )
-from tests.support import cli, lopsided, stored, succeeded, written
+from tests.support import cli, lopsided, refused, stored, succeeded, written
 
 pytestmark = [
     pytest.mark.usefixtures("folder"),
@@ -135,3 +136,15 @@ def test_a_forcing_file_is_averaged_over_the_ice_of_the_cases_files(is_inverted)
     run = ["--years", 0.01, "--output-every", 0.01, "--no-plots", "--output", "p.h5"]
     succeeded(cli("project", *source, "--forcing", climate, *run))
     assert stored("p.h5").surface_gain[-1] == pytest.approx(0.5 * 0.01 * 18e3 * 9e3)
+
+
+def test_an_inversion_that_lacks_its_cover_takes_no_finer_forcing_and_names_its_version():
+    invert = ["invert", written(coast(**COAST)), "--spacing", 3000, "--edge", "wall"]
+    invert += ["--observations", "model", "--tolerance", 1e9, "--no-plots", "--output", "i.h5"]
+    succeeded(cli(*invert))
+    with h5py.File("i.h5", "r+") as file:  # As version 1.0.0 wrote it.
+        del file["case/source_cover"], file["case"].attrs["completed"]
+        file.attrs["hesspetsc_version"] = "1.0.0"
+    climate = written(coast(smb=(0.5, 0.5, -10)), "climate.nc")
+    refused(cli("project", "i.h5", "--years", 1, "--forcing", climate), "finer", "Invert again")
+    refused(cli(*invert, "--resume", "--friction", 7), "differs in friction", "Version 1.0.0")
