@@ -137,7 +137,7 @@ class GlacierToFit(Glacier):
                 prior.sample(seed).copy(problem.control)
             self._truth = control_maps(problem, problem.control, "true_log_{}")
             streams = range(_NOISE_STREAM, _NOISE_STREAM + len(noise))
-            noise.flat = gaussian_noise(problem.subdomain.numbers().ravel(), streams, seed)
+            noise.flat[:] = gaussian_noise(problem.subdomain.numbers().ravel(), streams, seed)
 
         def observed(kind: Observation, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
             """Noisy values (component, y, x) on the ice. No rank reads those in its margin."""

@@ -226,8 +226,8 @@ class Trajectory:
         step = (end - start) / (_STAGES - 1), self._forcing(start, end)
         totals: list[Fields] = [{} for _ in adjoints[len(sweep.totals) :]]
         through_stages, totals = _EULER_SHARE * adjoints, totals + sweep.totals
-        for stage in reversed(stages):
-            with self.ice.linearised(*stage, self._adjoint_solver) as adjoint_step:
+        for thickness, velocity in reversed(stages):
+            with self.ice.linearised(thickness, velocity, self._adjoint_solver) as adjoint_step:
                 through_stages, by_fields = adjoint_step(through_stages, *step)
             totals = list(map(added, totals, by_fields))
         adjoints[...] = through_stages + (1 - _EULER_SHARE) * adjoints
