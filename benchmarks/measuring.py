@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import os
 import re
 import subprocess
@@ -95,6 +96,8 @@ def unpack_release(folder: Path) -> Path:
     archive = ["git", "-C", str(SOURCE), "archive", RELEASE]
     folder.mkdir()
     subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(archive), check=True)
+    for source in (folder, SOURCE):  # As an installation does, even where Python may not.
+        compileall.compile_dir(source / "hesspetsc", quiet=1)
     return folder
 
 

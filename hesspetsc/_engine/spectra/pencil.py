@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 
 import numpy as np
 from scipy.linalg import blas
@@ -50,10 +51,11 @@ def overlaps(block: Block, basis: Block) -> np.ndarray:
     """Return block @ basis.T, the local inner products of two blocks."""
     if not _suits_kernels(block, basis):
         return block @ basis.T
-    planes, work = len(block) // LANES, aligned_zeros((len(block), CACHED_ROWS))
-    sums = aligned_zeros((-(-len(basis) // 6), planes, 6, LANES))
-    kernels().overlaps(*basis.shape, basis, planes, np.ascontiguousarray(block), work, sums)
-    return sums.transpose(1, 3, 0, 2).reshape(len(block), -1)[:, _places_in_sixes(len(basis))]
+    work = aligned_zeros((len(block), CACHED_ROWS))
+    sums = aligned_zeros((len(basis) + -len(basis) % 6, len(block)))
+    kernel = getattr(kernels(), f"overlaps_{math.gcd(len(block), 2 * LANES)}")
+    kernel(*basis.shape, basis, len(block), np.ascontiguousarray(block), work, sums)
+    return sums[_places_in_sixes(len(basis))].T
 
 
 def subtract(block: Block, parts: np.ndarray, basis: Block) -> None:
@@ -66,8 +68,7 @@ def subtract(block: Block, parts: np.ndarray, basis: Block) -> None:
         factors = np.zeros((-(-len(basis) // 6), len(block), 6))
         six, place = np.divmod(_places_in_sixes(len(basis)), 6)
         factors[six, :, place] = -parts
-        kernels().add_multiples(*basis.shape, basis, len(block), block, factors)
-        rest = basis.shape[1] // LANES * LANES
+        rest = kernels().add_multiples(*basis.shape, basis, len(block), block, factors)
         block[:, rest:] -= parts.T @ basis[:, rest:]
     else:
         blas.dgemm(-1.0, basis.T, parts, 1.0, block.T, overwrite_c=True)  # With no copy.

@@ -111,7 +111,7 @@ def test_an_indefinite_matrix_and_its_inertia_on_any_ranks(components):
     [
         *[(8, 100, 42_001, 100), (16, 102, 42_000, 102), (32, 101, 42_007, 101)],
         *[(8, count, 200_003, count * (count >= 6)) for count in (0, 1, 5, 6, 7)],
-        (5, 100, 42_001, 0),
+        *[(24, 50, 42_009, 50), (5, 100, 42_001, 0)],
     ],
 )
 def test_overlaps_and_the_kernels_share_of_them(width, count, size, by_kernel, monkeypatch):
@@ -121,7 +121,7 @@ def test_overlaps_and_the_kernels_share_of_them(width, count, size, by_kernel, m
     np.testing.assert_allclose(found, block @ basis.T, rtol=0, atol=1e-10)
     subtract(left := block.copy(), found.T / size, basis)
     np.testing.assert_allclose(left, block - found / size @ basis, rtol=0, atol=1e-13)
-    monkeypatch.setattr(native.kernels(), "overlaps", lambda *_: 0)
+    monkeypatch.setattr(native.kernels(), f"overlaps_{8 if width % 16 else 16}", lambda *_: 0)
     assert (overlaps(block, basis) == 0).sum() == width * by_kernel
 
 
